@@ -1,0 +1,76 @@
+"""Particle-based variational inference as differential equations.
+
+Names are imported on first use, so that the command line starts without loading torch.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from shifr import solvers as solvers
+    from shifr import targets as targets
+    from shifr.diagnostics import ess as ess
+    from shifr.diagnostics import ksd as ksd
+    from shifr.diagnostics import moments as moments
+    from shifr.diagnostics import w2 as w2
+    from shifr.errors import BudgetError as BudgetError
+    from shifr.errors import DivergenceError as DivergenceError
+    from shifr.errors import ShifrError as ShifrError
+    from shifr.errors import ShifrWarning as ShifrWarning
+    from shifr.errors import StiffnessError as StiffnessError
+    from shifr.flow import Flow as Flow
+    from shifr.kernels import IMQ as IMQ
+    from shifr.kernels import RBF as RBF
+    from shifr.metrics import KalmanWasserstein as KalmanWasserstein
+    from shifr.metrics import Stein as Stein
+    from shifr.metrics import Wasserstein as Wasserstein
+    from shifr.particles import Particles as Particles
+    from shifr.reactions import DuplicateKill as DuplicateKill
+    from shifr.reactions import Reweight as Reweight
+    from shifr.smoothings import GFSD as GFSD
+    from shifr.smoothings import KSDD as KSDD
+    from shifr.smoothings import Blob as Blob
+    from shifr.solvers.driver import solve as solve
+    from shifr.solvers.fitting.fit import fit as fit
+    from shifr.solvers.fitting.posterior import Posterior as Posterior
+    from shifr.solvers.integrator import Integrator as Integrator
+    from shifr.solvers.loading import load as load
+    from shifr.solvers.methods import gad_pvi as gad_pvi
+    from shifr.solvers.solution import Solution as Solution
+    from shifr.targets.base import Target as Target
+    from shifr.targets.model import Model as Model
+    from shifr.targets.model import Param as Param
+
+_NAMES = {
+    "diagnostics": "ess ksd moments w2",
+    "errors": "BudgetError DivergenceError ShifrError ShifrWarning StiffnessError",
+    "flow": "Flow",
+    "kernels": "IMQ RBF",
+    "metrics": "KalmanWasserstein Stein Wasserstein",
+    "particles": "Particles",
+    "reactions": "DuplicateKill Reweight",
+    "smoothings": "Blob GFSD KSDD",
+    "solvers.driver": "solve",
+    "solvers.fitting.fit": "fit",
+    "solvers.fitting.posterior": "Posterior",
+    "solvers.integrator": "Integrator",
+    "solvers.loading": "load",
+    "solvers.methods": "gad_pvi",
+    "solvers.solution": "Solution",
+    "targets.base": "Target",
+    "targets.model": "Model Param",
+}
+_HOMES = {name: module for module, names in _NAMES.items() for name in names.split()}
+__all__ = sorted([*_HOMES, "solvers", "targets"])
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"shifr.{_HOMES[name]}"), name)
+    if name in __all__:
+        return importlib.import_module(f"shifr.{name}")
+    raise AttributeError(f"module 'shifr' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

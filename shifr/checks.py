@@ -1,0 +1,81 @@
+"""Checks of arguments, whose messages name the argument, its value and a remedy."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import torch
+
+from shifr.errors import ArgumentError
+
+
+def number(name: str, value: Any, *, above: float | None = None, least: float | None = None) -> float:
+    """`value` as a finite float that is greater than `above` and no less than `least`."""
+    if isinstance(value, torch.Tensor | np.ndarray) and math.prod(value.shape) == 1:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+        raise ArgumentError(f"{name} must be a finite number, not {value!r}.")
+    if above is not None and float(value) <= above:
+        raise ArgumentError(f"{name} must be greater than {above:g}, not {value!r}.")
+    if least is not None and float(value) < least:
+        raise ArgumentError(f"{name} must be at least {least:g}, not {value!r}.")
+    return float(value)
+
+
+def integer(name: str, value: Any, least: int = 1) -> int:
+    """`value` as an int of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ArgumentError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def choice(name: str, value: Any, options: Iterable[str]) -> str:
+    """The option that `value` spells, in any letter case. The error suggests the nearest one."""
+    spellings = {option.casefold(): option for option in options}
+    spelt = str(value).casefold()
+    if spelt in spellings:
+        return spellings[spelt]
+    nearest = difflib.get_close_matches(spelt, spellings, n=1, cutoff=0.5)
+    hint = f" Did you mean {spellings[nearest[0]]!r}?" if nearest else ""
+    if not nearest or len(spellings) <= 16:
+        hint += f" Choose from: {', '.join(spellings.values())}."
+    raise ArgumentError(f"Unknown {name} {value!r}.{hint}")
+
+
+def provides(name: str, value: Any, methods: Iterable[str], example: str) -> None:
+    """Require an object, not a class, with the given methods."""
+    if isinstance(value, type) or not all(callable(getattr(value, method, None)) for method in methods):
+        raise ArgumentError(f"{name} must be an object such as {example}, not {value!r}.")
+
+
+def tensor(name: str, value: Any) -> torch.Tensor:
+    """A tensor keeps its floating dtype and its device; anything else is copied to float64."""
+    if isinstance(value, torch.Tensor) and value.is_floating_point():
+        return value
+    if isinstance(value, torch.Tensor) and not value.is_complex():
+        return value.double()
+    try:
+        if np.iscomplexobj(value):
+            raise TypeError("it is complex")
+        return torch.from_numpy(np.array(value, dtype=np.float64, order="C"))
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise ArgumentError(f"{name} must be a rectangular array of real numbers: {error}") from error
+
+
+def finite(name: str, value: Any) -> torch.Tensor:
+    """Like `tensor`, and without NaN or infinity."""
+    result = tensor(name, value)
+    bad = ~result.isfinite()
+    if bad.any():
+        index = bad.nonzero()[0].tolist()
+        raise ArgumentError(f"{name} must be finite, but {name}{index} is {result[tuple(index)].item()}.")
+    return result
+
+
+def settle(instance: Any, **fields: Any) -> None:
+    """Store the checked form of fields on a frozen dataclass."""
+    for name, value in fields.items():
+        object.__setattr__(instance, name, value)

@@ -1,0 +1,220 @@
+"""A SIMD value for numba: one lane for each particle of a block.
+
+Every loop in this package gives a particle a lane and adds up its terms in index order. So no sum crosses
+lanes, and a result depends neither on the number of threads nor on the width of the registers. The
+arithmetic is plain IEEE with explicit fused multiply-adds: there is no fast-math to lose a NaN.
+
+A *panel* is a C-contiguous array of shape (rows, lanes); `load` and `store` move one row of it.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import binding, ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic, models, overload, register_model
+
+# `products` keeps four values in registers. These sizes fill half of the register file with them.
+_FEATURES = numba.config.CPU_FEATURES
+if _FEATURES is None:
+    _FEATURES = binding.get_host_cpu_features().flatten()
+BYTES = 256 if "+avx512f" in _FEATURES else 64
+
+#: For inner loops. They allocate nothing, so threads need not contend for reference counts.
+loop = numba.njit(cache=True, nogil=True, error_model="numpy", _nrt=False)
+#: For functions that allocate.
+routine = numba.njit(cache=True, nogil=True, error_model="numpy")
+
+
+class Lanes(types.Type):
+    """The numba type of `BYTES` bytes of floats."""
+
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        self.count = 8 * BYTES // dtype.bitwidth
+        self.vector = ir.VectorType(ir.DoubleType() if dtype.bitwidth == 64 else ir.FloatType(), self.count)
+        super().__init__(f"Lanes({dtype})")
+
+
+@register_model(Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Lanes) -> None:
+        super().__init__(manager, kind, kind.vector)
+
+
+def _broadcast(context: Any, builder: Any, value: Any, source: Any, kind: Lanes) -> Any:
+    if isinstance(source, Lanes):
+        return value
+    blank = ir.Constant(kind.vector, ir.Undefined)
+    first = builder.insert_element(blank, context.cast(builder, value, source, kind.dtype), ir.IntType(32)(0))
+    return builder.shuffle_vector(first, blank, ir.Constant(ir.VectorType(ir.IntType(32), kind.count), None))
+
+
+def _lanewise(emit: Callable[..., Any], *operands: Any) -> Any:
+    """Type and lower `emit(builder, kind, *values)`, with scalars broadcast to every lane."""
+    kind = next(operand for operand in operands if isinstance(operand, Lanes))
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pairs = zip(values, signature.args, strict=True)
+        return emit(builder, kind, *(_broadcast(context, builder, *pair, kind) for pair in pairs))
+
+    return kind(*operands), lower
+
+
+def _llvm(name: str) -> Callable[..., Any]:
+    def emit(builder: Any, kind: Lanes, *values: Any) -> Any:
+        signature = ir.FunctionType(kind.vector, [kind.vector] * len(values))
+        full_name = f"llvm.{name}.v{kind.count}f{kind.dtype.bitwidth}"
+        return builder.call(cgutils.get_or_insert_function(builder.module, signature, full_name), values)
+
+    return emit
+
+
+def _define_operator(symbol: Callable[..., Any], instruction: str) -> None:
+    @intrinsic
+    def apply(_: Any, a: Any, b: Any) -> Any:
+        return _lanewise(lambda builder, _, a, b: getattr(builder, instruction)(a, b), a, b)
+
+    @overload(symbol)
+    def choose(a, b):  # type: ignore[no-untyped-def]  # numba compares this signature with the lambda's
+        if isinstance(a, Lanes) or isinstance(b, Lanes):
+            return lambda a, b: apply(a, b)
+
+
+_define_operator(operator.add, "fadd")
+_define_operator(operator.sub, "fsub")
+_define_operator(operator.mul, "fmul")
+_define_operator(operator.truediv, "fdiv")
+
+
+@intrinsic
+def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
+    """a b + c."""
+    return _lanewise(_llvm("fmuladd"), a, b, c)
+
+
+@intrinsic
+def sqrt(_: Any, a: Any) -> Any:
+    return _lanewise(_llvm("sqrt"), a)
+
+
+@intrinsic
+def if_less(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    """`then` where a < b, and `otherwise` elsewhere, which includes a NaN."""
+
+    def emit(builder: Any, _: Lanes, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("<", a, b), then, otherwise)
+
+    return _lanewise(emit, a, b, then, otherwise)
+
+
+def _emit_exp2(builder: Any, kind: Lanes, t: Any) -> Any:
+    """2^t = 2^n 2^r, for the integer n nearest to t and a polynomial in r."""
+    mantissa, bias, degree, cutoff = (52, 1023, 11, -700) if kind.dtype.bitwidth == 64 else (23, 127, 6, -90)
+    integers = ir.VectorType(ir.IntType(kind.dtype.bitwidth), kind.count)
+
+    def constant(value: float) -> Any:
+        return ir.Constant(kind.vector, [float(value)] * kind.count)
+
+    rounder = constant(1.5 * 2.0**mantissa + bias)  # adding it leaves n + bias in the lowest bits
+    rounded = builder.fadd(t, rounder)
+    r = builder.fsub(t, builder.fsub(rounded, rounder))
+    value = constant(0.0)
+    for k, coefficient in enumerate(reversed(_exp2_polynomial(degree))):
+        value = _llvm("fmuladd")(builder, kind, value, r, constant(coefficient)) if k else constant(coefficient)
+    power = builder.shl(builder.bitcast(rounded, integers), ir.Constant(integers, [mantissa] * kind.count))
+    value = builder.fmul(value, builder.bitcast(power, kind.vector))
+    # Zero well before underflow: products of subnormal numbers are slow on many processors.
+    return builder.select(builder.fcmp_ordered("<", t, constant(cutoff)), constant(0.0), value)
+
+
+def _exp2_polynomial(degree: int) -> list[float]:
+    """Coefficients of 2^r on |r| ≤ 1/2: the Taylor series, shortened by Chebyshev economisation."""
+    series = np.array([math.log(2) ** k / math.factorial(k) for k in range(degree + 6)])
+    while len(series) > degree + 1:
+        chebyshev = np.polynomial.chebyshev.cheb2poly([0] * (len(series) - 1) + [1])
+        chebyshev = chebyshev * 2.0 ** np.arange(len(series))
+        series = (series - chebyshev * series[-1] / chebyshev[-1])[:-1]
+    return list(series)
+
+
+@intrinsic
+def exp2(_: Any, t: Any) -> Any:
+    """2^t for t ≤ 0, to rounding."""
+    return _lanewise(_emit_exp2, t)
+
+
+def _row_pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, values[0]).data
+    rows = builder.bitcast(data, Lanes(signature.args[0].dtype).vector.as_pointer())
+    return builder.gep(rows, [values[1]])
+
+
+@intrinsic
+def load(_: Any, panel: Any, row: Any) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_row_pointer(context, builder, signature, values), align=4)
+
+    return Lanes(panel.dtype)(panel, types.intp), lower
+
+
+@intrinsic
+def store(_: Any, panel: Any, row: Any, value: Any) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        value = _broadcast(context, builder, values[2], signature.args[2], Lanes(panel.dtype))
+        builder.store(value, _row_pointer(context, builder, signature, values), align=4)
+
+    return types.none(panel, types.intp, value), lower
+
+
+@intrinsic
+def full(_: Any, like: Any, value: Any) -> Any:
+    """`value` in every lane, in the dtype of the array `like`."""
+    kind = Lanes(like.dtype)
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _broadcast(context, builder, values[1], signature.args[1], kind)
+
+    return kind(like, value), lower
+
+
+@routine
+def new_panel(rows: int, like: np.ndarray) -> np.ndarray:
+    """An uninitialised panel that starts on a cache line."""
+    width = BYTES // like.itemsize
+    memory = np.empty((rows + 1) * width, like.dtype)
+    skip = np.int64(-np.int64(memory.ctypes.data) % 64) // like.itemsize
+    return memory[skip : skip + rows * width].reshape(rows, width)
+
+
+@loop
+def pack(rows: np.ndarray, first: int, panel: np.ndarray) -> None:
+    """Give the rows from `first` on a lane each. Spare lanes repeat the last row."""
+    width, count = panel.shape[1], len(rows) - first
+    for low in range(0, rows.shape[1], 16):
+        for lane in range(width):
+            row = rows[first + min(lane, count - 1), low : low + 16]
+            part = panel[low:]
+            for k in range(len(row)):
+                part[k, lane] = row[k]
+
+
+@loop
+def unpack(panel: np.ndarray, rows: np.ndarray, first: int) -> None:
+    """Undo `pack`."""
+    for low in range(0, rows.shape[1], 16):
+        for lane in range(min(panel.shape[1], len(rows) - first)):
+            row = rows[first + lane, low : low + 16]
+            part = panel[low:]
+            for k in range(len(row)):
+                row[k] = part[k, lane]
+
+
+@loop
+def clear(panel: np.ndarray) -> None:
+    for row in range(len(panel)):
+        store(panel, row, 0.0)

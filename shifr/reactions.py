@@ -1,0 +1,63 @@
+"""Reactions: how mass passes between particles, at the rate λ."""
+
+from dataclasses import dataclass
+
+from shifr import checks
+from shifr.arrays import Array, fused
+from shifr.schedules import Schedule, check_schedule
+
+
+@dataclass(frozen=True)
+class Reweight:
+    """Continuous adjustment (the paper's CA): w′ = −λ (U − Ū) w.
+
+    Parameters
+    ----------
+    rate : number or function of t
+    """
+
+    rate: Schedule = 1.0
+
+    def __post_init__(self) -> None:
+        checks.settle(self, rate=check_schedule("rate", self.rate))
+
+
+@dataclass(frozen=True)
+class DuplicateKill:
+    """Jumps between equal weights (the paper's DK).
+
+    Particle i fires at rate λ |U_i − Ū|. If U_i < Ū it overwrites another particle, chosen uniformly, and
+    otherwise it is overwritten by one. The copy takes the position and the velocity.
+
+    Parameters
+    ----------
+    rate : number or function of t
+    jitter : float, optional
+        Standard deviation of the noise on a copy's position, by default √(h/d)/4. Exact copies never part.
+    clock : "step" or "exact"
+        Fire after each step, as in the paper, or at the exact times of the jump process.
+    """
+
+    rate: Schedule = 1.0
+    jitter: float | None = None
+    clock: str = "step"
+
+    def __post_init__(self) -> None:
+        checks.settle(
+            self,
+            rate=check_schedule("rate", self.rate),
+            jitter=None if self.jitter is None else checks.number("jitter", self.jitter, least=0),
+            clock=checks.choice("clock", self.clock, ["step", "exact"]),
+        )
+
+
+@fused
+def excess(potential: Array, w: Array) -> Array:
+    """U − Ū, with Ū = Σ w U / Σ w.
+
+    Without the division, a rounding error in the mass would grow at the rate λ Ū. The second subtraction
+    removes the rounding error of the first, which is large when log π holds a large constant.
+    """
+    mass = w.sum()
+    rough = potential - (w * potential).sum() / mass
+    return rough - (w * rough).sum() / mass

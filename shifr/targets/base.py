@@ -1,0 +1,200 @@
+"""A target given by its log density, and how it is evaluated."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from shifr import arrays, checks
+from shifr.arrays import Array
+from shifr.errors import ArgumentError, EvaluationError, ShifrError
+from shifr.graphs import leaves
+
+
+class Density(NamedTuple):
+    """A target at M points: log π (M,), ∇log π (M, d), and if asked for, u ↦ ∇²log π(x_i) u_i."""
+
+    log_prob: Array
+    score: Array
+    hessian_product: Any = None
+
+    def like(self, model: Array) -> "Density":
+        """The same, in the array library of `model`."""
+        if isinstance(self.score, np.ndarray) == isinstance(model, np.ndarray):
+            return self
+
+        def product(u: Array) -> Array:
+            return arrays.like(self.hessian_product(arrays.like(u, self.score)), model)
+
+        return Density(arrays.like(self.log_prob, model), arrays.like(self.score, model), product)
+
+
+class Target:
+    """A distribution π, known up to a constant.
+
+    Parameters
+    ----------
+    log_prob : (M, d) tensor -> (M,) tensor
+        log π of each row.
+    dim : int
+    score : (M, d) tensor -> (M, d) tensor, optional
+        ∇log π; by default autograd's. With it, neither function has to be written in torch.
+    """
+
+    #: Whether `batch` gives a different target at each step.
+    stochastic = False
+
+    def __init__(
+        self, log_prob: Callable[[Tensor], Any], dim: int, score: Callable[[Tensor], Any] | None = None
+    ) -> None:
+        if not callable(log_prob) or not (score is None or callable(score)):
+            raise ArgumentError(f"log_prob and score must be functions, not {log_prob!r} and {score!r}.")
+        self.dim = checks.integer("dim", dim)
+        self._log_prob, self._score = log_prob, score
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(dim={self.dim})"
+
+    def log_prob(self, x: Any) -> Tensor:
+        """log π (M,) at the rows of x."""
+        x = self.check_dimension(checks.tensor("x", x))
+        density = self._shortcut(x, curvature=False)
+        return _call("log_prob", self._log_prob, x, (len(x),)) if density is None else density.log_prob
+
+    def score(self, x: Any) -> Tensor:
+        """∇log π (M, d) at the rows of x."""
+        score: Tensor = self.evaluate(self.check_dimension(checks.tensor("x", x))).score
+        return score
+
+    def batch(self, rng: np.random.Generator) -> "Target":
+        """The deterministic target for one step."""
+        return self
+
+    def check_dimension(self, x: Tensor) -> Tensor:
+        if x.ndim != 2 or x.shape[1] != self.dim:
+            raise ArgumentError(
+                f"The target has dimension {self.dim}, so positions must have shape (M, {self.dim}), "
+                f"not {tuple(x.shape)}."
+            )
+        return x
+
+    def evaluate(self, x: Array, curvature: bool = False) -> Density:
+        """The finite density at x, in the array library of x. `curvature` asks for `hessian_product`."""
+        density = self._shortcut(x, curvature)
+        if density is None:
+            recording = torch.is_grad_enabled() and torch.is_tensor(x)
+            density = self._by_autograd(arrays.to_tensor(x), curvature, recording).like(x)
+        if not (arrays.within(density.log_prob) and arrays.within(density.score)):
+            raise _not_finite(x, density)
+        return density
+
+    def _compiled(self, x: np.ndarray, curvature: bool) -> Density | None:
+        """A faster way to the same numbers, where a subclass has one."""
+        return None
+
+    def _shortcut(self, x: Array, curvature: bool) -> Density | None:
+        if isinstance(x, np.ndarray):
+            return self._compiled(x, curvature)
+        if not arrays.compilable(x) or (x.requires_grad and torch.is_grad_enabled()):
+            return None
+        density = self._compiled(np.ascontiguousarray(arrays.to_numpy(x)), curvature)
+        return None if density is None else density.like(x)
+
+    def _by_autograd(self, x: Tensor, curvature: bool, recording: bool) -> Density:
+        """Works under `no_grad` and `inference_mode`, and keeps a graph only if someone can use it."""
+        with torch.inference_mode(False), torch.enable_grad():
+            tracked = recording and x.requires_grad
+            point = x if tracked else x.detach().clone().requires_grad_(self._score is None)
+            log_prob = _call("log_prob", self._log_prob, point, (len(x),))
+            score = None if self._score is None else _call("score", self._score, point, tuple(x.shape))
+            keep = recording and any(tracked or leaf is not point for leaf in leaves(log_prob, score))
+            if score is None:
+                if not arrays.within(log_prob):
+                    raise _not_finite(x, Density(log_prob, None))
+                score = _derivative("log_prob", log_prob, point, torch.ones_like(log_prob), keep or curvature)
+
+        def product(u: Tensor) -> Tensor:
+            with torch.inference_mode(False), torch.enable_grad():
+                at, slope = point, score
+                if not at.requires_grad:
+                    assert self._score is not None
+                    at = point.clone().requires_grad_()
+                    slope = _call("score (which KSDD differentiates)", self._score, at, tuple(x.shape))
+                if self._score is None and not slope.requires_grad:
+                    return torch.zeros_like(u)  # log π is linear here
+                return _derivative("score", slope, at, u.clone(), keep or (recording and u.requires_grad))
+
+        return Density(log_prob, score, product) if keep else Density(log_prob.detach(), score.detach(), product)
+
+
+class Minibatched(Target):
+    """A target whose log density is estimated from a random part of the data.
+
+    `solve` draws one minibatch for each step. Called in any other way, the target uses all the data.
+
+    Parameters
+    ----------
+    log_prob : ((M, d) tensor, (B,) tensor of row numbers) -> (M,) tensor
+        The log prior, plus size/B times the log likelihood of those rows.
+    dim : int
+    size, batch_size : int
+        The number of rows in all, and in a minibatch.
+    """
+
+    def __init__(self, log_prob: Callable[[Tensor, Tensor], Any], dim: int, size: int, batch_size: int) -> None:
+        self.size = checks.integer("size", size)
+        self.batch_size = min(checks.integer("batch_size", batch_size), self.size)
+        self.stochastic = self.batch_size < self.size
+        self._estimate = log_prob
+        self._rows = np.arange(self.size)
+        super().__init__(self._on_rows, dim)
+
+    def _on_rows(self, x: Tensor) -> Any:
+        return self._estimate(x, torch.as_tensor(self._rows, device=x.device))
+
+    def batch(self, rng: np.random.Generator) -> Target:
+        part = object.__new__(type(self))
+        rows = rng.choice(self.size, self.batch_size, replace=False)
+        part.__dict__.update(self.__dict__, _rows=rows, _log_prob=part._on_rows, stochastic=False)
+        return part
+
+
+def _call(name: str, function: Callable[[Tensor], Any], x: Tensor, shape: tuple[int, ...]) -> Tensor:
+    try:
+        result = function(x)
+    except ShifrError:
+        raise
+    except (ValueError, RuntimeError, TypeError, IndexError) as error:
+        # torch.distributions answers a point outside the support with a ValueError, where others give NaN.
+        kind = EvaluationError if isinstance(error, ValueError | torch.linalg.LinAlgError) else ArgumentError
+        raise kind(
+            f"{name} failed on a {x.dtype} tensor of shape {tuple(x.shape)}: {type(error).__name__}: {error}"
+        ) from error
+    values = checks.tensor(f"The result of {name}", result)
+    if values.shape != shape:
+        raise ArgumentError(
+            f"{name} returned shape {tuple(values.shape)} for positions of shape {tuple(x.shape)}. "
+            f"It must return shape {shape}: one row for each particle."
+        )
+    return values.to(x)
+
+
+def _derivative(name: str, values: Tensor, x: Tensor, weights: Tensor, graph: bool) -> Tensor:
+    remedy = "Write it with torch operations" + (", or pass score=." if name == "log_prob" else ".")
+    try:
+        (result,) = torch.autograd.grad(values, x, weights, retain_graph=True, create_graph=graph)
+    except RuntimeError as error:
+        raise ArgumentError(f"{name} is not differentiable by autograd ({error}). {remedy}") from error
+    return result
+
+
+def _not_finite(x: Array, density: Density) -> EvaluationError:
+    name, values = ("score", density.score) if arrays.within(density.log_prob) else ("log density", density.log_prob)
+    i, value = arrays.first_outside(values)
+    position = np.array2string(np.array(x[i].tolist()), precision=4, threshold=6)
+    return EvaluationError(
+        f"The {name} is {'NaN' if np.isnan(value) else value} at particle {i}, x = {position}. "
+        "It must be finite everywhere: shifr.Model maps constrained parameters to the real line."
+    )

@@ -1,0 +1,111 @@
+"""Gaussians and their mixtures, which can also be sampled exactly."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from shifr import arrays, checks
+from shifr.compiled import densities
+from shifr.errors import ArgumentError
+from shifr.targets.base import Density, Target
+
+
+def _generator(count: int, seed: int) -> np.random.Generator:
+    checks.integer("count", count)
+    return np.random.default_rng(checks.integer("seed", seed, 0))
+
+
+class Gaussian(Target):
+    """log π(x) = −(x − mean)ᵀ cov⁻¹ (x − mean)/2, for `mean` (d,) and `cov` (d, d)."""
+
+    def __init__(self, mean: Any, cov: Any) -> None:
+        self.mean = torch.atleast_1d(checks.finite("mean", mean)).clone()
+        self.cov = torch.atleast_2d(checks.finite("cov", cov)).clone()
+        dim = len(self.mean)
+        if self.mean.ndim != 1 or self.cov.shape != (dim, dim):
+            raise ArgumentError(
+                f"mean and cov must have shapes (d,) and (d, d), not {tuple(self.mean.shape)} and "
+                f"{tuple(self.cov.shape)}."
+            )
+        self._root, failed = torch.linalg.cholesky_ex(self.cov)
+        if failed or (self.cov - self.cov.T).abs().max() > 1e-6 * self.cov.abs().max():
+            raise ArgumentError("cov must be symmetric and positive definite.")
+        self.precision = torch.cholesky_inverse(self._root)
+        tracked = self.mean.requires_grad or self.cov.requires_grad
+        self._constants = None if tracked else (arrays.to_numpy(self.mean), -arrays.to_numpy(self.precision))
+        super().__init__(self._definition, dim)
+
+    def _definition(self, x: Tensor) -> Tensor:
+        deviations = x - self.mean.to(x)
+        return -0.5 * ((deviations @ self.precision.to(x)) * deviations).sum(1)
+
+    def _compiled(self, x: np.ndarray, curvature: bool) -> Density | None:
+        if self._constants is None:
+            return None
+        mean, hessian = (arrays.like(constant, x) for constant in self._constants)
+        deviations = x - mean
+        score = arrays.matmul(deviations, hessian)
+        return Density(0.5 * arrays.row_dot(deviations, score), score, lambda u: arrays.matmul(u, hessian))
+
+    def sample(self, count: int, seed: int = 0) -> Tensor:
+        """Independent draws, (count, d)."""
+        noise = _generator(count, seed).standard_normal((count, self.dim))
+        return self.mean + arrays.like(noise, self.mean) @ self._root.T.to(self.mean)
+
+
+class CorrelatedGaussian(Gaussian):
+    """The paper's single Gaussian: mean zero, unit variances, and one correlation between all coordinates."""
+
+    def __init__(self, dim: int = 10, correlation: float = 0.8) -> None:
+        dim, correlation = checks.integer("dim", dim), checks.number("correlation", correlation)
+        super().__init__(np.zeros(dim), correlation + (1 - correlation) * np.eye(dim))
+
+
+class GaussianMixture(Target):
+    """π(x) ∝ Σ_c weights_c exp(−|x − means_c|²/2).
+
+    By default the paper's mixture: 2/3 at 1.2 in every coordinate and 1/3 at −1.2, in `dim` = 10 dimensions.
+    Other `means` (components, d) have equal `weights` unless these are given.
+    """
+
+    def __init__(self, dim: int | None = None, *, means: Any = None, weights: Any = None) -> None:
+        if means is None:
+            means = np.outer([1.2, -1.2], np.ones(10 if dim is None else checks.integer("dim", dim)))
+            weights = [2, 1] if weights is None else weights
+        self.means = checks.finite("means", means).clone()
+        if self.means.ndim != 2 or dim not in (None, self.means.shape[1]):
+            raise ArgumentError(f"means must have shape (components, {dim or 'd'}), not {tuple(self.means.shape)}.")
+        weights = checks.finite("weights", np.ones(len(self.means)) if weights is None else weights)
+        if weights.shape != (len(self.means),) or (weights <= 0).any():
+            raise ArgumentError(f"weights must be {len(self.means)} positive numbers, not {weights.tolist()}.")
+        self.weights = weights / weights.sum()
+        tracked = self.means.requires_grad or self.weights.requires_grad
+        self._constants = None if tracked else (arrays.to_numpy(self.means), arrays.to_numpy(self.weights.log()))
+        super().__init__(self._definition, self.means.shape[1])
+
+    def _definition(self, x: Tensor) -> Tensor:
+        squares = torch.stack([(x - mean).square().sum(1) for mean in self.means.to(x)], 1)
+        return torch.logsumexp(self.weights.to(x).log() - 0.5 * squares, 1)
+
+    def _compiled(self, x: np.ndarray, curvature: bool) -> Density | None:
+        if self._constants is None:
+            return None
+        means, log_weights = self._constants
+        means = means.astype(x.dtype, copy=False)
+        log_prob, score, shares = densities.mixture(x, means, log_weights)
+
+        def product(u: np.ndarray) -> np.ndarray:
+            """The Hessian is the covariance of the means under the responsibilities, less the identity."""
+            offsets = means - means[0]
+            along = arrays.matmul(u, offsets.T)
+            return arrays.matmul(shares * (along - arrays.row_dot(shares, along)[:, None]), offsets) - u
+
+        return Density(log_prob, score, product)
+
+    def sample(self, count: int, seed: int = 0) -> Tensor:
+        """Independent draws, (count, d)."""
+        rng, weights = _generator(count, seed), arrays.to_numpy(self.weights).astype(float)
+        components = rng.choice(len(weights), count, p=weights / weights.sum())
+        return self.means[components.tolist()] + arrays.like(rng.standard_normal((count, self.dim)), self.means)
