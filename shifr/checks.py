@@ -3,7 +3,7 @@
 import difflib
 import math
 import numbers
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import numpy as np
@@ -35,14 +35,25 @@ def integer(name: str, value: Any, least: int = 1) -> int:
 def choice(name: str, value: Any, options: Iterable[str]) -> str:
     """The option that `value` spells, in any letter case. The error suggests the nearest one."""
     spellings = {option.casefold(): option for option in options}
-    spelt = str(value).casefold()
-    if spelt in spellings:
-        return spellings[spelt]
-    nearest = difflib.get_close_matches(spelt, spellings, n=1, cutoff=0.5)
+    if str(value).casefold() not in spellings:
+        raise _unknown(name, value, spellings.values())
+    return spellings[str(value).casefold()]
+
+
+def keys(name: str, given: Iterable[str], known: Collection[str]) -> None:
+    """Require each given key to be a known one, exactly."""
+    for key in given:
+        if key not in known:
+            raise _unknown(name, key, known)
+
+
+def _unknown(name: str, value: Any, options: Iterable[str]) -> ArgumentError:
+    spellings = {option.casefold(): option for option in options}
+    nearest = difflib.get_close_matches(str(value).casefold(), spellings, n=1, cutoff=0.5)
     hint = f" Did you mean {spellings[nearest[0]]!r}?" if nearest else ""
-    if not nearest or len(spellings) <= 16:
+    if not nearest or len(spellings) <= 20:
         hint += f" Choose from: {', '.join(spellings.values())}."
-    raise ArgumentError(f"Unknown {name} {value!r}.{hint}")
+    return ArgumentError(f"Unknown {name} {value!r}.{hint}")
 
 
 def provides(name: str, value: Any, methods: Iterable[str], example: str) -> None:

@@ -27,7 +27,9 @@ if hasattr(os, "register_at_fork"):
 @functools.cache
 def _pool_size() -> int:
     chosen = torch.get_num_threads()
-    size: int = numba.get_num_threads()  # starts the pool, which resets the OpenMP setting it shares with torch
+    size: int = (
+        numba.get_num_threads()
+    )  # starts the pool, which resets the OpenMP setting it shares with torch
     torch.set_num_threads(chosen)
     return size
 
@@ -37,7 +39,9 @@ def count_blocks(rows: np.ndarray) -> int:
     return -(-len(rows) * rows.itemsize // BYTES)
 
 
-def spread(alone: Callable[..., None], together: Callable[..., None], blocks: int, work: int, *args: Any) -> None:
+def spread(
+    alone: Callable[..., None], together: Callable[..., None], blocks: int, work: int, *args: Any
+) -> None:
     """Run `alone(0, blocks, *args)`, or `together(workers, blocks, args)` if `work` multiply-adds merit it."""
     workers = min(blocks, work // _WORTH_A_THREAD + 1, torch.get_num_threads())
     if workers > 1 and _pool.acquire(blocking=False):

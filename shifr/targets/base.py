@@ -14,11 +14,15 @@ from shifr.graphs import leaves
 
 
 class Density(NamedTuple):
-    """A target at M points: log π (M,), ∇log π (M, d), and if asked for, u ↦ ∇²log π(x_i) u_i."""
+    """A target at M points: log π (M,), ∇log π (M, d), and if asked for, u ↦ ∇²log π(x_i) u_i.
+
+    `point` is the tensor that autograd differentiated by, where there is a graph.
+    """
 
     log_prob: Array
     score: Array
     hessian_product: Any = None
+    point: Tensor | None = None
 
     def like(self, model: Array) -> "Density":
         """The same, in the array library of `model`."""
@@ -126,7 +130,9 @@ class Target:
                     return torch.zeros_like(u)  # log π is linear here
                 return _derivative("score", slope, at, u.clone(), keep or (recording and u.requires_grad))
 
-        return Density(log_prob, score, product) if keep else Density(log_prob.detach(), score.detach(), product)
+        if keep:
+            return Density(log_prob, score, product, point)
+        return Density(log_prob.detach(), score.detach(), product)
 
 
 class Minibatched(Target):
@@ -143,7 +149,9 @@ class Minibatched(Target):
         The number of rows in all, and in a minibatch.
     """
 
-    def __init__(self, log_prob: Callable[[Tensor, Tensor], Any], dim: int, size: int, batch_size: int) -> None:
+    def __init__(
+        self, log_prob: Callable[[Tensor, Tensor], Any], dim: int, size: int, batch_size: int
+    ) -> None:
         self.size = checks.integer("size", size)
         self.batch_size = min(checks.integer("batch_size", batch_size), self.size)
         self.stochastic = self.batch_size < self.size
@@ -191,7 +199,9 @@ def _derivative(name: str, values: Tensor, x: Tensor, weights: Tensor, graph: bo
 
 
 def _not_finite(x: Array, density: Density) -> EvaluationError:
-    name, values = ("score", density.score) if arrays.within(density.log_prob) else ("log density", density.log_prob)
+    name, values = (
+        ("score", density.score) if arrays.within(density.log_prob) else ("log density", density.log_prob)
+    )
     i, value = arrays.first_outside(values)
     position = np.array2string(np.array(x[i].tolist()), precision=4, threshold=6)
     return EvaluationError(

@@ -1,0 +1,87 @@
+"""The one file format: a versioned .npz with a JSON header, without pickle, and written atomically."""
+
+import contextlib
+import json
+import os
+import uuid
+import zipfile
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from shifr.errors import ArgumentError
+
+VERSION = 1
+PathLike = str | os.PathLike[str]
+
+
+@contextlib.contextmanager
+def replacing(path: PathLike) -> Iterator[IO[bytes]]:
+    """A file that takes the place of `path` only once it is whole."""
+    path = Path(path)
+    temporary = path.parent / f".{uuid.uuid4().hex}.part"
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with open(temporary, "wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(temporary, path)
+    except OSError as error:
+        raise ArgumentError(f"Cannot write {path}: {error.strerror or error}.") from error
+    finally:
+        with contextlib.suppress(OSError):
+            temporary.unlink()
+
+
+def write(path: PathLike, kind: str, header: dict[str, Any], arrays: dict[str, Any]) -> None:
+    text = json.dumps({"format": "shifr", "version": VERSION, "kind": kind, **header})
+    with replacing(path) as file:
+        np.savez(file, header=np.frombuffer(text.encode(), np.uint8), allow_pickle=False, **arrays)
+
+
+def read(path: PathLike) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """The header and the arrays."""
+    try:
+        with open(path, "rb") as file:
+            if file.read(2) != b"PK":
+                raise ArgumentError(f"{path} is not a shifr file: it is empty, or no .npz archive.")
+            file.seek(0)
+            with np.load(file, allow_pickle=False) as contents:
+                header = _header(path, contents)
+                return header, {name: contents[name] for name in contents if name != "header"}
+    except ArgumentError:
+        raise
+    except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
+        raise ArgumentError(f"Cannot read {path}: {error.strerror}.") from error
+    except (zipfile.BadZipFile, zlib.error, OSError, EOFError, ValueError, NotImplementedError) as error:
+        raise ArgumentError(f"{path} is damaged or cut short ({error}). Use another copy.") from error
+
+
+def _header(path: PathLike, contents: Any) -> dict[str, Any]:
+    try:
+        header = json.loads(contents["header"].tobytes())
+    except (KeyError, ValueError, AttributeError):
+        header = None
+    if not isinstance(header, dict) or header.get("format") != "shifr":
+        raise ArgumentError(f"{path} is an archive, but not one that shifr wrote.")
+    if not isinstance(header.get("version"), int) or header["version"] > VERSION:
+        raise ArgumentError(
+            f"{path} has format version {header.get('version')}, which is newer than this release reads "
+            f"({VERSION}). Upgrade shifr."
+        )
+    return header
+
+
+@contextlib.contextmanager
+def whole(path: PathLike) -> Iterator[None]:
+    """Around code that takes a file's contents apart."""
+    try:
+        yield
+    except ArgumentError:
+        raise
+    except (KeyError, IndexError, TypeError, ValueError) as error:
+        raise ArgumentError(f"{path} is damaged: a part is missing or malformed ({error!r}).") from error

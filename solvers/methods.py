@@ -1,0 +1,253 @@
+"""The paper's algorithms, each as a flow and a solver."""
+
+import inspect
+import math
+import re
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from shifr import checks
+from shifr.errors import ArgumentError
+from shifr.flow import Flow
+from shifr.kernels import RBF, Bandwidth, Kernel
+from shifr.metrics import KalmanWasserstein, Metric, Stein, Wasserstein
+from shifr.reactions import DuplicateKill, Reweight
+from shifr.smoothings import GFSD, KSDD, Blob
+from shifr.solvers import names
+from shifr.solvers.driver import solve
+from shifr.solvers.momentum import AcceleratedGradient, Nesterov
+from shifr.solvers.solution import Solution
+from shifr.solvers.stepper import Stepper
+from shifr.targets.base import Target
+
+_SMOOTHINGS = {"BLOB": Blob, "GFSD": GFSD, "KSDD": KSDD}
+_FAMILIES = [
+    *(f"{metric}{kind}" for metric in ("W", "KW", "S") for kind in ("GAD-CA", "GAD-DK", "AIG")),
+    *("DPVI-CA", "DPVI-DK", "WNES", "WAG"),
+]
+METHODS = (
+    *(f"{family}-{name}" for family in _FAMILIES for name in _SMOOTHINGS),
+    *_SMOOTHINGS,
+    "ACCEL",
+    "SVGD",
+)
+
+#: Each argument, and a pattern for the methods that use it.
+_USERS = {
+    "eta_vel": "GAD|AIG|ACCEL",
+    "gamma": "GAD|AIG|WNES",
+    "order": "GAD|AIG|ACCEL",
+    "eta_wei": "-CA-|-DK-",
+    "warmup": "-CA-|-DK-",
+    "jitter": "-DK-",
+    "clock": "-DK-",
+    "ridge": "^KW",
+    "printed": "^(KW|S)(GAD|AIG)",
+    "alpha": "WAG",
+    "solver": "^(?!WNES|WAG)",
+}
+#: Values that change nothing for a method that does not use the argument.
+_HARMLESS = {"ridge": 0.01, "order": "jacobi", "printed": False}
+_ORDERS = {"jacobi": "euler", "velocity-first": "semi-implicit-euler"}
+
+
+def uses(method: str, argument: str) -> bool:
+    return re.search(_USERS.get(argument, ""), method) is not None
+
+
+@dataclass(frozen=True)
+class Warmup:
+    """rate tanh(2 (t/end)⁵) as the "paper" prints it, or rate tanh((2 t/end)⁵) as in the code of "dpvi"."""
+
+    kind: str
+    rate: float
+    end: float
+
+    def __call__(self, t: float) -> float:
+        return self.rate * math.tanh((2 if self.kind == "paper" else 32) * (t / (self.end or 1)) ** 5)
+
+
+def nesterov_damping(t: float) -> float:
+    return 3 / t
+
+
+class Plan(NamedTuple):
+    """A method as arguments for `solve`. Its iteration k is at the time t0 + k dt."""
+
+    flow: Flow
+    solver: Stepper
+    t0: float
+    dt: float
+    steps: int
+
+    def run(self, start: Any, save_steps: Any = None, **options: Any) -> Solution:
+        if save_steps is not None:
+            if "save_at" in options:
+                raise ArgumentError("Give save_steps or save_at, not both.")
+            options["save_at"] = self.t0 + self.dt * checks.finite("save_steps", save_steps).double()
+        return solve(self.flow, start, self.t0 + self.steps * self.dt, self.solver, t0=self.t0, **options)
+
+    def iteration(self, t: float) -> int:
+        return round((t - self.t0) / self.dt)
+
+
+def plan(
+    method: str,
+    target: Target,
+    steps: int,
+    eta_pos: float = 0.01,
+    bandwidth: Bandwidth | None = None,
+    kernel: Kernel | None = None,
+    backend: str = "auto",
+    **arguments: Any,
+) -> Plan:
+    """The flow and the solver behind `gad_pvi`, which describes the arguments."""
+    method = checks.choice("method", method, METHODS)
+    steps, eta_pos = checks.integer("steps", steps, 0), checks.number("eta_pos", eta_pos, above=0)
+    given = _used(method, arguments)
+    dt, damping, inertia = eta_pos, None, 1.0
+    if uses(method, "eta_vel"):
+        dt = checks.number("eta_vel", given.get("eta_vel", 1.0), above=0)
+        damping = (
+            nesterov_damping
+            if method == "ACCEL"
+            else checks.number("gamma", given.get("gamma", 0.3), least=0)
+        )
+        inertia = dt / eta_pos
+    metric: Metric = Stein(bandwidth, kernel)
+    smoothing = None
+    if method != "SVGD":
+        metric = _metric(method, given)
+        kind = GFSD if method == "ACCEL" else _SMOOTHINGS[method[-4:]]
+        smoothing = kind("nearest" if bandwidth is None else bandwidth, kernel or RBF())
+    flow = Flow(
+        target, metric, smoothing, damping, inertia, _reaction(method, given, eta_pos, dt, steps), backend
+    )
+    # ACCEL starts where a step of its damping 3/t just brings a particle to rest.
+    return Plan(flow, _solver(method, given, dt), 3 * dt if method == "ACCEL" else 0.0, dt, steps)
+
+
+def _used(method: str, arguments: dict[str, Any]) -> dict[str, Any]:
+    checks.keys("argument", arguments, _USERS)
+    given = {name: value for name, value in arguments.items() if value is not None}
+    harmless = _HARMLESS | ({"eta_vel": 1.0} if "WNES" in method else {})  # the paper's tables list it
+    for name, value in given.items():
+        if not uses(method, name) and value != harmless.get(name):
+            used = ", ".join(other for other in ("eta_pos", "bandwidth", *_USERS) if uses(method, other))
+            raise ArgumentError(
+                f"{method} does not use {name}={value!r}. Leave it out; the method takes {used}."
+            )
+    return given
+
+
+def _metric(method: str, given: dict[str, Any]) -> Metric:
+    printed = bool(given.get("printed"))
+    if method.startswith("KW"):
+        return KalmanWasserstein(given.get("ridge", 0.01), printed)
+    return Stein(printed=printed) if method.startswith("S") else Wasserstein()
+
+
+def _reaction(method: str, given: dict[str, Any], eta_pos: float, dt: float, steps: int) -> Any:
+    if not uses(method, "eta_wei"):
+        return None
+    rate: Any = checks.number("eta_wei", given.get("eta_wei", eta_pos), least=0) / dt
+    if "warmup" in given:
+        rate = Warmup(checks.choice("warmup", given["warmup"], ["paper", "dpvi"]), rate, steps * dt)
+    if "-CA-" in method:
+        return Reweight(rate)
+    return DuplicateKill(rate, given.get("jitter", math.sqrt(2 * eta_pos)), given.get("clock", "step"))
+
+
+def _solver(method: str, given: dict[str, Any], dt: float) -> Stepper:
+    if method.startswith("WNES"):
+        return Nesterov(dt, checks.number("gamma", given.get("gamma", 0.2), least=0))
+    if method.startswith("WAG"):
+        return AcceleratedGradient(dt, checks.number("alpha", given.get("alpha", 3.9), above=3))
+    # Once its damping has faded, ACCEL is unstable under explicit Euler at any step size.
+    order = checks.choice(
+        "order", given.get("order", "velocity-first" if method == "ACCEL" else "jacobi"), _ORDERS
+    )
+    if "solver" in given and given.get("order", "jacobi") != "jacobi":
+        raise ArgumentError(f"order={order!r} chooses the solver itself. Give order or solver, not both.")
+    return names.resolve(given.get("solver", _ORDERS[order]), dt)
+
+
+def gad_pvi(
+    method: str,
+    target: Target,
+    x0: Any,
+    steps: int = 10_000,
+    *,
+    eta_pos: float = 0.01,
+    eta_vel: float | None = None,
+    eta_wei: float | None = None,
+    gamma: float | None = None,
+    bandwidth: Bandwidth | None = None,
+    kernel: Kernel | None = None,
+    ridge: float | None = None,
+    order: str | None = None,
+    warmup: str | None = None,
+    printed: bool = False,
+    jitter: float | None = None,
+    clock: str | None = None,
+    alpha: float | None = None,
+    solver: Any = None,
+    backend: str = "auto",
+    save_steps: Any = None,
+    seed: int = 0,
+    **options: Any,
+) -> Solution:
+    """Run an algorithm of the GAD-PVI paper, or one of its baselines, under the paper's names.
+
+    This is Euler's method on the flow with dt = η_vel, μ = η_vel/η_pos and λ = η_wei/η_vel. For a first-order
+    method, dt = η_pos and λ = η_wei/η_pos. An argument that the method does not use is an error.
+
+    Parameters
+    ----------
+    method : str
+        {W,KW,S}GAD-{CA,DK}-S, {W,KW,S}AIG-S, DPVI-{CA,DK}-S, WNES-S, WAG-S or S, where S is BLOB, GFSD or
+        KSDD; or ACCEL or SVGD.
+    target : Target
+    x0 : (M, d), or Particles
+    steps : int
+    eta_pos, eta_vel, eta_wei : float
+        Step sizes of the positions, the velocities (1 by default) and the weights (eta_pos by default).
+    gamma : float
+        The damping, 0.3 by default. For WNES the momentum, 0.2 by default.
+    bandwidth, kernel
+        "nearest" by default, and "median" for SVGD; RBF().
+    ridge : float
+        Of the Kalman-Wasserstein metric, 0.01 by default.
+    order : "jacobi" or "velocity-first"
+        Explicit Euler, the default except for ACCEL, or semi-implicit Euler.
+    warmup : "paper" or "dpvi", optional
+        At step k of T, multiply eta_wei by tanh(2 (k/T)⁵) or by tanh((2k/T)⁵).
+    printed : bool
+        Use the Kalman-Wasserstein or Stein update as printed in the paper, which differs from its ODE.
+    jitter, clock
+        Of duplicate/kill: √(2 eta_pos) and "step" by default.
+    alpha : float
+        WAG's acceleration factor, 3.9 by default.
+    solver : a stepper or its name, optional
+        Integrate the same flow over the same span in another way.
+    backend : "auto", "compiled" or "torch"
+    save_steps : iterations whose states to keep
+    seed, **options
+        For `solve`: save_at, callback, progress, checkpoint and the rest.
+    """
+    parameters = [p for function in (gad_pvi, solve) for p in inspect.signature(function).parameters.values()]
+    known = [p.name for p in parameters if p.kind is p.KEYWORD_ONLY and p.name != "t0"]
+    checks.keys("argument of gad_pvi", options, known)
+    planned = plan(
+        *(method, target, steps, eta_pos, bandwidth, kernel, backend),
+        **{"eta_vel": eta_vel, "eta_wei": eta_wei, "gamma": gamma, "ridge": ridge, "order": order},
+        **{
+            "warmup": warmup,
+            "printed": printed,
+            "jitter": jitter,
+            "clock": clock,
+            "alpha": alpha,
+            "solver": solver,
+        },
+    )
+    return planned.run(x0, save_steps, seed=seed, **options)

@@ -1,0 +1,40 @@
+"""Flows and solvers as plain data, for a solution's record."""
+
+import dataclasses
+import numbers
+from typing import Any
+
+import torch
+
+from shifr.targets.base import Target
+
+
+def describe(part: Any) -> Any:
+    """What JSON can hold of a part: its type and fields, and of a function only the name."""
+    if isinstance(part, bool | str | None):
+        return part
+    if isinstance(part, numbers.Real):
+        return int(part) if isinstance(part, numbers.Integral) else float(part)
+    if isinstance(part, torch.Tensor):
+        return part.item() if part.numel() == 1 else f"tensor{tuple(part.shape)}"
+    if isinstance(part, list | tuple):
+        return [describe(item) for item in part]
+    if isinstance(part, Target):
+        fields: dict[str, Any] = {"dim": part.dim, "batch_size": getattr(part, "batch_size", None)}
+    elif dataclasses.is_dataclass(part):
+        fields = {field.name: getattr(part, field.name) for field in dataclasses.fields(part)}
+    elif hasattr(part, "__name__"):
+        return f"function {part.__name__}"
+    else:
+        public = {name: getattr(part, name, None) for name in dir(part) if not name.startswith("_")}
+        fields = {name: value for name, value in public.items() if isinstance(value, numbers.Real | str)}
+    return {"type": type(part).__name__, **{name: describe(value) for name, value in fields.items()}}
+
+
+def differences(old: Any, new: Any, name: str = "") -> list[str]:
+    """The settings that differ, in words."""
+    if isinstance(old, dict) and isinstance(new, dict) and old.get("type") == new.get("type"):
+        keys = dict.fromkeys([*old, *new])
+        return [line for key in keys for line in differences(old.get(key), new.get(key), f"{name}.{key}")]
+    old, new = (side.get("type") if isinstance(side, dict) else side for side in (old, new))
+    return [] if old == new else [f"{name.lstrip('.')} was {str(old):.60} and is now {str(new):.60}"]
