@@ -51,11 +51,17 @@ def copy(a: Array) -> Array:
 
 def join(*parts: Array) -> Array:
     """All entries of the parts, as one vector."""
-    return library(parts[0]).concatenate([part.ravel() for part in parts])
+    if isinstance(parts[0], np.ndarray):
+        return np.concatenate(parts, axis=None)
+    return torch.cat([part.ravel() for part in parts])
 
 
 def columns(*parts: Array) -> Array:
     """Vectors (M,) and matrices (M, k) side by side."""
+    if len(parts) == 2 and isinstance(parts[0], np.ndarray) and parts[0].ndim == parts[1].ndim == 1:
+        pair = np.empty((len(parts[0]), 2), parts[0].dtype)  # at half the cost, in every step of BLOB
+        pair[:, 0], pair[:, 1] = parts
+        return pair
     return library(parts[0]).concatenate([part if part.ndim == 2 else part[:, None] for part in parts], 1)
 
 
@@ -91,7 +97,7 @@ def _within(a: np.ndarray, low: float, high: float) -> bool:
 def within(a: Array, low: float = -1e308, high: float = np.inf) -> bool:
     """Whether low ≤ a < high everywhere, so never with a NaN. By default, whether `a` is finite."""
     if isinstance(a, np.ndarray):
-        return bool(_within(a, low, high))
+        return _within(a, low, high)
     least, most = a.detach().aminmax()
     return low <= least.item() and most.item() < high
 

@@ -1,10 +1,9 @@
 """Kernels K(a, b) = φ(|a − b|²/h), and the rules for their bandwidth h.
 
-Every derivative of φ is a power of K: φ⁽ⁿ⁾ = `coefficient(n)` K^(1 + `climb` n). So one table of K serves
-the kernel and all its derivatives.
+Every derivative of φ is a power of K: φ⁽ⁿ⁺¹⁾ = `ratio(n)` K^`climb` φ⁽ⁿ⁾. So one table of K serves the
+kernel and all its derivatives.
 """
 
-import math
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -26,8 +25,8 @@ class RBF:
     def profile(self, q: torch.Tensor) -> torch.Tensor:
         return torch.exp(-q)
 
-    def coefficient(self, order: int) -> float:
-        return (-1.0) ** order
+    def ratio(self, order: int) -> float:
+        return -1.0
 
 
 @dataclass(frozen=True)
@@ -39,8 +38,8 @@ class IMQ:
     def profile(self, q: torch.Tensor) -> torch.Tensor:
         return torch.rsqrt(1 + q)
 
-    def coefficient(self, order: int) -> float:
-        return float(math.prod(-0.5 - n for n in range(order)))
+    def ratio(self, order: int) -> float:
+        return -0.5 - order
 
 
 Kernel = RBF | IMQ

@@ -56,7 +56,7 @@ class Blob(_KernelSmoothing):
         rho = gram.sum(w)
         share = w / rho
         # ∇₁K_ij has the coefficient w_j/ρ_i + w_j/ρ_j.
-        extra, repulsion = gram.sums(share, left=columns(1 / rho, rho / rho), right=columns(w, share))
+        extra, repulsion = gram.sums(share, columns(w, share), columns(1 / rho, rho / rho))
         return library(rho).log(rho) + extra - cloud.density.log_prob, repulsion - cloud.density.score
 
 

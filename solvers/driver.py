@@ -12,6 +12,8 @@ from shifr.solvers.integrator import Integrator
 from shifr.solvers.progress import Progress
 from shifr.solvers.solution import Solution
 
+_BURST = 0.1  # seconds of stepping between looks at the progress bar and the checkpoint
+
 
 def solve(
     flow: Flow,
@@ -67,10 +69,11 @@ def solve(
     limits: dict[str, Any] = {"steady": steady, "max_evaluations": max_evaluations, "gradients": gradients}
     run = Integrator(flow, start, t1, solver, t0=t0, save_at=save_at, seed=seed, **limits)
     keeper = None if checkpoint is None else Checkpoint(checkpoint, checkpoint_every, run)
+    burst = 0.0 if callback is not None else min(_BURST, _BURST if keeper is None else checkpoint_every)
     try:
         with Progress("solving", run.t1 - run.t0, progress) as bar:
             while not run.done:
-                run.step()
+                run.step(burst)
                 if callback is not None and _is_true(callback(run.t, run.particles)):
                     run.stop()
                 if keeper is not None:

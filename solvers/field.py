@@ -2,7 +2,7 @@
 
 import copy
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,12 +15,6 @@ from shifr.pairwise import Workspace
 from shifr.particles import Particles
 from shifr.reactions import DuplicateKill, Reweight
 from shifr.targets.base import Density, Target
-
-
-class _Known(NamedTuple):
-    y: Array
-    version: int
-    terms: Terms
 
 
 class Field:
@@ -47,7 +41,7 @@ class Field:
         #: States whose terms are kept, beside those of the last one evaluated.
         self.pinned: tuple[Array, ...] = ()
         self._t1, self._compiled, self._workspace = t1, compiled, Workspace()
-        self._known: list[_Known] = []
+        self._known: dict[int, tuple[Array, int, Terms]] = {}
         self._offer: tuple[Array, Any] = (None, None)
 
     def __call__(self, t: float, y: Array) -> Array:
@@ -64,9 +58,9 @@ class Field:
     def terms(self, y: Array) -> Terms:
         """The terms of the equations at y, for steppers that set `takes_numpy`."""
         version = getattr(y, "_version", 0)
-        for known in self._known:
-            if known.y is y and known.version == version:
-                return known.terms
+        known = self._known.get(id(y))
+        if known is not None and known[1] == version:
+            return known[2]
         if self.evaluations >= self.budget:
             raise BudgetError(f"all {self.evaluations:,} evaluations of the budget are used")
         self.evaluations += 1
@@ -75,8 +69,11 @@ class Field:
             self._offer[1].like(x) if self._offer[0] is y else self.target.evaluate(x, self.flow._curvature)
         )
         terms = Terms(self.flow, x, v, w, density, self._workspace)
-        self._known = [known for known in self._known if any(known.y is pin for pin in self.pinned)]
-        self._known.append(_Known(y, version, terms))
+        kept = {id(y): (y, version, terms)}  # holding y keeps its id from being used again
+        for key in map(id, self.pinned):
+            if key in self._known:
+                kept.setdefault(key, self._known[key])
+        self._known = kept
         return terms
 
     def reaction(self, t: float, terms: Terms) -> Array:
@@ -111,11 +108,11 @@ class Field:
         self._offer = (y, density)
 
     def knows(self, y: Array) -> bool:
-        return any(known.y is y for known in self._known)
+        return id(y) in self._known
 
     def use(self, target: Target) -> None:
         """Switch to another minibatch."""
-        self.target, self._known, self._offer = target, [], (None, None)
+        self.target, self._known, self._offer = target, {}, (None, None)
 
     def snapshot(self) -> "Field":
         """The field with this step's minibatch, for a backward pass, which counts against no budget."""

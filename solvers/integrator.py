@@ -154,16 +154,19 @@ class Integrator:
         if not self.done:
             self._cursor = self._cursor._replace(status="stopped")
 
-    def step(self) -> None:
-        """Take one step, or the part of one that leads to a jump, and then make any jumps."""
+    def step(self, seconds: float = 0.0) -> None:
+        """Take one step, or the part of one that leads to a jump, and make any jumps. Go on for `seconds`."""
         if self.done:
             raise ArgumentError(f"The run has ended at t = {self.t:g}. Look at `done` before each step.")
         ordinary = (
             torch.inference_mode(False) if torch.is_inference_mode_enabled() else contextlib.nullcontext()
         )
+        deadline = time.perf_counter() + seconds
         try:
             with ordinary, torch.set_grad_enabled(self._recording), np.errstate(all="ignore"):
-                self._cursor = self._advance(self._cursor)
+                now = self._cursor = self._advance(self._cursor)
+                while now.status == "unfinished" and time.perf_counter() < deadline:
+                    now = self._cursor = self._advance(now)
         except ShifrError as error:
             grown = abs(self._field.parts(self._cursor.y)[0]).max().item() / self._extent
             raise failure.explain(error, self.solution, self._stepper, grown) from error.__cause__
@@ -178,8 +181,9 @@ class Integrator:
         stride = clock.shorten(t, y, stride)
         step, jumps = clock.fire(t, y, stride, now.steps, now.jumps)
         self._jumps[now.jumps :] = jumps
-        field.pinned = (y, step.y)
-        self._saved[now.saves :] = self._saves(now, stride, step.y)
+        if now.saves < len(self._save_at):
+            field.pinned = (y, step.y)
+            self._saved[now.saves :] = self._saves(now, stride, step.y)
         status = "finished" if stride.t >= self.t1 else "unfinished"
         if self._steady and _unrest(field, stride.t, step.y) <= self._steady:
             status = "steady"

@@ -79,5 +79,5 @@ def _matmul_threaded(workers: int, blocks: int, args: tuple[Any, ...]) -> None:
 def matmul(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """a @ b for two matrices of one dtype."""
     out = np.empty((len(a), b.shape[1]), a.dtype)
-    spread(_matmul, _matmul_threaded, count_blocks(a), len(a) * b.size, a, b, out)
+    spread(_matmul, _matmul_threaded, count_blocks(a), len(a) * b.size, (a, b, out))
     return out

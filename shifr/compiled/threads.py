@@ -40,13 +40,12 @@ def count_blocks(rows: np.ndarray) -> int:
 
 
 def spread(
-    alone: Callable[..., None], together: Callable[..., None], blocks: int, work: int, *args: Any
+    alone: Callable[..., None], together: Callable[..., None], blocks: int, work: int, args: tuple[Any, ...]
 ) -> None:
     """Run `alone(0, blocks, *args)`, or `together(workers, blocks, args)` if `work` multiply-adds merit it."""
-    workers = min(blocks, work // _WORTH_A_THREAD + 1, torch.get_num_threads())
-    if workers > 1 and _pool.acquire(blocking=False):
+    if work >= _WORTH_A_THREAD and blocks > 1 and (wanted := torch.get_num_threads()) > 1 and _pool.acquire(False):
         try:
-            together(min(workers, _pool_size()), blocks, args)
+            together(min(blocks, work // _WORTH_A_THREAD + 1, wanted, _pool_size()), blocks, args)
         finally:
             _pool.release()
     else:

@@ -39,21 +39,18 @@ class CompiledPairs:
             workspace.table = new_panel(self._blocks * len(x) if kept else 0, self.centred)
         self._table = workspace.table
 
-    def _measure(self) -> float:
-        """Put the squared distances in the table, and return `nearest`."""
+    def nearest(self) -> float:
+        """This also puts the squared distances in the table."""
         x = self.centred
         nearest = np.empty(len(x), x.dtype)
         work = self._pairs * x.shape[1]
-        spread(sums.distances, sums.distances_threaded, self._blocks, work, x, self._table, nearest)
+        spread(sums.distances, sums.distances_threaded, self._blocks, work, (x, self._table, nearest))
         self._workspace.holds = (self._identity,)
-        return float(np.add.reduce(nearest)) / len(x)
+        return sums.mean(nearest)
 
     def _need_distances(self) -> None:
         if len(self._table) and self._workspace.holds != (self._identity,):
-            self._measure()
-
-    def nearest(self) -> float:
-        return self._measure()
+            self.nearest()
 
     def median(self) -> float:
         self._need_distances()
@@ -90,13 +87,8 @@ class CompiledPairs:
         else:
             left, right, gradient = np.ascontiguousarray(left), np.ascontiguousarray(right), np.empty_like(x)
             cost += left.shape[1] + x.shape[1]
-        spread(
-            sums.kernel_sums,
-            sums.kernel_sums_threaded,
-            self._blocks,
-            self._pairs * cost,
-            *(x, self._table, fresh, gram.h, climb, order, gram.factor(order), 2 * gram.factor(order + 1)),
-            *(values, left, right, total, gradient),
-        )
+        factor, slope = gram.factors(order)
+        args = (x, self._table, fresh, gram.h, climb, order, factor, slope, values, left, right, total, gradient)
+        spread(sums.kernel_sums, sums.kernel_sums_threaded, self._blocks, self._pairs * cost, args)
         self._workspace.holds = wanted
         return total, gradient

@@ -62,9 +62,9 @@ class Gram:
             return total[:, 0], gradient
         return self.pairs.sums(self, order, values, left, right)
 
-    def factor(self, order: int) -> Any:
-        """c in: the derivative of that order by the squared distance = c K^(1 + climb order)."""
-        factor = self.kernel.coefficient(order)
-        for _ in range(order):
-            factor = factor / self.h
-        return factor
+    def factors(self, order: int) -> tuple[Any, Any]:
+        """What multiplies a power of K in the derivative of that order, and that power and x_i − x_j in its ∇₁."""
+        factor = 1.0
+        for n in range(order):
+            factor = factor * self.kernel.ratio(n) / self.h
+        return factor, factor * self.kernel.ratio(order) * 2 / self.h

@@ -93,4 +93,5 @@ class TorchPairs:
             if left is not None:
                 weights = (left[rows] @ right.T) * (kernel ** (1 + climb * (order + 1)) if climb else kernel)
                 gradient[rows] = x[rows] * weights.sum(1, keepdim=True) - weights @ x
-        return gram.factor(order) * total, 2 * gram.factor(order + 1) * gradient
+        factor, slope = gram.factors(order)
+        return factor * total, slope * gradient

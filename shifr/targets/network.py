@@ -70,7 +70,7 @@ class NeuralNetwork(Minibatched):
         inputs, outputs = arrays.like(self._inputs[self._rows], x), arrays.like(self._outputs[self._rows], x)
         log_prob, score = np.empty(len(x), x.dtype), np.empty_like(x)
         arguments = (x, inputs, outputs, self.size, self.hidden, log_prob, score)
-        spread(network, network_threaded, count_blocks(x), 2 * x.size * len(inputs), *arguments)
+        spread(network, network_threaded, count_blocks(x), 2 * x.size * len(inputs), arguments)
         return Density(log_prob, score)
 
     def initial(self, count: int, seed: int = 0) -> Tensor:
