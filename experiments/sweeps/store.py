@@ -1,0 +1,103 @@
+"""A sweep on disk: one JSON file for each cell, named by a hash of all its settings."""
+
+import hashlib
+import json
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from shifr.errors import ArgumentError
+from shifr.experiments import reports
+from shifr.experiments.runs import Run
+from shifr.solvers.archive import PathLike
+
+if TYPE_CHECKING:
+    import pandas
+
+VERSION = 1
+_SCORES = ("w2", "rmse", "nll", "ksd", "ess", "evaluations")
+#: `settings`, `status` ("ok" or "failed"), and `results` or `error`.
+Cell = dict[str, Any]
+
+
+def key(run: Run) -> str:
+    """A user's file counts by its contents, not by where it lies."""
+    settings, fingerprint = run.settings(), run.problem.fingerprint()
+    if fingerprint is not None:
+        settings |= {"data": fingerprint, "task": settings["task"].rpartition(":")[2]}
+    plain = {name: float(value) if type(value) is int and value < 2**53 else value for name, value in settings.items()}
+    return hashlib.sha256(json.dumps(plain, sort_keys=True).encode()).hexdigest()[:20]
+
+
+def write_cell(path: Path, cell: Cell) -> None:
+    reports.write_json(path, {"format": "shifr", "kind": "cell", "version": VERSION, **cell})
+
+
+def read_cell(path: Path) -> Cell:
+    try:
+        cell: Cell = json.loads(path.read_bytes())
+        whole = cell["kind"] == "cell" and {"settings", "status"} <= cell.keys() and cell["version"] > 0
+    except (OSError, ValueError, KeyError, TypeError):
+        whole = False
+    if not whole:
+        raise ArgumentError(f"{path} is damaged, or not a cell of a sweep. Delete it to have it run again.")
+    if cell["version"] > VERSION:
+        raise ArgumentError(f"{path} has format version {cell['version']}, newer than {VERSION}. Upgrade shifr.")
+    return cell
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """The cells of a sweep, and how many of them this call computed."""
+
+    cells: list[Cell]
+    computed: int = 0
+
+    @property
+    def failed(self) -> list[Cell]:
+        return [cell for cell in self.cells if cell["status"] != "ok"]
+
+    @property
+    def table(self) -> "pandas.DataFrame":
+        """A row for each cell."""
+        import pandas
+
+        rows = [
+            {**cell["settings"], "status": cell["status"], **cell.get("results", {}), "error": cell.get("error")}
+            for cell in self.cells
+        ]
+        return pandas.DataFrame(rows).drop(columns=["curve", "curves"], errors="ignore")
+
+    @property
+    def summary(self) -> "pandas.DataFrame":
+        """Means and standard errors over the seeds that ended, beside the number that failed."""
+        import pandas
+
+        groups: dict[str, list[Cell]] = {}
+        for cell in self.cells:
+            settings = {name: value for name, value in cell["settings"].items() if name not in ("seed", "curve")}
+            groups.setdefault(json.dumps(settings), []).append(cell)
+        rows = []
+        for shared, cells in groups.items():
+            results = [cell["results"] for cell in cells if cell["status"] == "ok"]
+            row = {**json.loads(shared), "seeds": len(results), "failed": len(cells) - len(results)}
+            for name in (name for name in _SCORES if results and name in results[0]):
+                values = pandas.Series([result[name] for result in results], dtype=float)
+                row[name], row[f"{name}_se"] = values.mean(skipna=False), values.sem() if len(values) > 1 else math.nan
+            rows.append(row)
+        table = pandas.DataFrame(rows)
+        last = [name for name in table if name.removesuffix("_se") in (*_SCORES, "seeds", "failed")]
+        return table[[*(name for name in table if name not in last), *last]]
+
+    def save_tables(self, out: PathLike) -> None:
+        reports.write_csv(Path(out) / "cells.csv", self.table)
+        reports.write_csv(Path(out) / "summary.csv", self.summary)
+
+
+def load_sweep(out: PathLike) -> Sweep:
+    """Every cell that any sweep has saved in the folder."""
+    paths = sorted((Path(out) / "cells").glob("*.json"))
+    if not paths:
+        raise ArgumentError(f"{out} holds no cells of a sweep.")
+    return Sweep([read_cell(path) for path in paths])
