@@ -37,7 +37,9 @@ def _as_text(cell: Any) -> Any:
 
 def write_csv(path: PathLike, table: "pandas.DataFrame") -> None:
     with replacing(path) as file:
-        file.write(table.map(_as_text).rename(columns=_as_text).to_csv(index=False, lineterminator="\n").encode())
+        file.write(
+            table.map(_as_text).rename(columns=_as_text).to_csv(index=False, lineterminator="\n").encode()
+        )
 
 
 def format_cell(value: Any) -> str:
@@ -61,3 +63,20 @@ def print_table(table: "pandas.DataFrame") -> None:
     for row in table.itertuples(index=False):
         shown.add_row(*(Text(format_cell(value)) for value in row))
     Console(width=10_000).print(shown)
+
+
+def print_findings(title: str, findings: dict[str, Any], indent: str = "") -> None:
+    import pandas
+
+    print(f"{indent}{title}:")
+    for name, value in _plain(findings).items():
+        if isinstance(value, dict):
+            print_findings(name, value, f"{indent}  ")
+        elif isinstance(value, list) and value and isinstance(value[0], dict):
+            print_table(pandas.DataFrame(findings[name]))
+        else:
+            print(f"{indent}  {name}: {_inline(value)}")
+
+
+def _inline(value: Any) -> str:
+    return f"[{', '.join(map(_inline, value))}]" if isinstance(value, list) else format_cell(value) or "none"

@@ -65,16 +65,22 @@ class Run:
         particles, seed = checks.integer("particles", particles, 2), checks.integer("seed", seed, 0)
         task, given = problem.load(seed), {name: value for name, value in given.items() if value is not None}
         if task.flow is not None:
-            raise ArgumentError(f"{problem.task} is a Flow, but the method makes the flow here. Name its target.")
+            raise ArgumentError(
+                f"{problem.task} is a Flow, but the method makes the flow here. Name its target."
+            )
         defaults = published.step_sizes(task.tuned_as, method, particles)
         defaults["eta_pos"] *= task.step_scale
         ratio = defaults.pop("weight_ratio", None)
         if ratio is not None:
-            defaults["eta_wei"] = ratio * checks.number("eta_pos", given.get("eta_pos", defaults["eta_pos"]), above=0)
+            defaults["eta_wei"] = ratio * checks.number(
+                "eta_pos", given.get("eta_pos", defaults["eta_pos"]), above=0
+            )
         for name, value in _TASK_OPTIONS.get(problem.kind, {}).items():
             if methods.uses(method, name) and not (name == "order" and "solver" in given):
                 defaults[name] = value
-        options = {name: value for name, value in (defaults | given).items() if (name, value) != ("warmup", "none")}
+        options = {
+            name: value for name, value in (defaults | given).items() if (name, value) != ("warmup", "none")
+        }
         if "solver" in options:
             options["solver"] = names.canonical(str(options["solver"]))
         steps = checks.integer("steps", (30_000 if network else 10_000) if steps is None else steps, 0)

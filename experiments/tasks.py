@@ -25,7 +25,13 @@ GAUSSIAN_PROCESS_LIMIT = 2000  # rows
 PARTICLE_LIMIT = 10**8  # particles times dimensions
 _READING = ("data", "target", "header", "decimal", "sheet")
 #: The fields of a `Problem` that each task takes.
-FIELDS = {"gmm": ("dim",), "sg": ("dim",), "gp": (*_READING, "reference"), "bnn": (*_READING, "holdout"), "file": ("dim",)}
+FIELDS = {
+    "gmm": ("dim",),
+    "sg": ("dim",),
+    "gp": (*_READING, "reference"),
+    "bnn": (*_READING, "holdout"),
+    "file": ("dim",),
+}
 
 
 @dataclass(frozen=True)
@@ -53,7 +59,9 @@ class Problem:
         if self.dim is not None:
             checks.integer("dim", self.dim)
         if self.kind == "bnn" and self.data is None:
-            raise ArgumentError(f"bnn needs --data: a table, or one of {', '.join(list(datasets.DATASETS)[1:])}.")
+            raise ArgumentError(
+                f"bnn needs --data: a table, or one of {', '.join(list(datasets.DATASETS)[1:])}."
+            )
         if self.kind == "bnn":
             holdout = checks.choice("holdout", self.holdout or "test", ["test", "validation"])
             checks.settle(self, data=str(self.data), holdout=holdout)
@@ -87,8 +95,10 @@ class Task:
     `tuned_as` names its rows in the table of step sizes, and `step_scale` multiplies those steps.
     """
 
-    def __init__(self, target: Target, tuned_as: str = "gmm", centre: Any = 0.0, variance: float = 1.0) -> None:
-        self.target, self.tuned_as, self.centre, self._variance = target, tuned_as, centre, variance
+    def __init__(
+        self, target: Target, tuned_as: str = "gmm", centre: Any = 0.0, variance: float = 1.0
+    ) -> None:
+        self.target, self.tuned_as, self.centre, self.variance = target, tuned_as, centre, variance
         self.step_scale = 1.0
         self.flow: Flow | None = None
         self.table: Table | None = None
@@ -103,7 +113,7 @@ class Task:
 
     def _draw_start(self, count: int, seed: int) -> torch.Tensor:
         noise = generator(seed, Stream.START).standard_normal((count, self.target.dim))
-        return torch.from_numpy(self.centre + math.sqrt(self._variance) * noise)
+        return torch.from_numpy(self.centre + math.sqrt(self.variance) * noise)
 
     def draws(self, count: int, seed: int) -> np.ndarray | None:
         """Independent draws from the target, where it has them."""
@@ -129,7 +139,9 @@ class ProcessTask(Task):
 
     def __init__(self, table: Table, reference: str | None) -> None:
         if len(table.y) > GAUSSIAN_PROCESS_LIMIT:
-            raise ArgumentError(f"gp takes up to {GAUSSIAN_PROCESS_LIMIT:,} rows, not {len(table.y):,}. Try bnn.")
+            raise ArgumentError(
+                f"gp takes up to {GAUSSIAN_PROCESS_LIMIT:,} rows, not {len(table.y):,}. Try bnn."
+            )
         span = float(np.linalg.norm(np.ptp(table.x, axis=0))) or 330.0
         centre = np.array([0.0, -10 - 2 * math.log(span / 330)])
         super().__init__(GaussianProcess(table.x, table.y), "gp", centre, 0.09)
@@ -160,7 +172,9 @@ class NetworkTask(Task):
         if holdout == "validation":
             self.held_out, self.training = np.split(self.training, [round(len(self.training) / 5)])
         tuned = name is not None and name != "lidar"
-        super().__init__(NeuralNetwork(table.x[self.training], table.y[self.training]), name if tuned else "concrete")
+        super().__init__(
+            NeuralNetwork(table.x[self.training], table.y[self.training]), name if tuned else "concrete"
+        )
         self.table = table
         if not tuned:  # the log density's curvature grows with the number of rows
             self.step_scale = datasets.DATASETS["concrete"].shape[0] / max(len(rows), 200)

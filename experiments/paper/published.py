@@ -18,7 +18,9 @@ def _rows(file: str) -> list[dict[str, str]]:
 def methods(problem: str) -> list[str]:
     """The methods in the paper's tables."""
     listed = [row["method"] for row in _rows("step_sizes.csv") if row["problem"] == problem]
-    return sorted({"SVGD", *listed}, key=lambda name: (name[-4:] != "SVGD", name[-4:], ["SVGD", *listed].index(name)))
+    return sorted(
+        {"SVGD", *listed}, key=lambda name: (name[-4:] != "SVGD", name[-4:], ["SVGD", *listed].index(name))
+    )
 
 
 def result(problem: str, method: str, particles: int) -> tuple[float | None, str]:

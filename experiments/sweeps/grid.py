@@ -35,7 +35,9 @@ def read_grid(path: PathLike) -> list[Run]:
         full = Path(path).resolve().parent / str(value)
         return str(full) if ".py" in str(value) or full.is_file() else value
 
-    return expand({key: list(map(beside, _listed(v))) if key in ("task", "data") else v for key, v in grid.items()})
+    return expand(
+        {key: list(map(beside, _listed(v))) if key in ("task", "data") else v for key, v in grid.items()}
+    )
 
 
 def _listed(value: Any) -> list[Any]:
@@ -67,7 +69,9 @@ def expand(grid: dict[str, Any]) -> list[Run]:
         run = Run.of(Problem(**{key: cell.pop(key) for key in _PROBLEM if key in cell}), **cell)
         runs[json.dumps(run.settings(), sort_keys=True)] = run
     if axes.keys() - used:
-        raise ArgumentError(f"No cell of the grid uses {', '.join(sorted(axes.keys() - used))}. Leave it out.")
+        raise ArgumentError(
+            f"No cell of the grid uses {', '.join(sorted(axes.keys() - used))}. Leave it out."
+        )
     return list(runs.values())
 
 

@@ -26,7 +26,10 @@ def key(run: Run) -> str:
     settings, fingerprint = run.settings(), run.problem.fingerprint()
     if fingerprint is not None:
         settings |= {"data": fingerprint, "task": settings["task"].rpartition(":")[2]}
-    plain = {name: float(value) if type(value) is int and value < 2**53 else value for name, value in settings.items()}
+    plain = {
+        name: float(value) if type(value) is int and value < 2**53 else value
+        for name, value in settings.items()
+    }
     return hashlib.sha256(json.dumps(plain, sort_keys=True).encode()).hexdigest()[:20]
 
 
@@ -43,7 +46,9 @@ def read_cell(path: Path) -> Cell:
     if not whole:
         raise ArgumentError(f"{path} is damaged, or not a cell of a sweep. Delete it to have it run again.")
     if cell["version"] > VERSION:
-        raise ArgumentError(f"{path} has format version {cell['version']}, newer than {VERSION}. Upgrade shifr.")
+        raise ArgumentError(
+            f"{path} has format version {cell['version']}, newer than {VERSION}. Upgrade shifr."
+        )
     return cell
 
 
@@ -64,7 +69,12 @@ class Sweep:
         import pandas
 
         rows = [
-            {**cell["settings"], "status": cell["status"], **cell.get("results", {}), "error": cell.get("error")}
+            {
+                **cell["settings"],
+                "status": cell["status"],
+                **cell.get("results", {}),
+                "error": cell.get("error"),
+            }
             for cell in self.cells
         ]
         return pandas.DataFrame(rows).drop(columns=["curve", "curves"], errors="ignore")
@@ -76,7 +86,9 @@ class Sweep:
 
         groups: dict[str, list[Cell]] = {}
         for cell in self.cells:
-            settings = {name: value for name, value in cell["settings"].items() if name not in ("seed", "curve")}
+            settings = {
+                name: value for name, value in cell["settings"].items() if name not in ("seed", "curve")
+            }
             groups.setdefault(json.dumps(settings), []).append(cell)
         rows = []
         for shared, cells in groups.items():
@@ -84,7 +96,10 @@ class Sweep:
             row = {**json.loads(shared), "seeds": len(results), "failed": len(cells) - len(results)}
             for name in (name for name in _SCORES if results and name in results[0]):
                 values = pandas.Series([result[name] for result in results], dtype=float)
-                row[name], row[f"{name}_se"] = values.mean(skipna=False), values.sem() if len(values) > 1 else math.nan
+                row[name], row[f"{name}_se"] = (
+                    values.mean(skipna=False),
+                    values.sem() if len(values) > 1 else math.nan,
+                )
             rows.append(row)
         table = pandas.DataFrame(rows)
         last = [name for name in table if name.removesuffix("_se") in (*_SCORES, "seeds", "failed")]

@@ -43,7 +43,12 @@ def spread(
     alone: Callable[..., None], together: Callable[..., None], blocks: int, work: int, args: tuple[Any, ...]
 ) -> None:
     """Run `alone(0, blocks, *args)`, or `together(workers, blocks, args)` if `work` multiply-adds merit it."""
-    if work >= _WORTH_A_THREAD and blocks > 1 and (wanted := torch.get_num_threads()) > 1 and _pool.acquire(False):
+    if (
+        work >= _WORTH_A_THREAD
+        and blocks > 1
+        and (wanted := torch.get_num_threads()) > 1
+        and _pool.acquire(False)
+    ):
         try:
             together(min(blocks, work // _WORTH_A_THREAD + 1, wanted, _pool_size()), blocks, args)
         finally:

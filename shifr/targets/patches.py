@@ -10,8 +10,8 @@ from shifr.compiled.densities import polynomial_patches
 
 _NODES = chebyshev.chebpts1(18)
 _TO_COEFFICIENTS = np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1))
-_HALF = np.array([1.0, 0.5])  # half of a patch's sides
-_REACH = 40  # patches on each side of the origin
+_HALF = np.array([1.0, 0.25])  # half of a patch's sides
+_REACH = 100  # patches on each side of the origin
 _PER_UNIT = 1 / np.array([1, _HALF[0], _HALF[1], _HALF[0] ** 2, _HALF[0] * _HALF[1], _HALF[1] ** 2])
 _CHECKPOINTS = np.array([[-1.0, -1.0], [1.0, -1.0], [-1.0, 1.0], [1.0, 1.0]])  # where a derivative is worst
 _REFUSED, _UNSEEN = -1, -2

@@ -1,0 +1,19 @@
+"""shifr bench."""
+
+from shifr.experiments.cli import options
+from shifr.experiments.cli.options import Json, Out, Quick
+
+
+def bench(quick: Quick = False, out: Out = None, json: Json = False) -> None:
+    """Time shifr beside JAX, BlackJAX and Pyro. Run it on an idle machine."""
+    from shifr.experiments import reports
+    from shifr.experiments.bench import suite
+
+    folder, report = options.folder(out, "bench"), {}
+    for title, table in suite.tables(quick):
+        report[title] = table.to_dict("records")
+        reports.write_json(folder / "bench.json", report)
+        if not json:
+            print(f"\n{title}")
+            reports.print_table(table)
+    print(reports.to_json(report) if json else f"\nWrote {folder / 'bench.json'}.")

@@ -1,0 +1,80 @@
+"""shifr sweep and shifr reproduce."""
+
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from shifr.experiments.cli import options
+from shifr.experiments.cli.options import Json, Out, Quick, Retry, Scheduler, Workers
+
+
+def sweep(
+    file: Annotated[Path, Argument(help="A TOML file of settings, each one value or a list.")],
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    retry: Retry = False,
+    out: Out = None,
+    json: Json = False,
+) -> None:
+    """Run a grid of settings. A rerun does only what is missing."""
+    from shifr.experiments import sweeps
+
+    runs = sweeps.read_grid(file)
+    folder = options.folder(out, f"sweep-{file.stem}")
+    result = sweeps.sweep(runs, folder, workers, scheduler, retry)
+    table = result.summary
+    constant = [
+        name for name in table.loc[:, :"seeds"].columns[:-1] if table[name].nunique(dropna=False) == 1
+    ]
+    _report(result, table if json else table.drop(columns=constant), folder, json)
+
+
+def reproduce(
+    task: Annotated[str, Argument(help="sg, gmm, gp or bnn.")],
+    method: Annotated[list[str] | None, Option(help="Only these methods.")] = None,
+    particles: Annotated[list[str] | None, Option(help="Only these numbers of particles.")] = None,
+    data: Annotated[list[str] | None, Option(help="Only these data sets or files.")] = None,
+    seeds: Annotated[int | None, Option(help="Repeats, or splits for bnn. The paper has 10.")] = None,
+    steps: Annotated[int | None, Option(help="10,000 by default, and 30,000 for bnn.")] = None,
+    quick: Quick = False,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    retry: Retry = False,
+    out: Out = None,
+    json: Json = False,
+) -> None:
+    """Make a table and the figures of the paper. The default is its full grid, which takes hours."""
+    from shifr.experiments import reports, style, sweeps
+    from shifr.experiments.paper import figures
+    from shifr.experiments.paper.reproduce import Scope, compare
+
+    chosen = (options.several("--method", method), options.several("--particles", particles, int))
+    scope = Scope(task, quick, *chosen, options.several("--data", data), seeds, steps)
+    runs = scope.runs()
+    folder = options.folder(out, f"reproduce-{scope.task}")
+    result = sweeps.sweep(runs, folder, workers, scheduler, retry)
+    table = compare(scope, runs, result, folder)
+    reports.write_csv(folder / "table.csv", table)
+    drawn = dict(figures.curves(result, table))
+    if scope.task == "gp":
+        drawn["contours"] = figures.contour_grid(runs[0])
+    if scope.task == "bnn":
+        drawn["errors"] = figures.errors(table)
+    for name, figure in drawn.items():
+        style.save(figure, folder / f"{name}.png")
+    _report(result, table, folder, json)
+
+
+def _report(result: Any, table: Any, folder: Path, json: bool) -> None:
+    from shifr.experiments import reports
+
+    counts = {"cells": len(result.cells), "computed": result.computed, "failed": len(result.failed)}
+    if json:
+        print(reports.to_json(counts | {"table": table.to_dict("records")}))
+    else:
+        reports.print_table(table)
+        print("{cells} cells, {computed} computed now, {failed} failed.".format(**counts), f"Wrote {folder}.")
+    if result.failed:
+        print(f"The first failure (cells.csv has all): {result.failed[0]['error']}", file=sys.stderr)

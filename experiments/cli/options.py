@@ -1,0 +1,51 @@
+"""Options that several commands share."""
+
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+from shifr.errors import ArgumentError
+
+Out = Annotated[Path | None, Option(metavar="DIR", help="Where to write. By default a folder in runs/.")]
+Json = Annotated[bool, Option("--json", help="Print one JSON object in place of the summary.")]
+Quick = Annotated[bool, Option("--quick", help="A small version that takes seconds.")]
+Dim = Annotated[int | None, Option(help="The dimension of gmm, sg or your own log density.")]
+Data = Annotated[
+    str | None, Option(metavar="FILE", help="A table, or lidar, concrete, kin8nm, wine or space.")
+]
+Seed = Annotated[int, Option(help="Of the start, the jumps and the minibatches.")]
+Bandwidth = Annotated[str | None, Option(help="nearest, median or a number.")]
+Workers = Annotated[int | None, Option(help="Local processes. By default one for each core.")]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")]
+Retry = Annotated[bool, Option("--retry", help="Run failed cells again.")]
+
+
+def folder(out: Path | None, name: str) -> Path:
+    """The output folder, tried now so that no finished work is lost to it."""
+    path = out or Path("runs") / name
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=path).close()
+    except OSError as error:
+        raise ArgumentError(
+            f"Cannot write to the folder {path}: {error.strerror}. Choose another --out."
+        ) from error
+    return path
+
+
+def number_or_word(text: str | None) -> Any:
+    try:
+        return float(text or "")
+    except ValueError:
+        return text
+
+
+def several(flag: str, values: list[str] | None, kind: Callable[[str], Any] = str) -> tuple[Any, ...]:
+    """An option may be repeated, or hold values with commas between them."""
+    try:
+        return tuple(kind(part.strip()) for value in values or () for part in value.split(","))
+    except ValueError as error:
+        raise ArgumentError(f"{flag} takes numbers with commas between them, not {values}.") from error

@@ -1,0 +1,90 @@
+"""shifr study and shifr animate."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from shifr.errors import ArgumentError
+from shifr.experiments.cli import options
+from shifr.experiments.cli.options import Bandwidth, Data, Dim, Json, Out, Quick, Seed
+
+
+def study(
+    name: Annotated[str, Argument(help="order, stability, work, mean-field or jumps.")],
+    task: Annotated[
+        str | None, Option(help="gmm, sg, gp, or FILE.py:NAME for your own Target or Flow.")
+    ] = None,
+    dim: Dim = None,
+    data: Data = None,
+    metric: Annotated[str | None, Option(help="wasserstein, kalman-wasserstein or stein.")] = None,
+    smoothing: Annotated[str | None, Option(help="blob, gfsd or ksdd.")] = None,
+    bandwidth: Bandwidth = None,
+    damping: Annotated[str | None, Option(help="γ, or none for a first-order flow.")] = None,
+    inertia: Annotated[float | None, Option(help="μ.")] = None,
+    reaction: Annotated[str | None, Option(help="reweight, duplicate-kill or none.")] = None,
+    rate: Annotated[float | None, Option(help="λ.")] = None,
+    particles: Annotated[list[str] | None, Option(help="How many; for mean-field a list.")] = None,
+    t1: Annotated[float | None, Option(help="The end time.")] = None,
+    solver: Annotated[list[str] | None, Option(help="The solvers to compare.")] = None,
+    dt: Annotated[list[str] | None, Option(help="Step sizes, for order, stability and work.")] = None,
+    dampings: Annotated[list[str] | None, Option(help="The rows of the stability map.")] = None,
+    method: Annotated[list[str] | None, Option(help="The methods that work sets side by side.")] = None,
+    jitter: Annotated[list[str] | None, Option(help="The jitters that jumps compares.")] = None,
+    sampling: Annotated[str | None, Option(help="The starts of mean-field: random or sobol.")] = None,
+    unsmoothed: Annotated[bool, Option("--unsmoothed", help="mean-field: measure against h = 0.")] = False,
+    seeds: Annotated[int | None, Option(help="Repeats, for work, mean-field and jumps.")] = None,
+    seed: Seed = 0,
+    quick: Quick = False,
+    out: Out = None,
+    json: Json = False,
+) -> None:
+    """Study discretisation or the mean-field limit, and write CSV, JSON and a figure."""
+    from shifr import checks
+    from shifr.experiments import reports
+    from shifr.experiments.studies import presets
+
+    name = checks.choice("study", name, presets.STUDIES)
+    parts = {"metric": metric, "smoothing": smoothing, "inertia": inertia, "reaction": reaction, "rate": rate}
+    parts |= {"bandwidth": options.number_or_word(bandwidth), "damping": options.number_or_word(damping)}
+    settings: dict[str, Any] = {
+        "particles": options.several("--particles", particles, int) or None,
+        "solver": options.several("--solver", solver) or None,
+        "dt": options.several("--dt", dt, float) or None,
+        "dampings": options.several("--dampings", dampings, float) or None,
+        "method": options.several("--method", method) or None,
+        "jitter": options.several("--jitter", jitter, float) or None,
+        **{"t1": t1, "sampling": sampling, "unsmoothed": unsmoothed or None, "seeds": seeds},
+    }
+    folder = options.folder(out, f"study-{name}")
+    results = presets.run(name, presets.Request(task, dim, data, parts, seed, quick), settings)
+    for result in results:
+        result.save(folder)
+    if json:
+        print(reports.to_json({result.name: result.findings for result in results}))
+        return
+    for result in results:
+        if len(result.table) <= 40:
+            reports.print_table(result.table)
+        reports.print_findings(result.name, result.findings)
+    print(f"Wrote {', '.join(result.name for result in results)} to {folder}, as .csv, .json, .png and .pdf.")
+
+
+def animate(
+    file: Annotated[Path, Argument(help="A saved solution.")],
+    out: Annotated[
+        Path | None, Option(metavar="FILE", help="The GIF. By default beside the solution.")
+    ] = None,
+    coordinates: Annotated[tuple[int, int], Option(help="Which two to show, from 0.")] = (0, 1),
+    fps: Annotated[float, Option(help="Frames a second.")] = 8,
+) -> None:
+    """Animate the saved states of a solution."""
+    from shifr.experiments import animation
+    from shifr.solvers.loading import load
+    from shifr.solvers.solution import Solution
+
+    solution, path = load(file), out or file.with_suffix(".gif")
+    if not isinstance(solution, Solution):
+        raise ArgumentError(f"{file} holds a posterior, which has no path in time. Give a solution.")
+    animation.animate(solution, path, coordinates, fps)
+    print(f"Wrote {path}, from {len(solution.states)} saved state(s).")

@@ -1,0 +1,135 @@
+"""What a particle system tends to as the number of particles grows."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from shifr import arrays, checks
+from shifr.diagnostics import moments
+from shifr.errors import ArgumentError, ShifrError
+from shifr.flow import Flow
+from shifr.kernels import RBF
+from shifr.metrics import KalmanWasserstein, Wasserstein
+from shifr.particles import Particles
+from shifr.reactions import Reweight
+from shifr.smoothings import GFSD, Blob
+from shifr.solvers import Torchdiffeq
+from shifr.solvers.driver import solve
+from shifr.targets import Gaussian
+
+
+class Moments(NamedTuple):
+    """A mean (d,) and a covariance (d, d)."""
+
+    mean: np.ndarray
+    cov: np.ndarray
+
+    @classmethod
+    def of(cls, particles: Particles) -> "Moments":
+        return cls(*(arrays.to_numpy(part) for part in moments(particles)))
+
+    def gap(self, other: "Moments") -> float:
+        """The error in the mean and in the square root of the covariance, as one Euclidean norm."""
+        roots = [
+            (vectors * np.sqrt(abs(values))) @ vectors.T
+            for values, vectors in map(np.linalg.eigh, (self.cov, other.cov))
+        ]
+        return float(np.sqrt(np.sum((self.mean - other.mean) ** 2) + np.sum((roots[0] - roots[1]) ** 2)))
+
+
+def stays_gaussian(flow: Flow) -> bool:
+    """Whether the flow without smoothing keeps a Gaussian Gaussian."""
+    metric = isinstance(flow.metric, Wasserstein | KalmanWasserstein) and not getattr(
+        flow.metric, "printed", False
+    )
+    return metric and isinstance(flow.target, Gaussian) and isinstance(flow.smoothing, Blob | GFSD)
+
+
+def fixed_bandwidth(flow: Flow) -> float | None:
+    h = getattr(flow.smoothing or flow.metric, "bandwidth", None)
+    return h if isinstance(h, float) else None
+
+
+def is_exact(flow: Flow) -> bool:
+    """Whether the same holds with its smoothing."""
+    smoothed = isinstance(flow.smoothing, GFSD) and flow.smoothing.kernel == RBF()
+    return stays_gaussian(flow) and smoothed and fixed_bandwidth(flow) is not None
+
+
+def gaussian_limit(flow: Flow, start: Gaussian, t1: float, h: float | None = None) -> Moments:
+    """The exact mean and covariance at t1 of infinitely many particles that start at rest.
+
+    For the target N(m*, P⁻¹) and GFSD at a fixed bandwidth, the particles stay N(m, Σ), with the velocity field
+    b + B (x − m). With g = P (m − m*) and H = P − (Σ + h/2)⁻¹:
+
+        m′ = A b − λ Σ g                  Σ′ = A B Σ + Σ Bᵀ A − λ Σ H Σ
+        b′ = B (m′ − A b) − γ b − g       B′ = −B A B − γ B − H − E
+
+    A = I/μ and E = 0 for Wasserstein; A = (Σ + ridge)/μ and E = (b bᵀ + B Σ Bᵀ)/μ for Kalman-Wasserstein. A
+    first-order flow has b = −g and B = −H. `h` replaces the flow's bandwidth, and h = 0 is the unsmoothed flow.
+    """
+    from scipy.integrate import solve_ivp
+
+    if not (stays_gaussian(flow) if h == 0 else is_exact(flow)) or not isinstance(start, Gaussian):
+        raise ArgumentError(
+            "The limit is Gaussian only for a Gaussian target and start, the Wasserstein or Kalman-Wasserstein "
+            "metric, and GFSD with the RBF kernel at a fixed bandwidth (or h=0)."
+        )
+    target: Any = flow.target
+    width = checks.number("h", fixed_bandwidth(flow) if h is None else h, least=0)
+    centre, precision, mean, cov = map(
+        arrays.to_numpy, (target.mean, target.precision, start.mean, start.cov)
+    )
+    dim, ridge = flow.target.dim, getattr(flow.metric, "ridge", None)
+    target.check_dimension(start.mean[None])
+    eye = np.eye(dim)
+
+    def split(y: np.ndarray) -> tuple[np.ndarray, ...]:
+        return y[:dim], y[dim : 2 * dim], *y[2 * dim :].reshape(2, dim, dim)
+
+    def rates(t: float, y: np.ndarray) -> np.ndarray:
+        (m, b, sigma, slope), (damping, rate) = split(y), map(float, flow._coefficients(float(t)))
+        g, hessian = precision @ (m - centre), precision - np.linalg.inv(sigma + width / 2 * eye)
+        if flow.damping is None:
+            b, slope = -g, -hessian
+        a = (eye if ridge is None else sigma + ridge * eye) / flow.inertia
+        coupling = 0 if ridge is None else (np.outer(b, b) + slope @ sigma @ slope.T) / flow.inertia
+        dm = a @ b - rate * sigma @ g
+        dsigma = a @ slope @ sigma + sigma @ slope.T @ a - rate * sigma @ hessian @ sigma
+        db = slope @ (dm - a @ b) - damping * b - g
+        return arrays.join(dm, db, dsigma, -slope @ a @ slope - damping * slope - hessian - coupling)
+
+    path = solve_ivp(
+        rates, (0, t1), arrays.join(mean, 0 * mean, cov, 0 * cov), "DOP853", rtol=1e-11, atol=1e-13
+    )
+    if not path.success:
+        raise ShifrError(
+            f"The Gaussian limit ends at t = {path.t[-1]:.4g}, where paths cross and the velocity field "
+            "ceases to exist. Use more damping, or an earlier t1."
+        )
+    m, _, sigma, _ = split(path.y[:, -1])
+    return Moments(m, sigma)
+
+
+def continuous(flow: Flow) -> Flow:
+    """Duplicate/kill has the limit of continuous reweighting at its rate."""
+    return flow if flow.reaction is None else dataclasses.replace(flow, reaction=Reweight(flow.reaction.rate))
+
+
+def quadrature_limit(
+    flow: Flow, start: Gaussian, t1: float, tolerance: float = 1e-5
+) -> tuple[Moments, float]:
+    """In one dimension: weighted particles on an even grid, doubled until the moments change by `tolerance`.
+
+    Returns the moments and their last change. The grid ends at 3,200 points.
+    """
+    solver, last, change = Torchdiffeq("dopri5", rtol=tolerance / 10, atol=tolerance / 100), None, np.inf
+    for count in (100, 200, 400, 800, 1600, 3200):
+        z = 6 * (2 * np.arange(count) + 1 - count) / count
+        nodes = Particles(start.mean.item() + start.cov.item() ** 0.5 * z, w=np.exp(-(z**2) / 2))
+        found = Moments.of(solve(continuous(flow), nodes, t1, solver, progress=False, gradients=False).final)
+        last, change = found, np.inf if last is None else found.gap(last)
+        if change < tolerance:
+            break
+    return found, float(change)

@@ -1,0 +1,205 @@
+"""The flow and the settings that each `shifr study` uses where the user gives none."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from shifr import checks
+from shifr.errors import ArgumentError
+from shifr.experiments import studies
+from shifr.experiments.runs import Run
+from shifr.experiments.studies import Study
+from shifr.experiments.tasks import Problem, Task
+from shifr.flow import Flow
+from shifr.metrics import KalmanWasserstein, Stein, Wasserstein
+from shifr.reactions import DuplicateKill, Reweight
+from shifr.smoothings import GFSD, KSDD, Blob
+from shifr.targets import Gaussian
+
+_METRICS = {"wasserstein": Wasserstein, "kalman-wasserstein": KalmanWasserstein, "stein": Stein}
+_SMOOTHINGS = {"blob": Blob, "gfsd": GFSD, "ksdd": KSDD}
+_REACTIONS: dict[str, Callable[[float], Any]] = {
+    "reweight": Reweight,
+    "duplicate-kill": lambda rate: DuplicateKill(rate, jitter=0.0),
+    "none": lambda rate: None,
+}
+_PARTS = {
+    "metric": "wasserstein",
+    "smoothing": "blob",
+    "bandwidth": "nearest",
+    "damping": 3.0,
+    "inertia": 1.0,
+}
+_PARTS |= {"reaction": "reweight", "rate": 0.1}
+
+
+@dataclass(frozen=True)
+class Request:
+    """The task, and the `parts` of the flow, each None where the study may choose."""
+
+    task: str | None
+    dim: int | None
+    data: str | None
+    parts: dict[str, Any]
+    seed: int
+    quick: bool
+
+    def problem(self, task: str, dim: int | None = None) -> Problem:
+        return Problem(self.task or task, self.dim if self.task or self.dim is not None else dim, self.data)
+
+    def flow(self, task: Task, **preferred: Any) -> Flow:
+        given = {name: value for name, value in self.parts.items() if value is not None}
+        if task.flow is not None:
+            if given:
+                raise ArgumentError(
+                    f"{self.task} is a whole Flow, so --{next(iter(given))} would not be used."
+                )
+            return task.flow
+        part: dict[str, Any] = _PARTS | preferred | given
+        return Flow(
+            task.target,
+            _METRICS[checks.choice("metric", part["metric"], _METRICS)](),
+            _SMOOTHINGS[checks.choice("smoothing", part["smoothing"], _SMOOTHINGS)](part["bandwidth"]),
+            None if str(part["damping"]).casefold() == "none" else part["damping"],
+            part["inertia"],
+            _REACTIONS[checks.choice("reaction", part["reaction"], _REACTIONS)](part["rate"]),
+        )
+
+    def start(self, task: Task, particles: Any, usual: int) -> Any:
+        count = _single("particles", particles) or (16 if self.quick else usual)
+        return task.start(checks.integer("particles", count, 2), checks.integer("seed", self.seed, 0))
+
+    def reference(self, task: Task) -> Any:
+        return task.reference[:500] if self.quick and task.reference is not None else task.reference
+
+
+def _single(flag: str, values: Any) -> Any:
+    if values is not None and len(values) > 1:
+        raise ArgumentError(f"This study takes one value of --{flag}, not {len(values)}.")
+    return values and values[0]
+
+
+def _order(
+    request: Request, particles: Any = None, t1: float = 4.0, solver: Any = None, dt: Any = None
+) -> list[Study]:
+    task = request.problem("gmm").load()
+    flows = {"your flow": request.flow(task)}
+    if task.flow is None and request.parts["bandwidth"] is None:
+        h = 0.6 * task.target.dim
+        flows = {
+            f"h = {h:g}": request.flow(task, bandwidth=h),
+            "nearest-neighbour bandwidth": request.flow(task),
+        }
+    dts = dt or ([t1 / 20, t1 / 40, t1 / 80] if request.quick else None)
+    rtol = 1e-8 if request.quick else 1e-12
+    return [studies.order(flows, request.start(task, particles, 64), t1, solver, dts, rtol)]
+
+
+def _stability(
+    request: Request,
+    particles: Any = None,
+    t1: float = 200.0,
+    solver: Any = None,
+    dt: Any = None,
+    dampings: Any = None,
+) -> list[Study]:
+    task = request.problem("sg", 2).load()
+    flow, start = (
+        request.flow(task, bandwidth="nearest" if request.task else 0.5),
+        request.start(task, particles, 32),
+    )
+    if request.quick and flow.damping is not None:
+        solver, dampings = solver or ["euler", "semi-implicit-euler"], dampings or [1.0, 3.0]
+    return [
+        studies.stability(flow, start, t1, solver, dt, dampings, 200 if request.quick else 1000),
+        studies.energy(flow, start, t1 / 20, points=20 if request.quick else 60),
+    ]
+
+
+def _work(
+    request: Request,
+    particles: Any = None,
+    t1: float = 20.0,
+    solver: Any = None,
+    dt: Any = None,
+    method: Any = ("BLOB", "WAIG-BLOB", "DPVI-CA-BLOB", "WGAD-DK-BLOB", "WGAD-CA-BLOB", "SVGD"),
+    seeds: int | None = None,
+) -> list[Study]:
+    problem, quick = request.problem("gmm"), request.quick
+    task = problem.load()
+    start, reference = request.start(task, particles, 128), request.reference(task)
+    sizes: dict[str, Any] = (
+        {"dts": dt or [t1 / 50, t1 / 100, t1 / 200], "rtols": (1e-1, 1e-2, 1e-3)} if quick else {"dts": dt}
+    )
+    results = [studies.work(request.flow(task), start, t1, solver, reference=reference, **sizes)]
+    if task.flow is None:
+        methods = {run.method: run.options for run in (Run.of(problem, name, len(start)) for name in method)}
+        repeats = (2 if quick else 5) if seeds is None else seeds
+
+        def starts(seed: int) -> Any:
+            return task.start(len(start), request.seed + seed)
+
+        results.append(studies.race(task.target, starts, methods, 300 if quick else 5000, repeats, reference))
+    return results
+
+
+def _mean_field(
+    request: Request,
+    particles: Any = None,
+    t1: float = 3.0,
+    solver: Any = None,
+    sampling: str = "random",
+    unsmoothed: bool = False,
+    seeds: int | None = None,
+) -> list[Study]:
+    """By default the target is N(1, 1.5) and the start N(−1, 0.5), in each coordinate."""
+    if request.task is None:
+        eye = np.eye(checks.integer("dim", 1 if request.dim is None else request.dim))
+        task = Task(Gaussian(eye.sum(0), 1.5 * eye), centre=-1.0, variance=0.5)
+    else:
+        task = request.problem("").load()
+    flow = request.flow(task, smoothing="gfsd", bandwidth=0.5, damping=2.0, rate=0.5)
+    eye = np.eye(task.target.dim)
+    start = Gaussian(task.centre * eye.sum(0), task.variance * eye)
+    counts = particles or ((16, 32, 64, 128) if request.quick else (32, 64, 128, 256, 512, 1024))
+    repeats = (6 if request.quick else 32) if seeds is None else seeds
+    stepper = _single("solver", solver)
+    return [studies.mean_field(flow, start, t1, counts, repeats, sampling, stepper, unsmoothed, request.seed)]
+
+
+def _jumps(
+    request: Request,
+    particles: Any = None,
+    t1: float = 40.0,
+    solver: Any = None,
+    jitter: Any = None,
+    seeds: int | None = None,
+) -> list[Study]:
+    task, quick = request.problem("gmm").load(), request.quick
+    flow, start = request.flow(task), request.start(task, particles, 64)
+    jitters = jitter or ((0.0, 0.1) if quick else (0.0, 0.001, 0.01, 0.1, 0.3, 1.0))
+    repeats = (4 if quick else 32) if seeds is None else seeds
+    stepper = _single("solver", solver) or "semi-implicit-euler"
+    return [studies.jumps(flow, start, t1, stepper, jitters, repeats, request.reference(task))]
+
+
+STUDIES: dict[str, Callable[..., list[Study]]] = {
+    "order": _order,
+    "stability": _stability,
+    "work": _work,
+    "mean-field": _mean_field,
+    "jumps": _jumps,
+}
+
+
+def run(name: str, request: Request, settings: dict[str, Any]) -> list[Study]:
+    """`settings` are named as the flags are, and None where not given."""
+    given = {flag: value for flag, value in settings.items() if value is not None}
+    for flag in given.keys() - inspect.signature(STUDIES[name]).parameters.keys():
+        raise ArgumentError(f"The {name} study does not use --{flag}. Leave it out.")
+    if "t1" in given:
+        checks.number("t1", given["t1"], above=0)
+    return STUDIES[name](request, **given)
