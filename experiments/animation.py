@@ -4,10 +4,9 @@ import io
 
 import numpy as np
 
-from shifr import checks
+from shifr import checks, style
 from shifr.arrays import to_numpy
 from shifr.errors import ArgumentError
-from shifr.experiments import style
 from shifr.experiments.figures import marker_areas
 from shifr.solvers.archive import PathLike, replacing
 from shifr.solvers.solution import Solution

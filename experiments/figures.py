@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import torch
 
+from shifr import style
 from shifr.arrays import to_numpy
 from shifr.errors import ShifrError
-from shifr.experiments import style
 from shifr.experiments.runs import Outcome, Run
 from shifr.experiments.tasks import NetworkTask, ProcessTask, Task
 from shifr.particles import Particles

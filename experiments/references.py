@@ -6,6 +6,8 @@ import numpy as np
 
 from shifr.errors import ShifrError, ShifrWarning
 from shifr.particles import Particles
+from shifr.solvers.fitting import hamiltonian
+from shifr.solvers.fitting.landscape import Landscape
 from shifr.targets import GaussianProcess
 from shifr.targets.base import Target
 
@@ -42,29 +44,11 @@ def quadrature_draws(target: GaussianProcess, centre: np.ndarray, count: int, se
 
 
 def hmc_draws(target: Target, start: np.ndarray, count: int, seed: int = 0) -> np.ndarray:
-    """Hamiltonian Monte Carlo, with a chain from each row of `start`. The step is tuned in the warm-up alone."""
-    rng, x, step = np.random.default_rng(seed), start.copy(), 0.1
-    warm_up, thinning, leaps = 200, 5, 12
-    density, draws = target.evaluate(x), []
-    log_prob, score = density.log_prob, density.score
-    for iteration in range(warm_up + thinning * -(-count // len(x))):
-        sizes, momentum = step * rng.uniform(0.5, 1.5, (len(x), 1)), rng.standard_normal(x.shape)
-        energy = (momentum**2).sum(1) / 2 - log_prob
-        proposal, slope = x, score
-        for _ in range(leaps):
-            momentum = momentum + sizes / 2 * slope
-            proposal = proposal + sizes * momentum
-            density = target.evaluate(proposal)
-            slope = density.score
-            momentum = momentum + sizes / 2 * slope
-        accepted = (momentum**2).sum(1) / 2 - density.log_prob - energy < rng.standard_exponential(len(x))
-        x, score = (np.where(accepted[:, None], new, old) for new, old in ((proposal, x), (slope, score)))
-        log_prob = np.where(accepted, density.log_prob, log_prob)
-        if iteration < warm_up:
-            step *= np.exp(0.3 * (accepted.mean() - 0.97))  # a high rate keeps every leap stable
-        elif (iteration - warm_up) % thinning == thinning - 1:
-            draws.append(x)
-    return np.concatenate(draws)[:count]
+    """Hamiltonian Monte Carlo with a chain from each row of `start`: 100 moves of warm-up, then every fifth."""
+    rng, landscape, root = np.random.default_rng(seed), Landscape(target), np.eye(target.dim)
+    chains = hamiltonian.Chains(landscape(start), 0.05)
+    path = hamiltonian.advance(landscape, chains, root, 100 + 5 * -(-count // len(start)), rng)[1]
+    return np.asarray(path[104::5].reshape(-1, target.dim)[:count])
 
 
 def check_against_quadrature(draws: np.ndarray, target: GaussianProcess, centre: np.ndarray) -> None:

@@ -1,7 +1,8 @@
-"""Writing tables and summaries, so that a user's text stays text."""
+"""Writing tables, summaries and figures, so that a user's text stays text."""
 
 import json
 import math
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from shifr.solvers.archive import PathLike, replacing
@@ -80,3 +81,8 @@ def print_findings(title: str, findings: dict[str, Any], indent: str = "") -> No
 
 def _inline(value: Any) -> str:
     return f"[{', '.join(map(_inline, value))}]" if isinstance(value, list) else format_cell(value) or "none"
+
+
+def write_figure(path: PathLike, figure: Any) -> None:
+    with replacing(path) as file:
+        figure.savefig(file, format=Path(path).suffix.lstrip(".") or "png", dpi=130)

@@ -46,7 +46,7 @@ def reproduce(
     json: Json = False,
 ) -> None:
     """Make a table and the figures of the paper. The default is its full grid, which takes hours."""
-    from shifr.experiments import reports, style, sweeps
+    from shifr.experiments import reports, sweeps
     from shifr.experiments.paper import figures
     from shifr.experiments.paper.reproduce import Scope, compare
 
@@ -63,7 +63,7 @@ def reproduce(
     if scope.task == "bnn":
         drawn["errors"] = figures.errors(table)
     for name, figure in drawn.items():
-        style.save(figure, folder / f"{name}.png")
+        reports.write_figure(folder / f"{name}.png", figure)
     _report(result, table, folder, json)
 
 

@@ -57,7 +57,7 @@ def run(
     checkpoint_every: Annotated[float, Option(metavar="SECONDS", help="Between checkpoints.")] = 30.0,
 ) -> None:
     """Run one method on one task, by default at the paper's step sizes."""
-    from shifr.experiments import figures, reports, style
+    from shifr.experiments import figures, reports
     from shifr.experiments.runs import Run
     from shifr.experiments.tasks import Problem
 
@@ -75,7 +75,7 @@ def run(
     outcome = _execute(planned, folder, resume, checkpoint_every)
     summary = planned.settings() | _table_facts(problem.load(seed).table) | outcome.results
     reports.write_json(folder / "summary.json", summary)
-    style.save(figures.run_figure(planned, outcome), folder / "figure.png")
+    reports.write_figure(folder / "figure.png", figures.run_figure(planned, outcome))
     print(reports.to_json(summary) if json else _in_words(planned, summary, folder))
 
 

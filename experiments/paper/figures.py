@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from shifr.experiments import style
+from shifr import style
 from shifr.experiments.figures import draw_particles
 from shifr.experiments.runs import Run
 from shifr.experiments.sweeps import Sweep

@@ -12,9 +12,9 @@ import numpy as np
 import pandas
 import torch
 
-from shifr import checks
+from shifr import checks, style
 from shifr.errors import ArgumentError, BudgetError, DivergenceError, ShifrError, StiffnessError
-from shifr.experiments import reports, style
+from shifr.experiments import reports
 from shifr.flow import Flow
 from shifr.particles import Particles, as_particles
 from shifr.reactions import DuplicateKill
@@ -48,7 +48,7 @@ class Study:
             f"{stem}.json", {"findings": self.findings, "table": self.table.to_dict("records")}
         )
         for kind in ("png", "pdf"):
-            style.save(figure, f"{stem}.{kind}")
+            reports.write_figure(f"{stem}.{kind}", figure)
 
 
 def attempt(

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas
 
-from shifr.experiments import style
+from shifr import style
 from shifr.experiments.studies import common
 from shifr.experiments.studies.common import Study
 from shifr.flow import Flow

@@ -7,8 +7,7 @@ import numpy as np
 import pandas
 import torch
 
-from shifr import checks
-from shifr.experiments import style
+from shifr import checks, style
 from shifr.experiments.studies import common
 from shifr.experiments.studies.common import Study
 from shifr.flow import Flow, Terms

@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 import pandas
 
-from shifr import checks
+from shifr import checks, style
 from shifr.errors import ArgumentError
-from shifr.experiments import style
 from shifr.experiments.studies import common, limits
 from shifr.experiments.studies.common import Study
 from shifr.experiments.studies.cost import scorer

@@ -9,9 +9,8 @@ import numpy as np
 import pandas
 import torch
 
-from shifr import checks
+from shifr import checks, style
 from shifr.errors import ArgumentError
-from shifr.experiments import style
 from shifr.experiments.studies import common, spectrum
 from shifr.experiments.studies.common import Study
 from shifr.flow import Flow

@@ -11,8 +11,21 @@ from typing import Any
 import numba
 import numpy as np
 
-from shifr.compiled.lanes import clear, exp2, fma, full, if_less, load, loop, new_panel, pack, routine
-from shifr.compiled.lanes import sqrt, store, unpack
+from shifr.compiled.lanes import (
+    clear,
+    exp2,
+    fma,
+    full,
+    if_less,
+    load,
+    loop,
+    new_panel,
+    pack,
+    routine,
+    sqrt,
+    store,
+    unpack,
+)
 from shifr.compiled.products import multiply, squared_distances
 from shifr.compiled.threads import threaded
 

@@ -3,6 +3,7 @@
 import functools
 import os
 import threading
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +17,9 @@ from shifr.compiled.lanes import BYTES
 threaded = numba.njit(cache=True, nogil=True, parallel=True)
 
 _WORTH_A_THREAD = 150_000  # multiply-adds; below this, waking a thread costs more than it saves
+_SLOWEST_RATE = 2e9  # multiply-adds a second that one core should manage
+_STALL = 1e-3  # seconds
+_alone_until = 0.0
 
 # Some of numba's thread pools abort when entered twice at once, or after a fork. Whoever cannot take this
 # lock works alone, and a forked child never can.
@@ -43,15 +47,15 @@ def spread(
     alone: Callable[..., None], together: Callable[..., None], blocks: int, work: int, args: tuple[Any, ...]
 ) -> None:
     """Run `alone(0, blocks, *args)`, or `together(workers, blocks, args)` if `work` multiply-adds merit it."""
-    if (
-        work >= _WORTH_A_THREAD
-        and blocks > 1
-        and (wanted := torch.get_num_threads()) > 1
-        and _pool.acquire(False)
-    ):
-        try:
-            together(min(blocks, work // _WORTH_A_THREAD + 1, wanted, _pool_size()), blocks, args)
-        finally:
-            _pool.release()
-    else:
-        alone(0, blocks, *args)
+    global _alone_until
+    workers = min(blocks, work // _WORTH_A_THREAD + 1, torch.get_num_threads())
+    if workers < 2 or (began := time.perf_counter()) < _alone_until or not _pool.acquire(False):
+        return alone(0, blocks, *args)
+    try:
+        together(min(workers, _pool_size()), blocks, args)
+    finally:
+        _pool.release()
+    # On a busy machine, waiting for a thread that has lost its core costs many times what it saves.
+    stall = time.perf_counter() - began - work / _SLOWEST_RATE
+    if stall > _STALL:
+        _alone_until = began + min(1.0, 10 * stall)

@@ -84,13 +84,16 @@ class Target:
             )
         return x
 
-    def evaluate(self, x: Array, curvature: bool = False) -> Density:
-        """The finite density at x, in the array library of x. `curvature` asks for `hessian_product`."""
+    def evaluate(self, x: Array, curvature: bool = False, checked: bool = True) -> Density:
+        """The density at x, in the array library of x, and finite if `checked`.
+
+        `curvature` asks for `hessian_product`.
+        """
         density = self._shortcut(x, curvature)
         if density is None:
             recording = torch.is_grad_enabled() and torch.is_tensor(x)
             density = self._by_autograd(arrays.to_tensor(x), curvature, recording).like(x)
-        if not (arrays.within(density.log_prob) and arrays.within(density.score)):
+        if checked and not (arrays.within(density.log_prob) and arrays.within(density.score)):
             raise _not_finite(x, density)
         return density
 
@@ -115,8 +118,8 @@ class Target:
             score = None if self._score is None else _call("score", self._score, point, tuple(x.shape))
             keep = recording and any(tracked or leaf is not point for leaf in leaves(log_prob, score))
             if score is None:
-                if not arrays.within(log_prob):
-                    raise _not_finite(x, Density(log_prob, None))
+                if not log_prob.requires_grad and not arrays.within(log_prob):
+                    raise _not_finite(x, Density(log_prob, None))  # the likelier cause of the two
                 score = _derivative("log_prob", log_prob, point, torch.ones_like(log_prob), keep or curvature)
 
         def product(u: Tensor) -> Tensor:
@@ -194,7 +197,7 @@ def _derivative(name: str, values: Tensor, x: Tensor, weights: Tensor, graph: bo
     try:
         (result,) = torch.autograd.grad(values, x, weights, retain_graph=True, create_graph=graph)
     except RuntimeError as error:
-        raise ArgumentError(f"{name} is not differentiable by autograd ({error}). {remedy}") from error
+        raise ArgumentError(f"{name} is constant, or not differentiable by autograd ({error}). {remedy}") from error
     return result
 
 

@@ -1,0 +1,1 @@
+"""`fit`: from a model to trustworthy draws, with nothing to tune."""

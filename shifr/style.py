@@ -2,12 +2,9 @@
 
 import re
 import zlib
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-
-from shifr.solvers.archive import PathLike, replacing
 
 #: Okabe and Ito's colours, and three of Tol's.
 BLUE, ORANGE, GREEN, RED, PINK, SKY, BLACK = (
@@ -98,8 +95,3 @@ def reference_slope(ax: Any, x: Any, y: Any, slope: float) -> None:
         ax.annotate(
             f"slope {slope:g}", where, (3, -9), textcoords="offset points", color=GREY, fontsize="x-small"
         )
-
-
-def save(figure: Any, path: PathLike) -> None:
-    with replacing(path) as file:
-        figure.savefig(file, format=Path(path).suffix.lstrip(".") or "png", dpi=130)

@@ -1,0 +1,127 @@
+"""The stages of a fit, in order."""
+
+import time
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from threadpoolctl import threadpool_limits
+
+from shifr import checks
+from shifr.errors import ArgumentError, ShifrWarning
+from shifr.solvers import methods, names
+from shifr.solvers.fitting import regions, scrutiny, settling, spreading
+from shifr.solvers.fitting.landscape import Landscape
+from shifr.solvers.fitting.posterior import Posterior
+from shifr.solvers.randomness import Stream, generator
+from shifr.targets.base import Target
+from shifr.targets.model import Model, Param
+
+#: Unconstrained coordinates. The fit keeps dense covariances.
+DIMENSION_LIMIT = 500
+#: Particles, importance draws and chains, for a vectorised model and for one that runs in a loop.
+_SIZES = {True: (128, 20_000, 512), False: (32, 6000, 96)}
+
+
+def fit(
+    log_density: Any,
+    params: Mapping[str, Param] | None = None,
+    *,
+    args: tuple[Any, ...] = (),
+    kwargs: Mapping[str, Any] | None = None,
+    method: str = "WGAD-CA-BLOB",
+    solver: Any = None,
+    particles: int | None = None,
+    seed: int = 0,
+) -> Posterior:
+    """Approximate a posterior, with nothing to tune. Any reason to doubt the result is a `ShifrWarning`.
+
+    It finds the modes and their scales, runs a flow in whitened coordinates until it settles, spreads each
+    particle into a Gaussian, and weights draws from that mixture against the true density. Short Hamiltonian
+    chains check the draws, and take over where they fail.
+
+    Parameters
+    ----------
+    log_density : a function from a dict of tensors, for one point, to a scalar; a Pyro model; or a Target
+    params : dict of Param
+        For the first of those.
+    args, kwargs
+        For a Pyro model.
+    method : a name as in `gad_pvi`
+    solver : a stepper or its name, optional
+        It works in whitened coordinates, where 0.1 is a usual step.
+    particles : int, optional
+        128 by default, and 32 for a model that cannot be vectorised.
+    seed : int
+    """
+    began, method = time.perf_counter(), checks.choice("method", method, methods.METHODS)
+    rng = generator(checks.integer("seed", seed, 0), Stream.FIT)
+    target = _as_target(log_density, params, args, kwargs or {})
+    count, draws, chains = _SIZES[getattr(target, "vectorised", True)]
+    count = count if particles is None else checks.integer("particles", particles, 2)
+    stepper = settling.plan(method, solver, target, count)[1]  # so that a bad choice fails before the work
+
+    landscape = Landscape(target)
+    # BLAS's idle threads would spin while torch's work.
+    with torch.no_grad(), np.errstate(all="ignore"), threadpool_limits(1, "blas"):
+        found, crowded = regions.find(landscape, rng)
+        final, run = settling.settle(landscape, found, method, solver, count, seed, rng)
+        mixture = spreading.spread(landscape, found, final, rng)
+        x, weights = spreading.importance(landscape, mixture, draws, rng)
+        k = spreading.pareto_k(weights)
+        verdict = scrutiny.scrutinise(landscape, found, x, weights, k, chains, rng)
+        doubts = scrutiny.gradient_doubts(landscape, found[0], rng) + verdict.doubts
+        kept = verdict.weights > 1e-14
+        pool, weights = (
+            _constrain(target, verdict.x[kept]),
+            verdict.weights[kept] / verdict.weights[kept].sum(),
+        )
+        values = _constrain(target, final.x.numpy())
+        effective = 1 / np.square(weights).sum() if verdict.source == "importance" else chains
+        doubts += scrutiny.tail_doubts(pool, weights, len(weights) if verdict.source == "importance" else chains)
+
+    if crowded:
+        doubts.append("The posterior has more modes than were explored, so some are missing.")
+    if run.status != "stopped":
+        doubts.append(
+            f"The particles had not settled at t = {run.times[-1]:.3g}, after {run.stats.evaluations:,} evaluations. "
+            "The draws are corrected for that, but the particles themselves are not."
+        )
+    for doubt in doubts:
+        warnings.warn(doubt, ShifrWarning, stacklevel=2)
+    diagnostics = {
+        **{"settled": run.status == "stopped", "pareto_k": k, "effective_draws": float(effective)},
+        **{"source": verdict.source, "modes": len(found), "evaluations": landscape.evaluations},
+        **{"method": method, "solver": names.name_of(stepper), "seed": int(seed)},
+        "seconds": time.perf_counter() - began,
+    }
+    return Posterior(final, values, diagnostics, doubts, pool, weights)
+
+
+def _as_target(model: Any, params: Any, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> Target:
+    if (isinstance(model, Target) and params is not None) or ((args or kwargs) and params is not None):
+        raise ArgumentError(
+            "params goes with a log density, and args and kwargs with a Pyro model. Give one kind."
+        )
+    if isinstance(model, Target):
+        target = model
+    else:
+        target = Model.from_pyro(model, *args, **kwargs) if params is None else Model(model, params)
+    if target.stochastic:
+        raise ArgumentError(
+            "fit needs the exact density, and this target draws minibatches. Use shifr.solve."
+        )
+    if target.dim > DIMENSION_LIMIT:
+        raise ArgumentError(
+            f"fit takes up to {DIMENSION_LIMIT} coordinates, not {target.dim:,}. Use shifr.solve."
+        )
+    return target
+
+
+def _constrain(target: Target, x: np.ndarray) -> dict[str, torch.Tensor]:
+    if not isinstance(target, Model):
+        return {"x": torch.tensor(x)}
+    parts = [target.constrain(rows) for rows in torch.tensor(x).split(2048)]
+    return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
