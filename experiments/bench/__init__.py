@@ -1,0 +1,1 @@
+"""`shifr bench`: our speed beside that of other tools, in one run."""

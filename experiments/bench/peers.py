@@ -1,0 +1,77 @@
+"""The same work in JAX, BlackJAX and Pyro. Each builder returns a function that runs `steps` and gives positions."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+
+from shifr.errors import import_extra
+from shifr.targets import GaussianMixture
+
+Runner = Callable[[], np.ndarray]
+
+
+def _jax(target: GaussianMixture) -> tuple[Any, Any, Callable[[Any], Any]]:
+    jax = import_extra("jax", "bench")
+    jax.config.update("jax_enable_x64", True)
+    means, log_weights = target.means.numpy(), target.weights.log().numpy()
+    return jax, jax.numpy, lambda x: jax.nn.logsumexp(log_weights - ((x - means) ** 2).sum(1) / 2)
+
+
+def jax_loop(target: GaussianMixture, x0: np.ndarray, steps: int, eta_pos: float, eta_wei: float, gamma: float) -> Runner:
+    """WGAD-CA-BLOB as one jitted scan, with matrix products for the distances and for all the sums."""
+    jax, jnp, log_prob = _jax(target)
+    count, dim = x0.shape
+
+    def step(state: tuple[Any, Any, Any], _: None) -> tuple[Any, None]:
+        x, v, w = state
+        values, scores = jax.vmap(jax.value_and_grad(log_prob))(x)
+        norms = (x * x).sum(1)
+        squares = jnp.maximum(norms[:, None] + norms - 2 * x @ x.T, 0)
+        h = jnp.where(jnp.eye(count, dtype=bool), jnp.inf, squares).min(1).mean()
+        kernel = jnp.exp(-squares / h)
+        rho = kernel @ w
+        share = (w / rho)[:, None]
+        sums = kernel @ jnp.concatenate([w[:, None] * x, share * x, share], 1)
+        potential = jnp.log(rho) + sums[:, -1] - values
+        gradient = -2 / h * (x * (1 + sums[:, -1:]) - sums[:, :dim] / rho[:, None] - sums[:, dim:-1]) - scores
+        excess = potential - w @ potential / w.sum()
+        return (x + eta_pos * v, (1 - gamma) * v - gradient, w - eta_wei * excess * w), None
+
+    run = jax.jit(lambda x: jax.lax.scan(step, (x, 0 * x, jnp.full(count, 1 / count)), None, steps)[0][0])
+    return lambda: np.asarray(run(x0))
+
+
+def blackjax_svgd(target: GaussianMixture, x0: np.ndarray, steps: int, eta_pos: float) -> Runner:
+    """BlackJAX's SVGD with plain gradient steps and its median bandwidth, as one jitted scan."""
+    jax, _, log_prob = _jax(target)
+    blackjax, optax = import_extra("blackjax", "bench"), import_extra("optax", "bench")
+    svgd = blackjax.svgd(jax.grad(log_prob), optax.sgd(eta_pos))
+
+    def run(x: Any) -> Any:
+        first = blackjax.vi.svgd.update_median_heuristic(svgd.init(x, {"length_scale": 1.0}))
+        return jax.lax.scan(lambda state, _: (svgd.step(state), None), first, None, steps)[0].particles
+
+    jitted = jax.jit(run)
+    return lambda: np.asarray(jitted(x0))
+
+
+def pyro_svgd(target: GaussianMixture, x0: np.ndarray, steps: int, eta_pos: float) -> Runner:
+    """Pyro's SVGD. It has a bandwidth for each coordinate, so its results differ from ours by design."""
+    pyro = import_extra("pyro", "bench")
+    wide = pyro.distributions.Normal(torch.zeros(target.dim, dtype=torch.float64), 1.0).to_event(1)
+
+    def model() -> None:
+        x = pyro.sample("x", wide.mask(False))
+        pyro.factor("target", target.log_prob(x.reshape(-1, target.dim)).reshape(x.shape[:-1]))
+
+    def run() -> np.ndarray:
+        with pyro.get_param_store().scope(), torch.random.fork_rng():
+            kernel, optimiser = pyro.infer.RBFSteinKernel(), pyro.optim.SGD({"lr": eta_pos})
+            svgd = pyro.infer.SVGD(model, kernel, optimiser, len(x0), 0, mode="multivariate")
+            for _ in range(steps):
+                svgd.step()
+            return np.asarray(svgd.get_named_particles()["x"].detach())
+
+    return run
