@@ -19,7 +19,9 @@ def _jax(target: GaussianMixture) -> tuple[Any, Any, Callable[[Any], Any]]:
     return jax, jax.numpy, lambda x: jax.nn.logsumexp(log_weights - ((x - means) ** 2).sum(1) / 2)
 
 
-def jax_loop(target: GaussianMixture, x0: np.ndarray, steps: int, eta_pos: float, eta_wei: float, gamma: float) -> Runner:
+def jax_loop(
+    target: GaussianMixture, x0: np.ndarray, steps: int, eta_pos: float, eta_wei: float, gamma: float
+) -> Runner:
     """WGAD-CA-BLOB as one jitted scan, with matrix products for the distances and for all the sums."""
     jax, jnp, log_prob = _jax(target)
     count, dim = x0.shape

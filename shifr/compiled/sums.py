@@ -92,13 +92,15 @@ def distances_threaded(workers: int, blocks: int, args: tuple[Any, ...]) -> None
 
 
 @routine
-def distinct_pairs(first: int, last: int, x: np.ndarray, table: np.ndarray) -> np.ndarray:
-    """|x_i − x_j|² for all j < i, with i in the given blocks, in no particular order."""
+def distinct_pairs(
+    first: int, last: int, x: np.ndarray, table: np.ndarray, least: float, most: float
+) -> tuple[np.ndarray, int]:
+    """Of |x_i − x_j|² for j < i, with i in the given blocks: those from `least` to `most`, and how many are less."""
     count, width = len(x), table.shape[1]
     low, high = first * width, min(last * width, count)
-    out = np.empty((high * (high - 1) - low * (low - 1)) // 2, x.dtype)
+    out = np.empty((high * (high - 1) - low * (low - 1)) // 2 + 1, x.dtype)
     own, spare = new_panel(x.shape[1], x), new_panel(0 if len(table) else high, x)
-    filled = 0
+    filled, below = np.uint64(0), 0
     for block in range(first, last):
         start = block * width
         lanes = min(width, count - start)
@@ -107,10 +109,23 @@ def distinct_pairs(first: int, last: int, x: np.ndarray, table: np.ndarray) -> n
             pack(x, start, own)
             squared_distances(x[: start + lanes], own, strip)
         for j in range(start + lanes):
-            row, rest = strip[j, max(0, j - start + 1) : lanes], out[filled:]
-            for k in range(len(row)):
-                rest[k] = row[k]
-            filled += len(row)
+            for k in range(np.uint64(max(0, j - start + 1)), np.uint64(lanes)):
+                value = out[filled] = strip[
+                    j, k
+                ]  # written always and kept sometimes: no branch to mispredict
+                below += value < least
+                filled += np.uint64(not ((value < least) | (value > most)))
+    return out[:filled], below
+
+
+@routine
+def sample_pairs(table: np.ndarray, count: int, size: int) -> np.ndarray:
+    """Entries of a table of `count` particles, scattered evenly over the pairs i ≠ j."""
+    out, width = np.empty(size, table.dtype), table.shape[1]
+    for n in range(size):
+        i = n % count
+        j = i + 1 + int((n * 0.6180339887498949 - int(n * 0.6180339887498949)) * (count - 1))
+        out[n] = table[i // width * count + (j - count if j >= count else j), i % width]
     return out
 
 

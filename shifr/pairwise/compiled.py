@@ -1,5 +1,6 @@
 """The compiled back end, for NumPy arrays."""
 
+import functools
 from collections.abc import Iterator
 
 import numpy as np
@@ -54,16 +55,19 @@ class CompiledPairs:
 
     def median(self) -> float:
         self._need_distances()
-        x = self.centred
-        if len(self._table):
-            return sum(selection.middle(sums.distinct_pairs(0, self._blocks, x, self._table))) / 2
+        x, table = self.centred, self._table
+        count = len(x) * (len(x) - 1) // 2
+        if len(table):
+            sample = sums.sample_pairs(table, len(x), int(count**0.65))
+            between = functools.partial(sums.distinct_pairs, 0, self._blocks, x, table)
+            return sum(selection.middle(between, count, sample)) / 2
         stride = max(1, 2**22 // (len(x) * BYTES))
 
         def pieces() -> Iterator[np.ndarray]:
             for block in range(0, self._blocks, stride):
-                yield sums.distinct_pairs(block, min(block + stride, self._blocks), x, self._table)
+                yield sums.distinct_pairs(block, min(block + stride, self._blocks), x, table, 0.0, np.inf)[0]
 
-        return sum(selection.middle_of_pieces(pieces, len(x) * (len(x) - 1) // 2, x.dtype)) / 2
+        return sum(selection.middle_of_pieces(pieces, count, x.dtype)) / 2
 
     def sums(
         self, gram: Gram, order: int, values: np.ndarray | None, left: np.ndarray | None, right: np.ndarray

@@ -1,5 +1,7 @@
 """The median of the squared distances, by selection."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from shifr.compiled.lanes import loop
@@ -8,11 +10,23 @@ from shifr.pairwise.interface import Pieces
 _DIGIT = 16  # bits
 
 
-def middle(values: np.ndarray) -> tuple[float, float]:
-    """The two middle values, equal if their number is odd. Reorders `values`."""
-    upper = len(values) // 2
+def middle(
+    between: Callable[[float, float], tuple[np.ndarray, int]], count: int, sample: np.ndarray
+) -> tuple[float, float]:
+    """The two middle ones of `count` values, equal if `count` is odd.
+
+    `between(least, most)` gives the values in a range and the number below it. A `sample` of the values suggests
+    a narrow range, and if that misses the middle, all are taken.
+    """
+    margin, half = int(1.5 * len(sample) ** 0.5), len(sample) // 2
+    ranks = [max(0, half - margin), min(len(sample) - 1, half + margin)]
+    sample.sort()
+    values, below = between(*sample[ranks].tolist())
+    if not (below <= (count - 1) // 2 and count // 2 < below + len(values)):
+        values, below = between(0.0, np.inf)
+    upper = count // 2 - below
     values.partition(upper)
-    return float(values[upper] if len(values) % 2 else values[:upper].max()), float(values[upper])
+    return float(values[upper] if count % 2 else values[:upper].max()), float(values[upper])
 
 
 def middle_of_pieces(pieces: Pieces, count: int, dtype: np.dtype) -> tuple[float, float]:

@@ -197,7 +197,9 @@ def _derivative(name: str, values: Tensor, x: Tensor, weights: Tensor, graph: bo
     try:
         (result,) = torch.autograd.grad(values, x, weights, retain_graph=True, create_graph=graph)
     except RuntimeError as error:
-        raise ArgumentError(f"{name} is constant, or not differentiable by autograd ({error}). {remedy}") from error
+        raise ArgumentError(
+            f"{name} is constant, or not differentiable by autograd ({error}). {remedy}"
+        ) from error
     return result
 
 

@@ -80,7 +80,9 @@ def fit(
         )
         values = _constrain(target, final.x.numpy())
         effective = 1 / np.square(weights).sum() if verdict.source == "importance" else chains
-        doubts += scrutiny.tail_doubts(pool, weights, len(weights) if verdict.source == "importance" else chains)
+        doubts += scrutiny.tail_doubts(
+            pool, weights, len(weights) if verdict.source == "importance" else chains
+        )
 
     if crowded:
         doubts.append("The posterior has more modes than were explored, so some are missing.")

@@ -1,0 +1,58 @@
+import numpy as np
+import pytest
+import torch
+from scipy.spatial.distance import pdist, squareform
+
+import shifr
+from shifr.compiled import products, threads
+from shifr.pairwise import CompiledPairs, Gram, Workspace, selection
+from tests.support import flow_of, moving, normal
+
+
+@pytest.mark.parametrize("count", [2, 3, 31, 32, 33, 100, 259])
+@pytest.mark.parametrize("ties", [False, True])
+def test_bandwidths_agree_with_scipy(count, ties):
+    x = normal(count, 3).numpy().round(0 if ties else 12)
+    pairs, squares = CompiledPairs(x, Workspace()), pdist(x, "sqeuclidean")
+    assert pairs.median() == pytest.approx(np.median(squares), rel=1e-12)
+    assert pairs.nearest() == pytest.approx(np.sort(squareform(squares))[:, 1].mean(), rel=1e-12)
+
+
+def test_the_median_survives_a_misleading_sample():
+    values = np.arange(100.0)
+
+    def between(least, most):
+        return values[(values >= least) & (values <= most)], int((values < least).sum())
+
+    assert selection.middle(between, 100, np.arange(9.0)) == (49, 50)
+
+
+def test_the_exponential_is_right_to_rounding():
+    x = np.linspace(0, 20, 200)[:, None]
+    found = Gram(CompiledPairs(x, Workspace()), shifr.RBF(), 1.0).sum(np.eye(200))
+    np.testing.assert_allclose(found, np.exp(-((x - x.T) ** 2)), rtol=1e-12)
+
+
+@pytest.mark.parametrize("kernel", [shifr.RBF(), shifr.IMQ()])
+def test_a_nan_is_not_lost(kernel):
+    x = normal(40, 3).numpy()
+    x[17, 1] = np.nan
+    assert np.isnan(Gram(CompiledPairs(x, Workspace()), kernel, 1.0).sum(np.ones(40))).all()
+
+
+def test_matmul_agrees_with_numpy():
+    a, b = normal(45, 19).numpy(), normal(19, 7, seed=1).numpy()
+    np.testing.assert_allclose(products.matmul(a, b), a @ b, atol=1e-13)
+
+
+def test_results_do_not_depend_on_the_number_of_threads(monkeypatch):
+    flow = flow_of(shifr.targets.CorrelatedGaussian(40), metric=shifr.Stein(), smoothing=shifr.Blob())
+    y = flow.pack(moving(300, 40))
+    alone = flow(0, y)
+    monkeypatch.setattr(threads, "_STALL", np.inf)
+    monkeypatch.setattr(threads, "_alone_until", 0.0)
+    torch.set_num_threads(2)
+    try:
+        assert torch.equal(flow(0, y), alone)
+    finally:
+        torch.set_num_threads(1)
