@@ -14,9 +14,7 @@ from shifr.solvers.solution import Solution
 FRAME_LIMIT = 300
 
 
-def animate(
-    solution: Solution, path: PathLike, coordinates: tuple[int, int] = (0, 1), fps: float = 8
-) -> None:
+def animate(solution: Solution, path: PathLike, coordinates: tuple[int, int] = (0, 1), fps: float = 8) -> None:
     """Write a GIF of two coordinates, with particles sized by weight. In one dimension it shows x and v.
 
     Of more than 300 saved states, 300 are shown, evenly spread.
@@ -32,13 +30,10 @@ def animate(
     shown = np.unique(np.linspace(len(solution.states) - 1, 0, FRAME_LIMIT).round()).astype(int)
     states = [solution.states[k] for k in shown]
     points = [
-        to_numpy(s.x[:, list(coordinates)]) if dim > 1 else np.hstack([to_numpy(s.x), to_numpy(s.v)])
-        for s in states
+        to_numpy(s.x[:, list(coordinates)]) if dim > 1 else np.hstack([to_numpy(s.x), to_numpy(s.v)]) for s in states
     ]
     figure, ((ax,),) = style.panels(1, 1, 4.5, 4.2)
-    dots = ax.scatter(
-        *np.concatenate(points).T, color=style.BLUE, alpha=0.7, lw=0
-    )  # sets limits for all frames
+    dots = ax.scatter(*np.concatenate(points).T, color=style.BLUE, alpha=0.7, lw=0)  # sets limits for all frames
     names = [f"x[{k}]" for k in coordinates] if dim > 1 else ["x", "v"]
     ax.set(xlabel=names[0], ylabel=names[1])
     frames = []

@@ -76,9 +76,7 @@ def named(data: str) -> str | None:
     if Path(data).is_file():
         return None
     if data.casefold() not in _ALIASES:
-        raise ArgumentError(
-            f"There is no file {data}, and it is none of the data sets {', '.join(DATASETS)}."
-        )
+        raise ArgumentError(f"There is no file {data}, and it is none of the data sets {', '.join(DATASETS)}.")
     return _ALIASES[data.casefold()]
 
 
@@ -100,11 +98,7 @@ def locate(name: str) -> Path:
     try:
         return Path(pooch.retrieve(dataset.url, dataset.sha256, dataset.file, cache, downloader=download))
     except (OSError, ValueError) as error:
-        cause = (
-            "it is not the expected file"
-            if type(error) in (ValueError, ArgumentError)
-            else type(error).__name__
-        )
+        cause = "it is not the expected file" if type(error) in (ValueError, ArgumentError) else type(error).__name__
         raise ArgumentError(
             f"Could not download the {name} data ({cause}). Get {dataset.url} and save it as {cache / dataset.file}, "
             f"or as {dataset.file} in a folder that the environment variable SHIFR_DATA names."

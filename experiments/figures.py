@@ -12,11 +12,7 @@ from shifr.experiments.runs import Outcome, Run
 from shifr.experiments.tasks import NetworkTask, ProcessTask, Task
 from shifr.particles import Particles
 
-_SCORES = {
-    "w2": "W2 to the reference draws",
-    "ksd": "kernel Stein discrepancy",
-    "rmse": "RMSE on held-out rows",
-}
+_SCORES = {"w2": "W2 to the reference draws", "ksd": "kernel Stein discrepancy", "rmse": "RMSE on held-out rows"}
 _SIDE = 70  # points of the contour grid
 
 
@@ -42,11 +38,7 @@ def draw_particles(ax: Any, task: Task, particles: Particles, colour: str, limit
         return meaning
     if np.ptp(density) > 0:
         ax.contour(
-            *axes,
-            density.T,
-            density.max() * np.array([0.02, 0.1, 0.3, 0.55, 0.8]),
-            colors=style.GREY,
-            linewidths=0.7,
+            *axes, density.T, density.max() * np.array([0.02, 0.1, 0.3, 0.55, 0.8]), colors=style.GREY, linewidths=0.7
         )
     ax.scatter(x[:, 0], x[:, 1], marker_areas(particles), colour, alpha=0.7, lw=0, zorder=2)
     names = ("φ₁", "φ₂") if isinstance(task, ProcessTask) else ("x₁", "x₂")
@@ -63,21 +55,17 @@ def _density(task: Task, axes: list[np.ndarray], centre: np.ndarray) -> tuple[np
         from scipy.ndimage import gaussian_filter
 
         edges = [np.append(axis, 2 * axis[-1] - axis[-2]) - (axis[1] - axis[0]) / 2 for axis in axes]
-        return gaussian_filter(np.histogram2d(*draws[:, :2].T, edges)[0], 1.2), "the target's marginal"
+        return gaussian_filter(np.histogramdd(draws[:, :2], edges)[0], 1.2), "the target's marginal"
     grid = np.stack(np.meshgrid(*axes, indexing="ij"), -1)
     points = np.tile(centre, (grid[..., 0].size, 1))
     points[:, : len(axes)] = grid.reshape(len(points), -1)
     try:
         with torch.no_grad():
-            log_prob = to_numpy(
-                torch.cat([task.target.log_prob(part) for part in np.array_split(points, 10)])
-            )
+            log_prob = to_numpy(torch.cat([task.target.log_prob(part) for part in np.array_split(points, 10)]))
     except ShifrError:  # the grid reaches outside the density's support
         log_prob = np.zeros(len(points))
     log_prob = np.nan_to_num(log_prob, nan=-np.inf).reshape(grid.shape[:-1])
-    return np.exp(log_prob - log_prob.max()), "the target" if len(
-        centre
-    ) <= 2 else "a slice through their mean"
+    return np.exp(log_prob - log_prob.max()), "the target" if len(centre) <= 2 else "a slice through their mean"
 
 
 def run_figure(run: Run, outcome: Outcome) -> Any:
@@ -88,22 +76,19 @@ def run_figure(run: Run, outcome: Outcome) -> Any:
         assert task.table is not None
         truth, name = task.table.y[task.held_out], style.literal(task.table.target[:40])
         left.axline((truth.mean(), truth.mean()), slope=1, color=style.GREY, lw=0.8)
-        left.scatter(
-            truth, task.target.predict(final, task.table.x[task.held_out]), 10, look["color"], alpha=0.7
-        )
+        left.scatter(truth, task.target.predict(final, task.table.x[task.held_out]), 10, look["color"], alpha=0.7)
         left.set(xlabel=f"observed {name}", ylabel="predicted", title="Held-out rows")
     else:
-        left.set_title(
-            f"Particles by weight, over {draw_particles(left, task, final, look['color'])}", size="medium"
-        )
+        left.set_title(f"Particles by weight, over {draw_particles(left, task, final, look['color'])}", size="medium")
     curves = outcome.results["curves"]
     score = list(curves)[1]
     right.plot(curves["iteration"], curves[score], **look)
-    right.set_xscale(
-        "symlog", linthresh=max(1, min(filter(None, curves["iteration"]), default=1)), linscale=0.4
-    )
+    right.set_xscale("symlog", linthresh=max(1, min(filter(None, curves["iteration"]), default=1)), linscale=0.4)
     right.set(xlabel="iteration", ylabel=_SCORES[score])
     right.set_xlim(left=0)
     right.set_ylim(bottom=0)
-    right.set_title(f"{run.method}, {run.particles} particles: {curves[score][-1]:.4g}", size="medium")
+    right.set_title(f"{run.method}, {run.particles} particles: {outcome.results[score]:.4g}", size="medium")
+    if outcome.results["iteration"] < run.steps:
+        right.axvline(outcome.results["iteration"], color=style.GREY, lw=0.8, label="best on validation rows")
+        style.legend(right)
     return figure

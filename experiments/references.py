@@ -19,17 +19,13 @@ def quadrature(target: GaussianProcess, centre: np.ndarray) -> tuple[np.ndarray,
     axes = [centre[0] + np.linspace(-20, 20, 81), centre[1] + np.linspace(-20, 20, 81)]
     coarse = target.log_prob_on_grid(*axes)
     kept = np.nonzero(coarse > np.nanmax(coarse) - _NEGLIGIBLE)
-    ends = [
-        (axis[index.min()] - 0.5, axis[index.max()] + 0.5) for axis, index in zip(axes, kept, strict=True)
-    ]
+    ends = [(axis[index.min()] - 0.5, axis[index.max()] + 0.5) for axis, index in zip(axes, kept, strict=True)]
     first, second = (np.linspace(*end, count) for end, count in zip(ends, (400, 200), strict=True))
     log_prob = target.log_prob_on_grid(first, second)
     mass = np.exp(log_prob - log_prob.max())
     mass /= mass.sum()
     if 1 - mass[2:-2, 1:-1].sum() > 1e-4:
-        message = (
-            "The posterior reaches past the quadrature's grid, so the reference draws miss some of its tail."
-        )
+        message = "The posterior reaches past the quadrature's grid, so the reference draws miss some of its tail."
         warnings.warn(message, ShifrWarning, stacklevel=2)
     return first, second, mass
 

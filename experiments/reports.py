@@ -38,9 +38,7 @@ def _as_text(cell: Any) -> Any:
 
 def write_csv(path: PathLike, table: "pandas.DataFrame") -> None:
     with replacing(path) as file:
-        file.write(
-            table.map(_as_text).rename(columns=_as_text).to_csv(index=False, lineterminator="\n").encode()
-        )
+        file.write(table.map(_as_text).rename(columns=_as_text).to_csv(index=False, lineterminator="\n").encode())
 
 
 def format_cell(value: Any) -> str:

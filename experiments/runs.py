@@ -23,12 +23,12 @@ OPTIONS = (
 # Explicit Euler without a warm-up does not reach the paper's results on the Gaussian process.
 _TASK_OPTIONS: dict[str, dict[str, Any]] = {
     "gp": {"order": "velocity-first", "warmup": "dpvi"},
-    "bnn": {"warmup": "paper"},
+    **{task: {"warmup": "paper"} for task in ("sg", "gmm", "bnn")},
 }
 
 
 class Outcome(NamedTuple):
-    """The solution, and its scores and counts as plain data."""
+    """The solution, up to the state that the task chose, and its scores and counts as plain data."""
 
     solution: Solution
     results: dict[str, Any]
@@ -65,22 +65,16 @@ class Run:
         particles, seed = checks.integer("particles", particles, 2), checks.integer("seed", seed, 0)
         task, given = problem.load(seed), {name: value for name, value in given.items() if value is not None}
         if task.flow is not None:
-            raise ArgumentError(
-                f"{problem.task} is a Flow, but the method makes the flow here. Name its target."
-            )
+            raise ArgumentError(f"{problem.task} is a Flow, but the method makes the flow here. Name its target.")
         defaults = published.step_sizes(task.tuned_as, method, particles)
         defaults["eta_pos"] *= task.step_scale
         ratio = defaults.pop("weight_ratio", None)
         if ratio is not None:
-            defaults["eta_wei"] = ratio * checks.number(
-                "eta_pos", given.get("eta_pos", defaults["eta_pos"]), above=0
-            )
+            defaults["eta_wei"] = ratio * checks.number("eta_pos", given.get("eta_pos", defaults["eta_pos"]), above=0)
         for name, value in _TASK_OPTIONS.get(problem.kind, {}).items():
             if methods.uses(method, name) and not (name == "order" and "solver" in given):
                 defaults[name] = value
-        options = {
-            name: value for name, value in (defaults | given).items() if (name, value) != ("warmup", "none")
-        }
+        options = {name: value for name, value in (defaults | given).items() if (name, value) != ("warmup", "none")}
         if "solver" in options:
             options["solver"] = names.canonical(str(options["solver"]))
         steps = checks.integer("steps", (30_000 if network else 10_000) if steps is None else steps, 0)
@@ -108,14 +102,20 @@ class Run:
         """Solve and score. `options` go to `solve`."""
         task = self.problem.load(self.seed)
         plan, start = self.plan(task), task.start(self.particles, self.seed).to(getattr(torch, self.dtype))
-        if self.curve:  # closer together early on, where the particles move most
-            options["save_steps"] = np.rint(self.steps * np.linspace(0, 1, self.curve) ** 2.5)
-        solution = plan.run(start, seed=self.seed, gradients=False, **options)
-        scores = [task.score(state) for state in (solution.states if self.curve else [solution.final])]
-        results: dict[str, Any] = scores[-1] | {"ess": ess(solution.final), "jumps": len(solution.jumps)}
+        # The curve's points are closer together early on, where the particles move most.
+        shown = set(np.rint(self.steps * np.linspace(0, 1, self.curve) ** 2.5).tolist()) | {self.steps}
+        candidates = set(np.rint(np.linspace(0, self.steps, task.candidates + 1)[1:]).tolist())
+        solution = plan.run(start, sorted(shown | candidates), seed=self.seed, gradients=False, **options)
+        iterations, best = [plan.iteration(t) for t in solution.times], task.choose(solution.states)
+        drawn = [k for k, iteration in enumerate(iterations) if k == best or (self.curve and iteration in shown)]
+        scores = {k: task.score(solution.states[k]) for k in drawn}
+
         stats = dataclasses.asdict(solution.stats)
-        results |= {"solver_steps": stats.pop("steps"), **stats}
+        results: dict[str, Any] = scores[best] | {"ess": ess(solution.states[best]), "iteration": iterations[best]}
+        results |= {"jumps": len(solution.jumps), "solver_steps": stats.pop("steps"), **stats}
         if self.curve:
-            curve = {name: [score[name] for score in scores] for name in scores[0]}
-            results["curves"] = {"iteration": [plan.iteration(t) for t in solution.times], **curve}
-        return Outcome(solution, results)
+            curves = {name: [scores[k][name] for k in drawn] for name in scores[best]}
+            results["curves"] = {"iteration": [iterations[k] for k in drawn], **curves}
+        kept = [k for k in drawn if k <= best]
+        times, states = [solution.times[k] for k in kept], [solution.states[k] for k in kept]
+        return Outcome(dataclasses.replace(solution, times=times, states=states), results)

@@ -59,9 +59,7 @@ class Problem:
         if self.dim is not None:
             checks.integer("dim", self.dim)
         if self.kind == "bnn" and self.data is None:
-            raise ArgumentError(
-                f"bnn needs --data: a table, or one of {', '.join(list(datasets.DATASETS)[1:])}."
-            )
+            raise ArgumentError(f"bnn needs --data: a table, or one of {', '.join(list(datasets.DATASETS)[1:])}.")
         if self.kind == "bnn":
             holdout = checks.choice("holdout", self.holdout or "test", ["test", "validation"])
             checks.settle(self, data=str(self.data), holdout=holdout)
@@ -95,9 +93,10 @@ class Task:
     `tuned_as` names its rows in the table of step sizes, and `step_scale` multiplies those steps.
     """
 
-    def __init__(
-        self, target: Target, tuned_as: str = "gmm", centre: Any = 0.0, variance: float = 1.0
-    ) -> None:
+    #: How many evenly spaced states `choose` wants to see.
+    candidates = 1
+
+    def __init__(self, target: Target, tuned_as: str = "gmm", centre: Any = 0.0, variance: float = 1.0) -> None:
         self.target, self.tuned_as, self.centre, self.variance = target, tuned_as, centre, variance
         self.step_scale = 1.0
         self.flow: Flow | None = None
@@ -124,6 +123,10 @@ class Task:
     def reference(self) -> np.ndarray | None:
         return self.draws(5000, 0)
 
+    def choose(self, states: list[Particles]) -> int:
+        """Which of a run's states is its result."""
+        return len(states) - 1
+
     def score(self, particles: Particles) -> dict[str, float]:
         """The first entry is the main score."""
         if self.reference is None:
@@ -139,9 +142,7 @@ class ProcessTask(Task):
 
     def __init__(self, table: Table, reference: str | None) -> None:
         if len(table.y) > GAUSSIAN_PROCESS_LIMIT:
-            raise ArgumentError(
-                f"gp takes up to {GAUSSIAN_PROCESS_LIMIT:,} rows, not {len(table.y):,}. Try bnn."
-            )
+            raise ArgumentError(f"gp takes up to {GAUSSIAN_PROCESS_LIMIT:,} rows, not {len(table.y):,}. Try bnn.")
         span = float(np.linalg.norm(np.ptp(table.x, axis=0))) or 330.0
         centre = np.array([0.0, -10 - 2 * math.log(span / 330)])
         super().__init__(GaussianProcess(table.x, table.y), "gp", centre, 0.09)
@@ -160,27 +161,36 @@ class ProcessTask(Task):
 
 
 class NetworkTask(Task):
-    """A tenth of the rows are for testing. For "validation", a fifth of the rest are scored in their place."""
+    """A tenth of the rows are for testing. A fifth of the rest are for validation, and `holdout` is scored."""
 
     target: NeuralNetwork
+    candidates = 40
 
     def __init__(self, table: Table, name: str | None, holdout: str | None, seed: int) -> None:
         if len(table.y) < 5:
             raise ArgumentError(f"bnn needs at least 5 rows to split, not {len(table.y)}.")
         rows = generator(seed, Stream.SPLIT).permutation(len(table.y))
-        self.held_out, self.training = np.split(rows, [max(1, round(len(rows) / 10))])
-        if holdout == "validation":
-            self.held_out, self.training = np.split(self.training, [round(len(self.training) / 5)])
-        tuned = name is not None and name != "lidar"
-        super().__init__(
-            NeuralNetwork(table.x[self.training], table.y[self.training]), name if tuned else "concrete"
-        )
+        test, rest = np.split(rows, [max(1, round(len(rows) / 10))])
+        self.validation, self.training = np.split(rest, [round(len(rest) / 5)])
+        self.held_out = test if holdout == "test" else self.validation
+        tuned_as = name if name and name != "lidar" else "concrete"
+        super().__init__(NeuralNetwork(table.x[self.training], table.y[self.training]), tuned_as)
         self.table = table
-        if not tuned:  # the log density's curvature grows with the number of rows
+        if tuned_as != name:  # the log density's curvature grows with the number of rows
             self.step_scale = datasets.DATASETS["concrete"].shape[0] / max(len(rows), 200)
 
     def _draw_start(self, count: int, seed: int) -> torch.Tensor:
         return self.target.initial(count, seed)
+
+    def choose(self, states: list[Particles]) -> int:
+        """The best on the validation rows.
+
+        In hundreds of dimensions the particles hardly repel, and climb towards the mode. On noisy data that is
+        the network with no weights at all, which predicts the mean.
+        """
+        assert self.table is not None
+        x, y = self.table.x[self.validation], self.table.y[self.validation]
+        return int(np.argmin([self.target.errors(state, x, y)["rmse"] for state in states]))
 
     def score(self, particles: Particles) -> dict[str, float]:
         assert self.table is not None

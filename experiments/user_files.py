@@ -33,9 +33,7 @@ def load(spec: str, dim: int | None) -> Target | Flow:
     try:
         with contextlib.redirect_stdout(sys.stderr):  # standard output may be JSON
             exec(compile(path.read_bytes(), path, "exec"), vars(module))
-            checks.keys(
-                f"name in {path}:", [name], [known for known in vars(module) if not known.startswith("__")]
-            )
+            checks.keys(f"name in {path}:", [name], [known for known in vars(module) if not known.startswith("__")])
             found = vars(module)[name]
             if callable(found) and not isinstance(found, Flow) and _takes_nothing(found):
                 found = found()

@@ -59,7 +59,5 @@ class Cloud:
                 "Spread them with noise, give duplicate/kill some jitter, or fix the bandwidth."
             )
         if not h < math.inf:
-            raise EvaluationError(
-                f"The {rule} bandwidth is not finite: the positions overflow or hold a NaN."
-            )
+            raise EvaluationError(f"The {rule} bandwidth is not finite: the positions overflow or hold a NaN.")
         return h

@@ -63,9 +63,7 @@ class Flow:
                 "smoothing=None is SVGD, which has no U: it needs metric=Stein(), no damping and no reaction."
             )
         if not isinstance(self.reaction, Reweight | DuplicateKill | None):
-            raise ArgumentError(
-                f"reaction must be Reweight(), DuplicateKill() or None, not {self.reaction!r}."
-            )
+            raise ArgumentError(f"reaction must be Reweight(), DuplicateKill() or None, not {self.reaction!r}.")
         checks.settle(
             self,
             damping=None if self.damping is None else check_schedule("damping", self.damping),
@@ -73,9 +71,7 @@ class Flow:
             backend=checks.choice("backend", self.backend, ["auto", "compiled", "torch"]),
         )
         if self.damping is None and self.inertia != 1:
-            raise ArgumentError(
-                f"inertia={self.inertia:g} has no effect on a first-order flow. Give a damping."
-            )
+            raise ArgumentError(f"inertia={self.inertia:g} has no effect on a first-order flow. Give a damping.")
 
     def __call__(self, t: Any, y: Any) -> Any:
         """dy/dt: a NumPy array if y is one, and otherwise a tensor."""
@@ -106,9 +102,7 @@ class Flow:
         if len(x) < 2:
             raise ArgumentError(f"A flow needs at least 2 particles, not {len(x)}.")
         if (x == x[0]).all():
-            raise ArgumentError(
-                f"All {len(x)} particles are identical and would never part. Add noise to them."
-            )
+            raise ArgumentError(f"All {len(x)} particles are identical and would never part. Add noise to them.")
         return arrays.join(x, particles.v, particles.w)
 
     def unpack(self, y: Any) -> Particles:
@@ -129,11 +123,7 @@ class Flow:
         dim = self.target.dim
         count = len(y) // (2 * dim + 1)
         size = count * dim
-        return (
-            y[:size].reshape(count, dim),
-            y[size : 2 * size].reshape(count, dim),
-            y[2 * size : 2 * size + count],
-        )
+        return (y[:size].reshape(count, dim), y[size : 2 * size].reshape(count, dim), y[2 * size : 2 * size + count])
 
     @property
     def _curvature(self) -> bool:
@@ -184,9 +174,7 @@ class Terms:
         metric: Any = self.flow.metric
         if self.flow.damping is not None:
             return metric.velocity(self.cloud, v) * (1 / self.flow.inertia)
-        return (
-            metric.svgd(self.cloud) if self.gradient is None else -metric.velocity(self.cloud, self.gradient)
-        )
+        return metric.svgd(self.cloud) if self.gradient is None else -metric.velocity(self.cloud, self.gradient)
 
     def resistance(self, v: Array) -> Array:
         """c/μ + ∇U for the velocities v."""

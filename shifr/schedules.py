@@ -35,8 +35,4 @@ def value_at(name: str, schedule: Any, t: float) -> Any:
     if type(value) is float and 0 <= value < math.inf:
         return value
     number = checks.number(f"{name} at t = {t:g}", value, least=0)
-    return (
-        value.reshape(())
-        if torch.is_tensor(value) and value.requires_grad and torch.is_grad_enabled()
-        else number
-    )
+    return value.reshape(()) if torch.is_tensor(value) and value.requires_grad and torch.is_grad_enabled() else number

@@ -23,17 +23,7 @@ _FAMILIES = {
     **{"GAD-CA": RED, "GAD-DK": ORANGE, "DPVI-CA": BLUE, "DPVI-DK": SKY, "AIG": GREEN},
     **{"WNES": PINK, "WAG": WINE, "ACCEL": OLIVE, "SVGD": GREY, "": BLACK},
 }
-_SOLVERS = (
-    "euler",
-    "semi-implicit-euler",
-    "strang",
-    "rk4",
-    "midpoint",
-    "heun3",
-    "implicit-euler",
-    "bosh3",
-    "dopri5",
-)
+_SOLVERS = ("euler", "semi-implicit-euler", "strang", "rk4", "midpoint", "heun3", "implicit-euler", "bosh3", "dopri5")
 
 
 def method_style(method: str) -> dict[str, Any]:
@@ -55,9 +45,7 @@ def literal(text: Any) -> str:
     return re.sub("^_", "\u200b_", str(text).replace("$", r"\$"))
 
 
-def panels(
-    rows: int, columns: int, width: float = 4.2, height: float = 3.4, **options: Any
-) -> tuple[Any, Any]:
+def panels(rows: int, columns: int, width: float = 4.2, height: float = 3.4, **options: Any) -> tuple[Any, Any]:
     """A figure, which pyplot knows nothing of, and its axes (rows, columns)."""
     from matplotlib.figure import Figure
 
@@ -78,9 +66,7 @@ def log_axis(ax: Any, name: str, values: Any) -> None:
     ticks = np.unique(values)
     ticks = ticks[:: max(1, -(-len(ticks) // 6))]
     getattr(ax, f"set_{name}scale")("log")
-    getattr(ax, f"set_{name}ticks")(
-        ticks, [f"{tick:.4g}" if tick >= 1000 else f"{tick:.3g}" for tick in ticks]
-    )
+    getattr(ax, f"set_{name}ticks")(ticks, [f"{tick:.4g}" if tick >= 1000 else f"{tick:.3g}" for tick in ticks])
     getattr(ax, f"set_{name}ticks")([], minor=True)
 
 
@@ -92,6 +78,4 @@ def reference_slope(ax: Any, x: Any, y: Any, slope: float) -> None:
         ends, level = np.array([x.min(), x.max()]), 0.6 * np.min(y / x**slope)
         ax.plot(ends, level * ends**slope, color=GREY, lw=0.8, ls=":")
         where = (ends.prod() ** 0.5, level * ends.prod() ** (slope / 2))
-        ax.annotate(
-            f"slope {slope:g}", where, (3, -9), textcoords="offset points", color=GREY, fontsize="x-small"
-        )
+        ax.annotate(f"slope {slope:g}", where, (3, -9), textcoords="offset points", color=GREY, fontsize="x-small")

@@ -28,9 +28,7 @@ def check_combination(flow: Flow, packed: torch.Tensor, stepper: Stepper, steady
         )
     if steady is not None and (jumps or flow.target.stochastic):
         cause = "duplicate/kill" if jumps else "a stochastic target"
-        raise ArgumentError(
-            f"steady={steady:g} cannot be met: with {cause} the particles never come to rest."
-        )
+        raise ArgumentError(f"steady={steady:g} cannot be met: with {cause} the particles never come to rest.")
     w = flow._split(packed)[2].detach()
     if jumps and w.max() - w.min() > 1e-6 * w.max():
         raise ArgumentError(
@@ -41,7 +39,7 @@ def check_combination(flow: Flow, packed: torch.Tensor, stepper: Stepper, steady
 
 def saved_times(save_at: Any, t0: float, t1: float, packed: torch.Tensor) -> list[float]:
     """The distinct times, in order."""
-    if hasattr(save_at, "__len__") and getattr(save_at, "ndim", 1):
+    if hasattr(save_at, "__len__") and getattr(save_at, "ndim", None) != 0:
         size = len(save_at) * packed.numel() * packed.element_size()
         if size > HISTORY_LIMIT or len(save_at) > SAVE_LIMIT:
             raise ArgumentError(

@@ -22,17 +22,11 @@ class Checkpoint:
     def __init__(self, path: archive.PathLike, every: float, run: Integrator) -> None:
         if run._recording:
             raise ArgumentError("A checkpoint cannot hold a graph. Leave it out, or pass gradients=False.")
-        self._path, self._every, self._run = (
-            Path(path),
-            checks.number("checkpoint_every", every, least=0),
-            run,
-        )
+        self._path, self._every, self._run = (Path(path), checks.number("checkpoint_every", every, least=0), run)
         self._start = hashlib.sha256(arrays.to_numpy(run._start).tobytes()).hexdigest()
         # Functions cannot be compared, so their values stand in for them.
         with torch.no_grad():
-            coefficients = [
-                run._field.flow._coefficients(t) for t in np.linspace(run.t0, run.t1, 9).tolist()[:-1]
-            ]
+            coefficients = [run._field.flow._coefficients(t) for t in np.linspace(run.t0, run.t1, 9).tolist()[:-1]]
         self._probe = np.append(arrays.to_numpy(run._density.log_prob), coefficients)
         if self._path.exists():
             with archive.whole(path):
@@ -79,9 +73,7 @@ class Checkpoint:
         run._cursor = Cursor(t, y, tuple(memory), pace, stats.steps, len(saved.jumps), saves, status)
         run._jumps, run._seconds_before, run._control.rejected = saved.jumps, stats.seconds, stats.rejected
         states = [*saved.states[:-1], *[saved.final] * saves][:saves]
-        run._saved = [
-            Particles._unchecked(*(part.to(run._start) for part in (s.x, s.v, s.w))) for s in states
-        ]
+        run._saved = [Particles._unchecked(*(part.to(run._start) for part in (s.x, s.v, s.w))) for s in states]
         if resume["evaluated"] and not field.flow.target.stochastic:  # the unbroken run has paid for this one
             with torch.no_grad(), np.errstate(all="ignore"):
                 field.terms(y)

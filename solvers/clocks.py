@@ -101,7 +101,7 @@ class ExactClock(Clock):
         at, fitness = end, self._fitness(stride.t, end)
         if not fitness.any():  # the rate has just switched off, so the step's start decides
             at, fitness = y, self._fitness(t, y)
-        rng, rates = generator(self._seed, Stream.JUMP, steps), abs(fitness)
+        rng, rates = generator(self._seed, Stream.JUMP, jumps), abs(fitness)
         fired = [int(rng.choice(len(rates), p=rates / rates.sum()))] if rates.any() else []
         step, made = self._jump(stride, at, fitness, fired, rng)
         step.y[-1] = wound(self._seed, jumps + 1)

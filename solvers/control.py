@@ -106,9 +106,7 @@ class ErrorControl:
         speed = self._norm(field, field(t, y), y, y)
         if not math.isfinite(speed):
             raise EvaluationError("The flow is not finite at the start.")
-        return given or max(
-            min(self._t1 - t, 10 / (speed or 1e-300)), 1000 * math.ulp(t), 1e9 * self._shortest
-        )
+        return given or max(min(self._t1 - t, 10 / (speed or 1e-300)), 1000 * math.ulp(t), 1e9 * self._shortest)
 
     def _norm(self, field: Field, error: Array, before: Array, after: Array) -> float:
         """The error of the worst particle, in tolerances. A mean over particles would hide one bad one.

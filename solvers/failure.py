@@ -49,9 +49,7 @@ def explain(error: ShifrError, partial: Solution, stepper: Stepper, grown: float
     ):
         remedy = "Check that the density is finite and proper."
         if stepper.dt is not None:
-            remedy = (
-                f"Try a step smaller than dt = {stepper.dt:g} (in gad_pvi, eta_pos), or an adaptive solver."
-            )
+            remedy = f"Try a step smaller than dt = {stepper.dt:g} (in gad_pvi, eta_pos), or an adaptive solver."
         error = DivergenceError(f"The run diverged {at}, in step {steps + 1:,}: {error} {remedy}")
     error.partial = partial
     return error

@@ -65,9 +65,7 @@ class Field:
             raise BudgetError(f"all {self.evaluations:,} evaluations of the budget are used")
         self.evaluations += 1
         x, v, w = self.parts(arrays.to_numpy(y) if self._compiled else y)
-        density = (
-            self._offer[1].like(x) if self._offer[0] is y else self.target.evaluate(x, self.flow._curvature)
-        )
+        density = self._offer[1].like(x) if self._offer[0] is y else self.target.evaluate(x, self.flow._curvature)
         terms = Terms(self.flow, x, v, w, density, self._workspace)
         kept = {id(y): (y, version, terms)}  # holding y keeps its id from being used again
         for key in map(id, self.pinned):

@@ -41,10 +41,7 @@ class ImplicitEuler(FixedStepper):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        rtol, max_iters = (
-            checks.number("rtol", self.rtol, above=0),
-            checks.integer("max_iters", self.max_iters),
-        )
+        rtol, max_iters = (checks.number("rtol", self.rtol, above=0), checks.integer("max_iters", self.max_iters))
         checks.settle(self, rtol=rtol, max_iters=max_iters)
 
     def step(self, field: Field, t: float, y: Array, dt: float) -> Array:
@@ -63,9 +60,7 @@ class ImplicitEuler(FixedStepper):
             if not depth:
                 raise
         middle = self._continue(field, t, y, dt / 2, depth - 1)
-        return self._newton(
-            field, t + dt, y, dt, self._continue(field, t + dt / 2, middle, dt / 2, depth - 1)
-        )
+        return self._newton(field, t + dt, y, dt, self._continue(field, t + dt / 2, middle, dt / 2, depth - 1))
 
     def _newton(self, field: Field, t: float, y: Array, dt: float, guess: Array) -> Array:
         def residual(point: np.ndarray) -> np.ndarray:
@@ -96,9 +91,7 @@ def _directional(residual: Function, point: np.ndarray, value: np.ndarray, nudge
     return product
 
 
-def _backtrack(
-    residual: Function, point: np.ndarray, error: np.ndarray, update: np.ndarray
-) -> tuple[Any, Any]:
+def _backtrack(residual: Function, point: np.ndarray, error: np.ndarray, update: np.ndarray) -> tuple[Any, Any]:
     for halvings in range(_HALVINGS):
         trial = point + update / 2**halvings
         try:

@@ -81,10 +81,8 @@ class Integrator:
             compiled = flow._compiles(x, self._recording)
 
             budget = self._plan_steps(max_evaluations)
-            self._field = field = Field(
-                flow, self.t1, compiled, getattr(stepper, "log_weights", False), budget
-            )
-            y = field.encode(packed, wound(self._seed, 0))
+            self._field = field = Field(flow, self.t1, compiled, getattr(stepper, "log_weights", False), budget)
+            y: Array = field.encode(packed, wound(self._seed, 0))
             y = arrays.to_numpy(y) if compiled and getattr(stepper, "takes_numpy", False) else y
             field.use(target)
             field.offer(y, density)
@@ -97,14 +95,7 @@ class Integrator:
         self._saved = [field.decode(y) for t in self._save_at[:1] if t == self.t0 < self.t1]
         status = "unfinished" if self.t1 > self.t0 else "finished"
         self._cursor = Cursor(self.t0, y, saves=len(self._saved), status=status)
-        settings = {
-            "flow": flow,
-            "solver": stepper,
-            "t0": self.t0,
-            "t1": self.t1,
-            "seed": seed,
-            "steady": steady,
-        }
+        settings = {"flow": flow, "solver": stepper, "t0": self.t0, "t1": self.t1, "seed": seed, "steady": steady}
         self._settings = {name: describe(value) for name, value in settings.items()}
         self._settings |= {"save_at": self._save_at, "backend": "compiled" if compiled else "torch"}
 
@@ -136,9 +127,7 @@ class Integrator:
     def solution(self) -> Solution:
         """The run so far."""
         now = self._cursor
-        kept = bisect.bisect_left(
-            self._save_at, now.t, hi=now.saves
-        )  # a state saved just now is the last one
+        kept = bisect.bisect_left(self._save_at, now.t, hi=now.saves)  # a state saved just now is the last one
         seconds = self._seconds_before + time.perf_counter() - self._clock_started
         return Solution(
             [*self._save_at[:kept], now.t],
@@ -158,9 +147,7 @@ class Integrator:
         """Take one step, or the part of one that leads to a jump, and make any jumps. Go on for `seconds`."""
         if self.done:
             raise ArgumentError(f"The run has ended at t = {self.t:g}. Look at `done` before each step.")
-        ordinary = (
-            torch.inference_mode(False) if torch.is_inference_mode_enabled() else contextlib.nullcontext()
-        )
+        ordinary = torch.inference_mode(False) if torch.is_inference_mode_enabled() else contextlib.nullcontext()
         deadline = time.perf_counter() + seconds
         try:
             with ordinary, torch.set_grad_enabled(self._recording), np.errstate(all="ignore"):
@@ -188,14 +175,7 @@ class Integrator:
         if self._steady and _unrest(field, stride.t, step.y) <= self._steady:
             status = "steady"
         return Cursor(
-            stride.t,
-            step.y,
-            step.memory,
-            stride.pace,
-            now.steps + 1,
-            len(self._jumps),
-            len(self._saved),
-            status,
+            stride.t, step.y, step.memory, stride.pace, now.steps + 1, len(self._jumps), len(self._saved), status
         )
 
     def _draw_batch(self, t: float) -> None:

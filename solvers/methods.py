@@ -20,17 +20,12 @@ from shifr.solvers.solution import Solution
 from shifr.solvers.stepper import Stepper
 from shifr.targets.base import Target
 
-_SMOOTHINGS = {"BLOB": Blob, "GFSD": GFSD, "KSDD": KSDD}
+_SMOOTHINGS: dict[str, Any] = {"BLOB": Blob, "GFSD": GFSD, "KSDD": KSDD}
 _FAMILIES = [
     *(f"{metric}{kind}" for metric in ("W", "KW", "S") for kind in ("GAD-CA", "GAD-DK", "AIG")),
     *("DPVI-CA", "DPVI-DK", "WNES", "WAG"),
 ]
-METHODS = (
-    *(f"{family}-{name}" for family in _FAMILIES for name in _SMOOTHINGS),
-    *_SMOOTHINGS,
-    "ACCEL",
-    "SVGD",
-)
+METHODS = (*(f"{family}-{name}" for family in _FAMILIES for name in _SMOOTHINGS), *_SMOOTHINGS, "ACCEL", "SVGD")
 
 #: Each argument, and a pattern for the methods that use it.
 _USERS = {
@@ -108,11 +103,7 @@ def plan(
     dt, damping, inertia = eta_pos, None, 1.0
     if uses(method, "eta_vel"):
         dt = checks.number("eta_vel", given.get("eta_vel", 1.0), above=0)
-        damping = (
-            nesterov_damping
-            if method == "ACCEL"
-            else checks.number("gamma", given.get("gamma", 0.3), least=0)
-        )
+        damping = nesterov_damping if method == "ACCEL" else checks.number("gamma", given.get("gamma", 0.3), least=0)
         inertia = dt / eta_pos
     metric: Metric = Stein(bandwidth, kernel)
     smoothing = None
@@ -120,9 +111,7 @@ def plan(
         metric = _metric(method, given)
         kind = GFSD if method == "ACCEL" else _SMOOTHINGS[method[-4:]]
         smoothing = kind("nearest" if bandwidth is None else bandwidth, kernel or RBF())
-    flow = Flow(
-        target, metric, smoothing, damping, inertia, _reaction(method, given, eta_pos, dt, steps), backend
-    )
+    flow = Flow(target, metric, smoothing, damping, inertia, _reaction(method, given, eta_pos, dt, steps), backend)
     # ACCEL starts where a step of its damping 3/t just brings a particle to rest.
     return Plan(flow, _solver(method, given, dt), 3 * dt if method == "ACCEL" else 0.0, dt, steps)
 
@@ -134,9 +123,7 @@ def _used(method: str, arguments: dict[str, Any]) -> dict[str, Any]:
     for name, value in given.items():
         if not uses(method, name) and value != harmless.get(name):
             used = ", ".join(other for other in ("eta_pos", "bandwidth", *_USERS) if uses(method, other))
-            raise ArgumentError(
-                f"{method} does not use {name}={value!r}. Leave it out; the method takes {used}."
-            )
+            raise ArgumentError(f"{method} does not use {name}={value!r}. Leave it out; the method takes {used}.")
     return given
 
 
@@ -164,9 +151,7 @@ def _solver(method: str, given: dict[str, Any], dt: float) -> Stepper:
     if method.startswith("WAG"):
         return AcceleratedGradient(dt, checks.number("alpha", given.get("alpha", 3.9), above=3))
     # Once its damping has faded, ACCEL is unstable under explicit Euler at any step size.
-    order = checks.choice(
-        "order", given.get("order", "velocity-first" if method == "ACCEL" else "jacobi"), _ORDERS
-    )
+    order = checks.choice("order", given.get("order", "velocity-first" if method == "ACCEL" else "jacobi"), _ORDERS)
     if "solver" in given and given.get("order", "jacobi") != "jacobi":
         raise ArgumentError(f"order={order!r} chooses the solver itself. Give order or solver, not both.")
     return names.resolve(given.get("solver", _ORDERS[order]), dt)
@@ -238,16 +223,7 @@ def gad_pvi(
     parameters = [p for function in (gad_pvi, solve) for p in inspect.signature(function).parameters.values()]
     known = [p.name for p in parameters if p.kind is p.KEYWORD_ONLY and p.name != "t0"]
     checks.keys("argument of gad_pvi", options, known)
-    planned = plan(
-        *(method, target, steps, eta_pos, bandwidth, kernel, backend),
-        **{"eta_vel": eta_vel, "eta_wei": eta_wei, "gamma": gamma, "ridge": ridge, "order": order},
-        **{
-            "warmup": warmup,
-            "printed": printed,
-            "jitter": jitter,
-            "clock": clock,
-            "alpha": alpha,
-            "solver": solver,
-        },
-    )
+    given: dict[str, Any] = dict(eta_vel=eta_vel, eta_wei=eta_wei, gamma=gamma, ridge=ridge, order=order)
+    given.update(warmup=warmup, printed=printed, jitter=jitter, clock=clock, alpha=alpha, solver=solver)
+    planned = plan(method, target, steps, eta_pos, bandwidth, kernel, backend, **given)
     return planned.run(x0, save_steps, seed=seed, **options)

@@ -22,9 +22,7 @@ NAMES = (*_OURS, *(name for name in METHODS if name not in _OURS), "default")
 
 def canonical(name: str) -> str:
     """The entry of `NAMES` that `name` spells, with any letter case and punctuation."""
-    spellings = {re.sub("[-_]", "", known): known for known in NAMES} | {
-        "semiimplicit": "semi-implicit-euler"
-    }
+    spellings = {re.sub("[-_]", "", known): known for known in NAMES} | {"semiimplicit": "semi-implicit-euler"}
     return spellings.get(re.sub("[-_ ]", "", name).casefold()) or checks.choice("solver", name, NAMES)
 
 

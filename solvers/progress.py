@@ -27,9 +27,7 @@ class Progress:
         if self._bar is None:
             from rich import console, progress
 
-            self._bar = progress.Progress(
-                console=console.Console(stderr=True), transient=True, auto_refresh=False
-            )
+            self._bar = progress.Progress(console=console.Console(stderr=True), transient=True, auto_refresh=False)
             self._task = self._bar.add_task(self._label, total=self._total)
             self._bar.start()
         self._bar.update(self._task, completed=done, refresh=True)

@@ -37,4 +37,4 @@ def differences(old: Any, new: Any, name: str = "") -> list[str]:
         keys = dict.fromkeys([*old, *new])
         return [line for key in keys for line in differences(old.get(key), new.get(key), f"{name}.{key}")]
     old, new = (side.get("type") if isinstance(side, dict) else side for side in (old, new))
-    return [] if old == new else [f"{name.lstrip('.')} was {str(old):.60} and is now {str(new):.60}"]
+    return [] if old == new else [f"{name.lstrip('.')} was {old!s:.60} and is now {new!s:.60}"]

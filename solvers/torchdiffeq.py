@@ -62,18 +62,14 @@ class Torchdiffeq:
     options: tuple[tuple[str, Any], ...]
     log_weights: ClassVar[bool] = True
 
-    def __init__(
-        self, method: str, dt: float | None = None, *, adjoint: bool = False, **options: Any
-    ) -> None:
+    def __init__(self, method: str, dt: float | None = None, *, adjoint: bool = False, **options: Any) -> None:
         if str(method).casefold() == "scipy_solver":
             raise ArgumentError(
                 "scipy_solver ignores failure and builds a dense Jacobian. For a stiff flow use ImplicitEuler."
             )
         method = checks.choice("torchdiffeq method", method, METHODS)
         if method in ADAPTIVE and dt is not None:
-            raise ArgumentError(
-                f"{method} chooses its own steps, so dt={dt!r} is not used. Give rtol or max_step."
-            )
+            raise ArgumentError(f"{method} chooses its own steps, so dt={dt!r} is not used. Give rtol or max_step.")
         if method not in ADAPTIVE:
             if dt is None:
                 raise ArgumentError(f'{method} needs a step size, as in Torchdiffeq("{method}", dt=0.1).')
@@ -101,16 +97,12 @@ class Torchdiffeq:
 
     def _step(self, field: Field, t: float, y: Tensor, dt: float) -> Step:
         def func(elapsed: Any, state: Tensor, perturb: Any = None) -> Tensor:
-            return field(
-                t + float(elapsed), state
-            )  # times from the step's start keep their digits in float32
+            return field(t + float(elapsed), state)  # times from the step's start keep their digits in float32
 
         kind = SOLVERS[self.method]
         if self.method in ADAPTIVE:
             alpha, beta, *weights = kind.tableau
-            tableau = type(kind.tableau)(
-                alpha.to(y), [row.to(y) for row in beta], *(c.to(y) for c in weights)
-            )
+            tableau = type(kind.tableau)(alpha.to(y), [row.to(y) for row in beta], *(c.to(y) for c in weights))
             zero, span = y.new_tensor([0.0, dt])
             end, _, error, _ = _runge_kutta_step(func, y, func(0.0, y), zero, span, span, tableau)
             return Step(end, error)

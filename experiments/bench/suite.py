@@ -32,9 +32,7 @@ status = open("/proc/self/status").read() if sys.platform == "linux" else ""
 peak = int(status.split("VmHWM:")[1].split()[0]) * 1024 if status else resource.getrusage(0).ru_maxrss
 print(run.stats.seconds, peak / 1e6)
 """
-_FIRST_RUN = (
-    "import shifr; t = shifr.targets.GaussianMixture(); shifr.gad_pvi('WGAD-CA-BLOB', t, t.sample(128), 10)"
-)
+_FIRST_RUN = "import shifr; t = shifr.targets.GaussianMixture(); shifr.gad_pvi('WGAD-CA-BLOB', t, t.sample(128), 10)"
 
 
 def tables(quick: bool) -> Iterator[tuple[str, pandas.DataFrame]]:
@@ -46,13 +44,7 @@ def tables(quick: bool) -> Iterator[tuple[str, pandas.DataFrame]]:
     yield "SVGD, µs a step", pandas.DataFrame([_against_svgd(*size, -(-rounds // 3)) for size in sizes])
     yield "Cost of a step, relative to WGAD-CA-BLOB", _methods(sizes[1:], -(-rounds // 2))
     if not quick:
-        runs = [
-            (12_500, "compiled"),
-            (25_000, "compiled"),
-            (50_000, "compiled"),
-            (12_500, "torch"),
-            (50_000, "torch"),
-        ]
+        runs = [(12_500, "compiled"), (25_000, "compiled"), (50_000, "compiled"), (12_500, "torch"), (50_000, "torch")]
         yield "Many particles in 10 dimensions", pandas.DataFrame([_large(*run) for run in runs])
     yield "Start-up, seconds", pandas.DataFrame([_start_up(quick)])
 
@@ -66,8 +58,7 @@ def _seconds(function: Callable[[], Any]) -> float:
 def _best(runners: dict[str, tuple[Any, int]], rounds: int) -> dict[str, float]:
     """Microseconds a step for each (runner, steps), after a round that compiles. NaN for a missing runner."""
     times = [
-        {name: _seconds(run) if run else math.nan for name, (run, _) in runners.items()}
-        for _ in range(rounds + 1)
+        {name: _seconds(run) if run else math.nan for name, (run, _) in runners.items()} for _ in range(rounds + 1)
     ]
     return {name: 1e6 * min(row[name] for row in times[1:]) / steps for name, (_, steps) in runners.items()}
 
@@ -75,9 +66,7 @@ def _best(runners: dict[str, tuple[Any, int]], rounds: int) -> dict[str, float]:
 def _matmul_rate() -> float:
     a = torch.ones(1024, 1024, dtype=torch.float64)
     products = {"torch": (lambda: a @ a, 1), "numpy": (lambda: a.numpy() @ a.numpy(), 1)}
-    return (
-        2 * len(a) ** 3 / (min(min(_best({name: run}, 8).values()) for name, run in products.items()) / 1e6)
-    )
+    return 2 * len(a) ** 3 / (min(min(_best({name: run}, 8).values()) for name, run in products.items()) / 1e6)
 
 
 def _problem(count: int, dim: int, work: float) -> tuple[GaussianMixture, np.ndarray, int]:
@@ -101,9 +90,7 @@ def _peer(builder: Callable[..., peers.Runner], *arguments: Any, **options: Any)
 def _difference(ours: peers.Runner, theirs: peers.Runner | None, tolerance: float) -> float:
     difference = math.nan if theirs is None else float(abs(ours() - theirs()).max())
     if theirs is not None and not difference <= tolerance:
-        raise ShifrError(
-            f"Our particles differ from the peer's by {difference:.2g}, so timing them means nothing."
-        )
+        raise ShifrError(f"Our particles differ from the peer's by {difference:.2g}, so timing them means nothing.")
     return difference
 
 
@@ -127,16 +114,10 @@ def _against_svgd(count: int, dim: int, rounds: int) -> dict[str, Any]:
     (target, x0, steps), few = _problem(count, dim, 1e9), max(2, _problem(count, dim, 3e7)[2] // 4)
     blackjax = _peer(peers.blackjax_svgd, target, x0, few, 0.1)
     # It squares the median distance, where we take the median square. For an even number of pairs they differ.
-    row = {
-        "M": count,
-        "d": dim,
-        "difference": _difference(_ours("SVGD", target, x0, few, eta_pos=0.1), blackjax, 1e-4),
-    }
+    row = {"M": count, "d": dim, "difference": _difference(_ours("SVGD", target, x0, few, eta_pos=0.1), blackjax, 1e-4)}
     runners = {"shifr": (_ours("SVGD", target, x0, steps, eta_pos=0.1), steps), "BlackJAX": (blackjax, few)}
     times = _best(runners | {"Pyro": (_peer(peers.pyro_svgd, target, x0, few, 0.1), few)}, rounds)
-    return (
-        row | times | {f"speed-up on {name}": times[name] / times["shifr"] for name in ("BlackJAX", "Pyro")}
-    )
+    return row | times | {f"speed-up on {name}": times[name] / times["shifr"] for name in ("BlackJAX", "Pyro")}
 
 
 def _methods(sizes: Any, rounds: int) -> pandas.DataFrame:
@@ -154,9 +135,7 @@ def _methods(sizes: Any, rounds: int) -> pandas.DataFrame:
 
 
 def _python(*arguments: str, **environment: str) -> str:
-    done = subprocess.run(
-        [sys.executable, *arguments], env=os.environ | environment, capture_output=True, text=True
-    )
+    done = subprocess.run([sys.executable, *arguments], env=os.environ | environment, capture_output=True, text=True)
     if done.returncode:
         raise ShifrError(f"A benchmark's process failed: {done.stderr[-500:]}")
     return done.stdout
@@ -174,11 +153,7 @@ def _large(count: int, backend: str) -> dict[str, Any]:
 
 
 def _start_up(quick: bool) -> dict[str, float]:
-    row = {
-        "shifr --help": min(
-            _seconds(lambda: _python("-m", "shifr.experiments.cli", "--help")) for _ in range(3)
-        )
-    }
+    row = {"shifr --help": min(_seconds(lambda: _python("-m", "shifr.experiments.cli", "--help")) for _ in range(3))}
     if not quick:
         with tempfile.TemporaryDirectory() as cache:
             for name in ("first run, cold cache", "first run, warm cache"):

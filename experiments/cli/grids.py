@@ -25,9 +25,7 @@ def sweep(
     folder = options.folder(out, f"sweep-{file.stem}")
     result = sweeps.sweep(runs, folder, workers, scheduler, retry)
     table = result.summary
-    constant = [
-        name for name in table.loc[:, :"seeds"].columns[:-1] if table[name].nunique(dropna=False) == 1
-    ]
+    constant = [name for name in table.loc[:, :"seeds"].columns[:-1] if table[name].nunique(dropna=False) == 1]
     _report(result, table if json else table.drop(columns=constant), folder, json)
 
 

@@ -13,9 +13,7 @@ Out = Annotated[Path | None, Option(metavar="DIR", help="Where to write. By defa
 Json = Annotated[bool, Option("--json", help="Print one JSON object in place of the summary.")]
 Quick = Annotated[bool, Option("--quick", help="A small version that takes seconds.")]
 Dim = Annotated[int | None, Option(help="The dimension of gmm, sg or your own log density.")]
-Data = Annotated[
-    str | None, Option(metavar="FILE", help="A table, or lidar, concrete, kin8nm, wine or space.")
-]
+Data = Annotated[str | None, Option(metavar="FILE", help="A table, or lidar, concrete, kin8nm, wine or space.")]
 Seed = Annotated[int, Option(help="Of the start, the jumps and the minibatches.")]
 Bandwidth = Annotated[str | None, Option(help="nearest, median or a number.")]
 Workers = Annotated[int | None, Option(help="Local processes. By default one for each core.")]
@@ -30,9 +28,7 @@ def folder(out: Path | None, name: str) -> Path:
         path.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=path).close()
     except OSError as error:
-        raise ArgumentError(
-            f"Cannot write to the folder {path}: {error.strerror}. Choose another --out."
-        ) from error
+        raise ArgumentError(f"Cannot write to the folder {path}: {error.strerror}. Choose another --out.") from error
     return path
 
 

@@ -13,18 +13,12 @@ from shifr.experiments.cli.options import Bandwidth, Data, Dim, Json, Out, Seed
 
 def run(
     task: Annotated[str, Argument(help="gmm, sg, gp, bnn, or FILE.py:NAME for a target of your own.")],
-    method: Annotated[
-        str, Option(help="A name from the paper, such as SVGD or KWGAD-DK-GFSD.")
-    ] = "WGAD-CA-BLOB",
-    solver: Annotated[
-        str | None, Option(help="Such as euler, strang, implicit-euler, rk4 or dopri5.")
-    ] = None,
+    method: Annotated[str, Option(help="A name from the paper, such as SVGD or KWGAD-DK-GFSD.")] = "WGAD-CA-BLOB",
+    solver: Annotated[str | None, Option(help="Such as euler, strang, implicit-euler, rk4 or dopri5.")] = None,
     particles: Annotated[int, Option(help="How many.")] = 128,
     steps: Annotated[int | None, Option(help="10,000 by default, and 30,000 for bnn.")] = None,
     data: Data = None,
-    target: Annotated[
-        str | None, Option(metavar="COLUMN", help="A name or a number; by default the last.")
-    ] = None,
+    target: Annotated[str | None, Option(metavar="COLUMN", help="A name or a number; by default the last.")] = None,
     dim: Dim = None,
     seed: Seed = 0,
     out: Out = None,
@@ -37,23 +31,17 @@ def run(
     ridge: Annotated[float | None, Option(help="Of the Kalman-Wasserstein metric.")] = None,
     order: Annotated[str | None, Option(help="jacobi or velocity-first.")] = None,
     warmup: Annotated[str | None, Option(help="Of the weights' step: paper, dpvi or none.")] = None,
-    printed: Annotated[
-        bool, Option("--printed", help="The KW or Stein update as the paper prints it.")
-    ] = False,
+    printed: Annotated[bool, Option("--printed", help="The KW or Stein update as the paper prints it.")] = False,
     jitter: Annotated[float | None, Option(help="The noise on a duplicate.")] = None,
     clock: Annotated[str | None, Option(help="Of duplicate/kill: step or exact.")] = None,
     rtol: Annotated[float | None, Option(help="Of an adaptive solver.")] = None,
     atol: Annotated[float | None, Option(help="Of an adaptive solver.")] = None,
     dtype: Annotated[str | None, Option(help="float64 by default, and float32 for bnn.")] = None,
     saves: Annotated[int, Option(min=2, help="States to save and score.")] = 12,
-    header: Annotated[
-        bool | None, Option(help="Whether the table names its columns, if that is unclear.")
-    ] = None,
+    header: Annotated[bool | None, Option(help="Whether the table names its columns, if that is unclear.")] = None,
     decimal: Annotated[str | None, Option(help="The table's decimal mark, if that is unclear.")] = None,
     sheet: Annotated[str | None, Option(help="The workbook's sheet, if it has several.")] = None,
-    resume: Annotated[
-        bool, Option("--resume", help="Go on from the checkpoint in the output folder.")
-    ] = False,
+    resume: Annotated[bool, Option("--resume", help="Go on from the checkpoint in the output folder.")] = False,
     checkpoint_every: Annotated[float, Option(metavar="SECONDS", help="Between checkpoints.")] = 30.0,
 ) -> None:
     """Run one method on one task, by default at the paper's step sizes."""
@@ -62,12 +50,7 @@ def run(
     from shifr.experiments.tasks import Problem
 
     given: dict[str, Any] = {"eta_pos": eta_pos, "eta_vel": eta_vel, "eta_wei": eta_wei, "gamma": gamma}
-    given |= {
-        "bandwidth": options.number_or_word(bandwidth),
-        "ridge": ridge,
-        "order": order,
-        "warmup": warmup,
-    }
+    given |= {"bandwidth": options.number_or_word(bandwidth), "ridge": ridge, "order": order, "warmup": warmup}
     given |= {"printed": printed or None, "jitter": jitter, "clock": clock, "solver": solver, "rtol": rtol}
     problem = Problem(task, dim, data, target, header, decimal, sheet)
     planned = Run.of(problem, method, particles, steps, seed, dtype, saves, atol=atol, **given)
@@ -83,9 +66,7 @@ def _execute(planned: Any, folder: Path, resume: bool, every: float) -> Any:
     """Only a run that was interrupted leaves its checkpoint behind."""
     checkpoint = folder / "checkpoint.npz"
     if checkpoint.exists() and not resume:
-        raise ArgumentError(
-            f"{checkpoint} holds an unfinished run. Add --resume to go on with it, or delete it."
-        )
+        raise ArgumentError(f"{checkpoint} holds an unfinished run. Add --resume to go on with it, or delete it.")
     try:
         outcome = planned.execute(checkpoint=checkpoint, checkpoint_every=every)
     except KeyboardInterrupt:
@@ -104,21 +85,14 @@ def _execute(planned: Any, folder: Path, resume: bool, every: float) -> Any:
 def _table_facts(table: Any) -> dict[str, Any]:
     if table is None:
         return {}
-    return {
-        "target": table.target,
-        "rows": len(table.y),
-        "inputs": len(table.names),
-        "skipped_rows": table.skipped,
-    }
+    return {"target": table.target, "rows": len(table.y), "inputs": len(table.names), "skipped_rows": table.skipped}
 
 
 def _in_words(planned: Any, summary: dict[str, Any], folder: Path) -> str:
     from shifr.experiments.reports import format_cell
 
     names = {"w2": "W2", "ksd": "KSD", "rmse": "test RMSE", "nll": "test NLL", "ess": "effective sample size"}
-    lines = [
-        f"{planned.method} on {planned.problem.task}: {planned.particles:,} particles, {planned.steps:,} steps"
-    ]
+    lines = [f"{planned.method} on {planned.problem.task}: {planned.particles:,} particles, {planned.steps:,} steps"]
     if "rows" in summary:
         skipped = ", ".join(map(str, summary["skipped_rows"][:10]))
         lines.append(
@@ -127,9 +101,10 @@ def _in_words(planned: Any, summary: dict[str, Any], folder: Path) -> str:
         )
     lines += [
         "  settings  " + ", ".join(f"{name} {format_cell(value)}" for name, value in planned.options.items()),
-        "  result    "
-        + ", ".join(f"{label} {summary[name]:.4g}" for name, label in names.items() if name in summary),
+        "  result    " + ", ".join(f"{label} {summary[name]:.4g}" for name, label in names.items() if name in summary),
         f"  cost      {summary['evaluations']:,} evaluations, {summary['jumps']:,} jumps, {summary['seconds']:.1f} s",
         f"  wrote     {folder}: solution.npz, summary.json, figure.png",
     ]
+    if summary["iteration"] < planned.steps:
+        lines.insert(-2, f"            at iteration {summary['iteration']:,}, the best on the validation rows")
     return "\n".join(lines)

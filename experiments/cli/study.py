@@ -12,9 +12,7 @@ from shifr.experiments.cli.options import Bandwidth, Data, Dim, Json, Out, Quick
 
 def study(
     name: Annotated[str, Argument(help="order, stability, work, mean-field or jumps.")],
-    task: Annotated[
-        str | None, Option(help="gmm, sg, gp, or FILE.py:NAME for your own Target or Flow.")
-    ] = None,
+    task: Annotated[str | None, Option(help="gmm, sg, gp, or FILE.py:NAME for your own Target or Flow.")] = None,
     dim: Dim = None,
     data: Data = None,
     metric: Annotated[str | None, Option(help="wasserstein, kalman-wasserstein or stein.")] = None,
@@ -72,9 +70,7 @@ def study(
 
 def animate(
     file: Annotated[Path, Argument(help="A saved solution.")],
-    out: Annotated[
-        Path | None, Option(metavar="FILE", help="The GIF. By default beside the solution.")
-    ] = None,
+    out: Annotated[Path | None, Option(metavar="FILE", help="The GIF. By default beside the solution.")] = None,
     coordinates: Annotated[tuple[int, int], Option(help="Which two to show, from 0.")] = (0, 1),
     fps: Annotated[float, Option(help="Frames a second.")] = 8,
 ) -> None:

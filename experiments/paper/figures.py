@@ -41,9 +41,7 @@ def curves(result: Sweep, table: "pandas.DataFrame") -> Iterator[tuple[str, Any]
             for method in methods:
                 _draw_mean(ax, method, scored[method])
             count = scored[methods[0]][0]["settings"]["particles"]
-            ax.axhline(
-                table.floor[table.particles == count].iloc[0], c=style.GREY, lw=0.8, ls="-.", label="k-means"
-            )
+            ax.axhline(table.floor[table.particles == count].iloc[0], c=style.GREY, lw=0.8, ls="-.", label="k-means")
             ax.set_xscale("symlog", linthresh=50, linscale=0.4)
             ax.set(xlabel="iteration", ylabel="W2", title=f"{title}, M = {count}", xlim=(0, None))
             style.legend(ax)
@@ -52,9 +50,7 @@ def curves(result: Sweep, table: "pandas.DataFrame") -> Iterator[tuple[str, Any]
 
 def _draw_mean(ax: Any, method: str, cells: list[Any]) -> None:
     lines = [cell["results"]["curves"] for cell in cells if cell["status"] == "ok"]
-    label = (
-        method if len(lines) == len(cells) else f"{method} ({len(cells) - len(lines)} of {len(cells)} failed)"
-    )
+    label = method if len(lines) == len(cells) else f"{method} ({len(cells) - len(lines)} of {len(cells)} failed)"
     points = (lines[0]["iteration"], np.mean([line["w2"] for line in lines], 0)) if lines else ([], [])
     ax.plot(*points, label=label, lw=1.2, **style.method_style(method))
 

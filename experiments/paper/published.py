@@ -18,9 +18,7 @@ def _rows(file: str) -> list[dict[str, str]]:
 def methods(problem: str) -> list[str]:
     """The methods in the paper's tables."""
     listed = [row["method"] for row in _rows("step_sizes.csv") if row["problem"] == problem]
-    return sorted(
-        {"SVGD", *listed}, key=lambda name: (name[-4:] != "SVGD", name[-4:], ["SVGD", *listed].index(name))
-    )
+    return sorted(listed, key=lambda name: ["SVGD", "BLOB", "GFSD"].index(name[-4:]))
 
 
 def result(problem: str, method: str, particles: int) -> tuple[float | None, str]:
@@ -35,10 +33,12 @@ def step_sizes(problem: str, method: str, particles: int) -> dict[str, Any]:
     """eta_pos, weight_ratio (eta_wei/eta_pos) and the rest. A method without a row takes its nearest kin's."""
     rows = {row["method"]: row for row in _rows("step_sizes.csv") if row["problem"] == problem}
     kin = re.sub("^WAG-", "", method.replace("KSDD", "BLOB").replace("ACCEL", "WAIG-GFSD"))
-    row = rows.get(kin, rows["BLOB"])
-    sizes: dict[str, Any] = {name: float(value) for name, value in list(row.items())[2:] if value}
-    if kin not in rows:  # SVGD's kernel weights add up to about 2/M
-        sizes["eta_pos"] *= particles / 2
-    if method.endswith("KSDD") and problem in ("sg", "gmm"):  # as in the code of DPVI
-        sizes |= {"eta_pos": 0.1, "bandwidth": 8.0}
+    sizes: dict[str, Any] = {name: float(value) for name, value in list(rows[kin].items())[2:] if value}
+    if method == "SVGD" and problem not in ("sg", "gmm", "gp"):  # its kernel weights add up to about 2/M
+        sizes["eta_pos"] *= particles / 128
+    if method.endswith("KSDD") and problem in ("sg", "gmm"):
+        # The step and the bandwidth are DPVI's. At that step, BLOB's damping and weight ratio are unstable.
+        sizes |= {"eta_pos": 0.1, "bandwidth": 8.0} | ({"gamma": 0.9} if uses(method, "eta_vel") else {})
+        if "weight_ratio" in sizes:
+            sizes["weight_ratio"] /= 10
     return {name: value for name, value in sizes.items() if uses(method, name)}

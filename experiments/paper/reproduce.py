@@ -39,9 +39,7 @@ class Scope:
     def runs(self) -> list[Run]:
         """W2 curves are made at one number of particles: they cost as much as the runs."""
         gaussian, quick = self.task in ("sg", "gmm"), self.quick
-        listed = (
-            _QUICK_METHODS if quick else published.methods("concrete" if self.task == "bnn" else self.task)
-        )
+        listed = _QUICK_METHODS if quick else published.methods("concrete" if self.task == "bnn" else self.task)
         counts = self.particles or ((32,) if quick else (32, 64, 128, 256, 512) if gaussian else (128,))
         seeds = checks.integer("seeds", (2 if quick else 10) if self.seeds is None else self.seeds)
         grid: dict[str, Any] = {"task": self.task, "seed": range(seeds)}
@@ -51,9 +49,7 @@ class Scope:
             grid["steps"] = 300 if self.steps is None else self.steps
         if self.task == "gp":
             grid["reference"] = "hmc"
-        drawn = (
-            min(counts, key=lambda count: abs(count - 128)) if gaussian and (quick or 128 in counts) else None
-        )
+        drawn = min(counts, key=lambda count: abs(count - 128)) if gaussian and (quick or 128 in counts) else None
         grids = [
             {"method": self.methods or listed, "particles": count, "curve": _CURVE if count == drawn else 0}
             for count in counts
@@ -85,9 +81,7 @@ def compare(scope: Scope, runs: list[Run], result: sweeps.Sweep, out: Path) -> "
         count = 128 if scope.task == "bnn" else row["particles"]  # the paper's only number there
         paper, note = published.result({"lidar": "gp"}.get(name or "", name or ""), row["method"], count)
         kept = ["data", "method", "particles", "seeds", "failed"]
-        line = {key: row[key] for key in kept if key in row} | {
-            key: row.get(key) for key in (score, f"{score}_se")
-        }
+        line = {key: row[key] for key in kept if key in row} | {key: row.get(key) for key in (score, f"{score}_se")}
         line["paper"] = paper
         if score == "w2":
             line["floor"] = floor(problem, row["particles"], 10_000 if scope.quick else 100_000, out)

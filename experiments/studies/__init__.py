@@ -10,15 +10,4 @@ from shifr.experiments.studies.large_systems import mean_field
 from shifr.experiments.studies.limits import gaussian_limit
 from shifr.experiments.studies.step_limits import stability
 
-__all__ = [
-    "Study",
-    "animate",
-    "energy",
-    "gaussian_limit",
-    "jumps",
-    "mean_field",
-    "order",
-    "race",
-    "stability",
-    "work",
-]
+__all__ = ["Study", "animate", "energy", "gaussian_limit", "jumps", "mean_field", "order", "race", "stability", "work"]

@@ -44,16 +44,12 @@ class Study:
         """Write NAME.csv, NAME.json, NAME.png and NAME.pdf to the folder."""
         stem, figure = Path(out) / self.name, self.plot()
         reports.write_csv(f"{stem}.csv", self.table)
-        reports.write_json(
-            f"{stem}.json", {"findings": self.findings, "table": self.table.to_dict("records")}
-        )
+        reports.write_json(f"{stem}.json", {"findings": self.findings, "table": self.table.to_dict("records")})
         for kind in ("png", "pdf"):
             reports.write_figure(f"{stem}.{kind}", figure)
 
 
-def attempt(
-    function: Callable[..., Solution], *arguments: Any, **options: Any
-) -> tuple[Solution | None, str]:
+def attempt(function: Callable[..., Solution], *arguments: Any, **options: Any) -> tuple[Solution | None, str]:
     """The solution of `solve` or `gad_pvi` and "ok", or None and how the run failed."""
     try:
         return function(*arguments, progress=False, gradients=False, **options), "ok"
@@ -63,9 +59,7 @@ def attempt(
         return None, _FAILURES[type(error)]
 
 
-def listed(
-    name: str, values: Iterable[Any], check: Callable[..., Any] = checks.number, **bounds: Any
-) -> list[Any]:
+def listed(name: str, values: Iterable[Any], check: Callable[..., Any] = checks.number, **bounds: Any) -> list[Any]:
     """The distinct values in order, each checked."""
     found = sorted({check(name, value, **bounds) for value in np.atleast_1d(np.array(values)).tolist()})
     if not found:
@@ -80,11 +74,7 @@ def varied(solver: Any, setting: float) -> Stepper:
     """
     tolerances: dict[str, Any] = {"rtol": setting, "atol": setting / 100}
     if isinstance(solver, str):
-        return (
-            names.resolve(solver, **tolerances)
-            if names.is_adaptive(solver)
-            else names.resolve(solver, setting)
-        )
+        return names.resolve(solver, **tolerances) if names.is_adaptive(solver) else names.resolve(solver, setting)
     if isinstance(solver, type) or (callable(solver) and not hasattr(solver, "step")):
         return names.resolve(solver(setting))
     stepper = copy.copy(names.resolve(solver))
@@ -106,18 +96,14 @@ def labelled(solvers: Any) -> dict[str, Any]:
 def require_fixed_steps(solvers: dict[str, Any], study: str) -> None:
     for label, solver in solvers.items():
         if varied(solver, 0.1).dt is None:
-            raise ArgumentError(
-                f"The {study} study varies the step size, which {label} chooses itself. Try work."
-            )
+            raise ArgumentError(f"The {study} study varies the step size, which {label} chooses itself. Try work.")
 
 
 def require_smooth(flow: Flow, study: str) -> None:
     if not isinstance(flow, Flow):
         raise ArgumentError(f"The {study} study takes a shifr.Flow, not {flow!r}.")
     if isinstance(flow.reaction, DuplicateKill) or flow.target.stochastic:
-        raise ArgumentError(
-            f"The {study} study needs one exact path, and jumps or minibatches make it random."
-        )
+        raise ArgumentError(f"The {study} study needs one exact path, and jumps or minibatches make it random.")
 
 
 def in_double(start: Any) -> Particles:
@@ -134,9 +120,7 @@ def distance(a: Particles, b: Particles) -> float:
 def exact_solution(flow: Flow, start: Any, t1: float, rtol: float) -> tuple[Particles, float]:
     """dopri8 at the tolerance, and a bound on its error: the distance to dopri5 at ten times the tolerance."""
     fine, coarse = (
-        solve(
-            flow, in_double(start), t1, varied(Torchdiffeq(name), tolerance), progress=False, gradients=False
-        ).final
+        solve(flow, in_double(start), t1, varied(Torchdiffeq(name), tolerance), progress=False, gradients=False).final
         for name, tolerance in (("dopri8", rtol), ("dopri5", 10 * rtol))
     )
     return fine, distance(fine, coarse)

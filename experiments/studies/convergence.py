@@ -16,12 +16,7 @@ _FITTED = 4  # the smallest usable steps
 
 
 def order(
-    flow: Flow | dict[str, Flow],
-    start: Any,
-    t1: float,
-    solvers: Any = None,
-    dts: Any = None,
-    rtol: float = 1e-12,
+    flow: Flow | dict[str, Flow], start: Any, t1: float, solvers: Any = None, dts: Any = None, rtol: float = 1e-12
 ) -> Study:
     """The error at t1 against the step size, with fitted slopes.
 
@@ -40,9 +35,7 @@ def order(
     findings: dict[str, Any] = {}
     for name, one in flows.items():
         common.require_smooth(one, "order")
-        steppers = common.labelled(
-            solvers or [s for s in _SOLVERS if one.damping is not None or s != "strang"]
-        )
+        steppers = common.labelled(solvers or [s for s in _SOLVERS if one.damping is not None or s != "strang"])
         common.require_fixed_steps(steppers, "order")
         exact, doubt = common.exact_solution(one, start, t1, rtol)
         findings[name] = {"reference_error": doubt, "slopes": {}}
@@ -71,9 +64,7 @@ def _draw(study: Study) -> Any:
             if fitted > 0.5 and round(fitted) not in drawn:
                 drawn.add(round(fitted))
                 style.reference_slope(ax, rows.dt, rows.error, round(fitted))
-        ax.axhline(
-            max(found["reference_error"], 1e-16), color=style.GREY, ls="-.", lw=0.8, label="reference's error"
-        )
+        ax.axhline(max(found["reference_error"], 1e-16), color=style.GREY, ls="-.", lw=0.8, label="reference's error")
         ax.set(xlabel="step size dt", ylabel="error in (x, v, M w)", yscale="log", title=style.literal(name))
         style.log_axis(ax, "x", table.dt)
         style.legend(ax, loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=2)

@@ -71,9 +71,7 @@ def _draw_work(study: Study) -> Any:
                 failed = (rows.status != "ok").sum()
                 text = style.literal(label) + (f" ({failed} failed)" if failed else "")
                 ax.plot(rows[cost], rows[measure], label=text, **style.solver_style(str(label)))
-            ax.axhline(
-                study.findings[floor] or 1e-16, color=style.GREY, ls="-.", lw=0.8, label="reference solution"
-            )
+            ax.axhline(study.findings[floor] or 1e-16, color=style.GREY, ls="-.", lw=0.8, label="reference solution")
             ax.set(xlabel=cost, xscale="log", ylabel=score.upper())
             if measure == "error":
                 ax.set(ylabel="error in (x, v, M w)", yscale="log")
@@ -98,9 +96,7 @@ def race(
     methods : each method's name, and its arguments for `gad_pvi`
     """
     name, score = scorer(target, reference)
-    iterations = np.unique(
-        np.rint(np.geomspace(max(1, checks.integer("steps", steps) / 300), steps, 10))
-    ).astype(int)
+    iterations = np.unique(np.rint(np.geomspace(max(1, checks.integer("steps", steps) / 300), steps, 10))).astype(int)
     rows = []
     for method, options in methods.items():
         common.attempt(gad_pvi, method, target, start(0), 2, **options)  # compiles
@@ -109,18 +105,9 @@ def race(
                 gad_pvi, method, target, start(seed), steps, save_steps=iterations, seed=seed, **options
             )
             for k, iteration in enumerate(iterations):
-                row = {
-                    "method": method,
-                    "seed": seed,
-                    "iteration": iteration,
-                    "seconds": math.nan,
-                    name: math.nan,
-                }
+                row = {"method": method, "seed": seed, "iteration": iteration, "seconds": math.nan, name: math.nan}
                 if solution is not None:
-                    row |= {
-                        "seconds": solution.stats.seconds * iteration / steps,
-                        name: score(solution.states[k]),
-                    }
+                    row |= {"seconds": solution.stats.seconds * iteration / steps, name: score(solution.states[k])}
                 rows.append(row | {"status": status})
     table = pandas.DataFrame(rows)
     last = table[table.iteration == steps].groupby("method", sort=False)[name]
@@ -135,12 +122,8 @@ def _draw_race(study: Study) -> Any:
         groups, look = rows.groupby("iteration"), style.method_style(str(method).upper())
         failed = study.findings["final"][method]["failed"]
         for ax, x in zip(axes, (list(groups.groups), groups.seconds.median()), strict=True):
-            ax.plot(
-                x, groups[score].mean(), label=f"{method} ({failed} failed)" if failed else method, **look
-            )
-            ax.fill_between(
-                x, groups[score].min(), groups[score].max(), color=look["color"], alpha=0.15, lw=0
-            )
+            ax.plot(x, groups[score].mean(), label=f"{method} ({failed} failed)" if failed else method, **look)
+            ax.fill_between(x, groups[score].min(), groups[score].max(), color=look["color"], alpha=0.15, lw=0)
     axes[0].set(xlabel="iteration", xscale="log", ylabel=f"{score.upper()}: mean and range over seeds")
     axes[1].set(xlabel="seconds", xscale="log" if study.table.seconds.notna().any() else "linear")
     style.legend(axes[1])

@@ -35,14 +35,9 @@ def energy(flow: Flow, start: Any, t1: float, solver: Any = None, points: int = 
     common.require_smooth(flow, "energy")
     times = np.linspace(0, 1, checks.integer("points", points, 2)) ** 2 * t1
     solver = solver or Torchdiffeq("dopri5", rtol=1e-6, atol=1e-8)
-    solution = solve(
-        flow, common.in_double(start), t1, solver, save_at=times, progress=False, gradients=False
-    )
+    solution = solve(flow, common.in_double(start), t1, solver, save_at=times, progress=False, gradients=False)
     with torch.enable_grad():
-        rows = [
-            _budget(flow, t, flow.pack(state))
-            for t, state in zip(solution.times, solution.states, strict=True)
-        ]
+        rows = [_budget(flow, t, flow.pack(state)) for t, state in zip(solution.times, solution.states, strict=True)]
     table = pandas.DataFrame(rows)
     unexplained = table.total - table.friction - table.claimed - table.kinetic_transfer
     findings = {"unexplained": float(unexplained.abs().max() / table.total.abs().max())}
@@ -97,16 +92,10 @@ def _draw(study: Study) -> Any:
     right.plot(table.t, table.friction, color=style.BLUE, ls="--", label="friction")
     if table.claimed.any():
         right.plot(table.t, table.claimed, color=style.RED, label="λ Var(U)")
-        right.plot(
-            table.t, table.reweighting, "o", color=style.RED, mfc="none", ms=4, label="taken from F by w′"
-        )
-        right.plot(
-            table.t, table.kinetic_transfer.abs(), color=style.GREEN, ls=":", label="|taken from K by w′|"
-        )
+        right.plot(table.t, table.reweighting, "o", color=style.RED, mfc="none", ms=4, label="taken from F by w′")
+        right.plot(table.t, table.kinetic_transfer.abs(), color=style.GREEN, ls=":", label="|taken from K by w′|")
     right.set(xlabel="t", ylabel="rate of dissipation", yscale="log")
-    right.set_ylim(
-        bottom=max(right.get_ylim()[0], 1e-7 * table.total.abs().max()), top=3 * table.total.abs().max()
-    )
+    right.set_ylim(bottom=max(right.get_ylim()[0], 1e-7 * table.total.abs().max()), top=3 * table.total.abs().max())
     style.legend(left)
     style.legend(right)
     return figure

@@ -34,9 +34,7 @@ def jumps(
     `distinct` counts different positions at t1. A named solver of fixed step size takes 200 steps.
     """
     if getattr(flow, "reaction", None) is None:
-        raise ArgumentError(
-            "The jumps study takes its rate from the flow's reaction. Give it Reweight(rate)."
-        )
+        raise ArgumentError("The jumps study takes its rate from the flow's reaction. Give it Reweight(rate).")
     assert flow.reaction is not None
     stepper, (name, score) = names.resolve(solver, t1 / 200), scorer(flow.target, reference)
     variants = [("reweighting", math.nan, limits.continuous(flow), 1)]
@@ -49,12 +47,7 @@ def jumps(
         runs = [common.attempt(solve, variant, start, t1, stepper, seed=seed)[0] for seed in range(repeats)]
         ended = pandas.DataFrame(
             [
-                (
-                    float(s.final.w @ s.final.x[:, 0]),
-                    score(s.final),
-                    len(s.jumps),
-                    len(s.final.x.unique(dim=0)),
-                )
+                (float(s.final.w @ s.final.x[:, 0]), score(s.final), len(s.jumps), len(s.final.x.unique(dim=0)))
                 for s in runs
                 if s is not None
             ],

@@ -65,14 +65,10 @@ def mean_field(
     smooth = limits.continuous(flow)
     limit, findings = _reference(flow, start, t1, unsmoothed)
     if limit is None:
-        limit, half = (
-            moments(smooth, k * counts[-1], seeds, "sobol", stepper) for k in (_LARGER, _LARGER // 2)
-        )
+        limit, half = (moments(smooth, k * counts[-1], seeds, "sobol", stepper) for k in (_LARGER, _LARGER // 2))
         label = f"a larger run, of {_LARGER * counts[-1]:,} Sobol particles"
         findings = {"reference": label, "reference_error": _gap(limit, half)}
-    errors = np.array(
-        [[_gap(moments(flow, m, k, sampling, stepper), limit) for k in range(seeds)] for m in counts]
-    )
+    errors = np.array([[_gap(moments(flow, m, k, sampling, stepper), limit) for k in range(seeds)] for m in counts])
     rows = [_row("particles", count, values) for count, values in zip(counts, errors, strict=True)]
     rows += _bandwidth_rows(flow, start, t1)
     dts = [(stepper.dt or 0) * factor for factor in (2, 1, 0.5)]
@@ -82,9 +78,7 @@ def mean_field(
         rows.append(_row("time step", dt, [_gap(found, exact)]))
 
     table = pandas.DataFrame(rows)
-    rates = {
-        source: common.slope(part.value, part.error) for source, part in table.groupby("source", sort=False)
-    }
+    rates = {source: common.slope(part.value, part.error) for source, part in table.groupby("source", sort=False)}
     findings |= {"sampling": sampling, "rates": rates, "interval": _bootstrap(counts, errors)}
     if limit is not None:
         findings |= limit._asdict()
@@ -102,9 +96,7 @@ def _draw_start(start: Gaussian, count: int, sampling: str, rng: np.random.Gener
     return np.asarray(arrays.to_numpy(start.mean) + noise @ np.linalg.cholesky(arrays.to_numpy(start.cov)).T)
 
 
-def _reference(
-    flow: Flow, start: Gaussian, t1: float, unsmoothed: bool
-) -> tuple[Moments | None, dict[str, Any]]:
+def _reference(flow: Flow, start: Gaussian, t1: float, unsmoothed: bool) -> tuple[Moments | None, dict[str, Any]]:
     if unsmoothed or limits.is_exact(flow):
         label = "the exact Gaussian limit" + (" at h = 0" if unsmoothed else "")
         return limits.gaussian_limit(flow, start, t1, 0.0 if unsmoothed else None), {"reference": label}
@@ -124,14 +116,7 @@ def _row(source: str, value: float, errors: Any) -> dict[str, Any]:
     error = math.sqrt(np.mean(np.square(good))) if good else math.nan
     failed = len(errors) - len(good)
     status = "ok" if not failed else "some diverged" if good else "diverged"
-    return {
-        "source": source,
-        "value": value,
-        "error": error,
-        "runs": len(errors),
-        "failed": failed,
-        "status": status,
-    }
+    return {"source": source, "value": value, "error": error, "runs": len(errors), "failed": failed, "status": status}
 
 
 def _bandwidth_rows(flow: Flow, start: Gaussian, t1: float) -> list[dict[str, Any]]:
@@ -143,11 +128,7 @@ def _bandwidth_rows(flow: Flow, start: Gaussian, t1: float) -> list[dict[str, An
     widths = [h / 2**k for k in range(5 if limits.is_exact(flow) else 4)]
     flows = [dataclasses.replace(flow, smoothing=dataclasses.replace(smoothing, bandwidth=w)) for w in widths]
     found = [_reference(one, start, t1, False)[0] for one in flows]
-    others = (
-        [limits.gaussian_limit(flow, start, t1, 0.0)] * len(found)
-        if limits.stays_gaussian(flow)
-        else found[1:]
-    )
+    others = [limits.gaussian_limit(flow, start, t1, 0.0)] * len(found) if limits.stays_gaussian(flow) else found[1:]
     return [_row("bandwidth", w, [_gap(a, b)]) for w, a, b in zip(widths, found, others, strict=False)]
 
 
@@ -155,12 +136,9 @@ def _bootstrap(counts: list[int], errors: np.ndarray) -> list[float]:
     """The runs at each count are resampled apart, as they are independent."""
     rng, squares = np.random.default_rng(0), [row[~np.isnan(row)] ** 2 for row in errors]
     samples = [
-        rng.choice(row, (1000, len(row))).mean(1) ** 0.5 if len(row) else np.full(1000, np.nan)
-        for row in squares
+        rng.choice(row, (1000, len(row))).mean(1) ** 0.5 if len(row) else np.full(1000, np.nan) for row in squares
     ]
-    return np.quantile(
-        [common.slope(counts, sample) for sample in np.transpose(samples)], [0.025, 0.975]
-    ).tolist()
+    return np.quantile([common.slope(counts, sample) for sample in np.transpose(samples)], [0.025, 0.975]).tolist()
 
 
 def _draw(study: Study) -> Any:

@@ -40,9 +40,7 @@ class Moments(NamedTuple):
 
 def stays_gaussian(flow: Flow) -> bool:
     """Whether the flow without smoothing keeps a Gaussian Gaussian."""
-    metric = isinstance(flow.metric, Wasserstein | KalmanWasserstein) and not getattr(
-        flow.metric, "printed", False
-    )
+    metric = isinstance(flow.metric, Wasserstein | KalmanWasserstein) and not getattr(flow.metric, "printed", False)
     return metric and isinstance(flow.target, Gaussian) and isinstance(flow.smoothing, Blob | GFSD)
 
 
@@ -78,9 +76,7 @@ def gaussian_limit(flow: Flow, start: Gaussian, t1: float, h: float | None = Non
         )
     target: Any = flow.target
     width = checks.number("h", fixed_bandwidth(flow) if h is None else h, least=0)
-    centre, precision, mean, cov = map(
-        arrays.to_numpy, (target.mean, target.precision, start.mean, start.cov)
-    )
+    centre, precision, mean, cov = map(arrays.to_numpy, (target.mean, target.precision, start.mean, start.cov))
     dim, ridge = flow.target.dim, getattr(flow.metric, "ridge", None)
     target.check_dimension(start.mean[None])
     eye = np.eye(dim)
@@ -100,9 +96,7 @@ def gaussian_limit(flow: Flow, start: Gaussian, t1: float, h: float | None = Non
         db = slope @ (dm - a @ b) - damping * b - g
         return arrays.join(dm, db, dsigma, -slope @ a @ slope - damping * slope - hessian - coupling)
 
-    path = solve_ivp(
-        rates, (0, t1), arrays.join(mean, 0 * mean, cov, 0 * cov), "DOP853", rtol=1e-11, atol=1e-13
-    )
+    path = solve_ivp(rates, (0, t1), arrays.join(mean, 0 * mean, cov, 0 * cov), "DOP853", rtol=1e-11, atol=1e-13)
     if not path.success:
         raise ShifrError(
             f"The Gaussian limit ends at t = {path.t[-1]:.4g}, where paths cross and the velocity field "
@@ -117,16 +111,14 @@ def continuous(flow: Flow) -> Flow:
     return flow if flow.reaction is None else dataclasses.replace(flow, reaction=Reweight(flow.reaction.rate))
 
 
-def quadrature_limit(
-    flow: Flow, start: Gaussian, t1: float, tolerance: float = 1e-5
-) -> tuple[Moments, float]:
+def quadrature_limit(flow: Flow, start: Gaussian, t1: float, tolerance: float = 1e-5) -> tuple[Moments, float]:
     """In one dimension: weighted particles on an even grid, doubled until the moments change by `tolerance`.
 
     Returns the moments and their last change. The grid ends at 3,200 points.
     """
     solver, last, change = Torchdiffeq("dopri5", rtol=tolerance / 10, atol=tolerance / 100), None, np.inf
     for count in (100, 200, 400, 800, 1600, 3200):
-        z = 6 * (2 * np.arange(count) + 1 - count) / count
+        z = 8 * (2 * np.arange(count) + 1 - count) / count
         nodes = Particles(start.mean.item() + start.cov.item() ** 0.5 * z, w=np.exp(-(z**2) / 2))
         found = Moments.of(solve(continuous(flow), nodes, t1, solver, progress=False, gradients=False).final)
         last, change = found, np.inf if last is None else found.gap(last)

@@ -20,19 +20,13 @@ from shifr.smoothings import GFSD, KSDD, Blob
 from shifr.targets import Gaussian
 
 _METRICS = {"wasserstein": Wasserstein, "kalman-wasserstein": KalmanWasserstein, "stein": Stein}
-_SMOOTHINGS = {"blob": Blob, "gfsd": GFSD, "ksdd": KSDD}
+_SMOOTHINGS: dict[str, Any] = {"blob": Blob, "gfsd": GFSD, "ksdd": KSDD}
 _REACTIONS: dict[str, Callable[[float], Any]] = {
     "reweight": Reweight,
     "duplicate-kill": lambda rate: DuplicateKill(rate, jitter=0.0),
     "none": lambda rate: None,
 }
-_PARTS = {
-    "metric": "wasserstein",
-    "smoothing": "blob",
-    "bandwidth": "nearest",
-    "damping": 3.0,
-    "inertia": 1.0,
-}
+_PARTS = {"metric": "wasserstein", "smoothing": "blob", "bandwidth": "nearest", "damping": 3.0, "inertia": 1.0}
 _PARTS |= {"reaction": "reweight", "rate": 0.1}
 
 
@@ -54,9 +48,7 @@ class Request:
         given = {name: value for name, value in self.parts.items() if value is not None}
         if task.flow is not None:
             if given:
-                raise ArgumentError(
-                    f"{self.task} is a whole Flow, so --{next(iter(given))} would not be used."
-                )
+                raise ArgumentError(f"{self.task} is a whole Flow, so --{next(iter(given))} would not be used.")
             return task.flow
         part: dict[str, Any] = _PARTS | preferred | given
         return Flow(
@@ -82,35 +74,22 @@ def _single(flag: str, values: Any) -> Any:
     return values and values[0]
 
 
-def _order(
-    request: Request, particles: Any = None, t1: float = 4.0, solver: Any = None, dt: Any = None
-) -> list[Study]:
+def _order(request: Request, particles: Any = None, t1: float = 4.0, solver: Any = None, dt: Any = None) -> list[Study]:
     task = request.problem("gmm").load()
     flows = {"your flow": request.flow(task)}
     if task.flow is None and request.parts["bandwidth"] is None:
         h = 0.6 * task.target.dim
-        flows = {
-            f"h = {h:g}": request.flow(task, bandwidth=h),
-            "nearest-neighbour bandwidth": request.flow(task),
-        }
+        flows = {f"h = {h:g}": request.flow(task, bandwidth=h), "nearest-neighbour bandwidth": request.flow(task)}
     dts = dt or ([t1 / 20, t1 / 40, t1 / 80] if request.quick else None)
     rtol = 1e-8 if request.quick else 1e-12
     return [studies.order(flows, request.start(task, particles, 64), t1, solver, dts, rtol)]
 
 
 def _stability(
-    request: Request,
-    particles: Any = None,
-    t1: float = 200.0,
-    solver: Any = None,
-    dt: Any = None,
-    dampings: Any = None,
+    request: Request, particles: Any = None, t1: float = 200.0, solver: Any = None, dt: Any = None, dampings: Any = None
 ) -> list[Study]:
     task = request.problem("sg", 2).load()
-    flow, start = (
-        request.flow(task, bandwidth="nearest" if request.task else 0.5),
-        request.start(task, particles, 32),
-    )
+    flow, start = (request.flow(task, bandwidth="nearest" if request.task else 0.5), request.start(task, particles, 32))
     if request.quick and flow.damping is not None:
         solver, dampings = solver or ["euler", "semi-implicit-euler"], dampings or [1.0, 3.0]
     return [

@@ -22,13 +22,7 @@ _MARKS = {"settles": (style.SKY, "o"), "oscillates": (style.ORANGE, "s"), "diver
 
 
 def stability(
-    flow: Flow,
-    start: Any,
-    t1: float,
-    solvers: Any = None,
-    dts: Any = None,
-    dampings: Any = None,
-    steps: int = 1000,
+    flow: Flow, start: Any, t1: float, solvers: Any = None, dts: Any = None, dampings: Any = None, steps: int = 1000
 ) -> Study:
     """Whether a small disturbance of the flow's resting state settles, oscillates or diverges.
 
@@ -44,9 +38,7 @@ def stability(
     steps, second_order = checks.integer("steps", steps, 40), flow.damping is not None
     if dampings is not None and not second_order:
         raise ArgumentError("A first-order flow has no damping to vary. Leave dampings out.")
-    steppers = common.labelled(
-        solvers or ["euler", *(["semi-implicit-euler", "strang"] if second_order else ["rk4"])]
-    )
+    steppers = common.labelled(solvers or ["euler", *(["semi-implicit-euler", "strang"] if second_order else ["rk4"])])
     common.require_fixed_steps(steppers, "stability")
     settler = Torchdiffeq("bosh3", rtol=1e-4, atol=1e-7)
     rest = solve(flow, common.in_double(start), t1, settler, progress=False, gradients=False).final
@@ -62,9 +54,7 @@ def stability(
     rows, limits = [], []
     for label, solver in steppers.items():
         for damping in common.listed("dampings", dampings, above=0) if second_order else [None]:
-            fate = functools.partial(
-                _fate, dataclasses.replace(flow, damping=damping), disturbed, solver, steps
-            )
+            fate = functools.partial(_fate, dataclasses.replace(flow, damping=damping), disturbed, solver, steps)
             fates = [fate(dt) for dt in dts]
             place = {"solver": label, "damping": damping or 0.0}
             rows += [place | {"dt": dt, "status": status} for dt, status in zip(dts, fates, strict=True)]
@@ -100,10 +90,7 @@ def _observed(fate: Any, dts: list[float], fates: list[str]) -> float:
 
 
 def _draw(study: Study) -> Any:
-    groups, limits = (
-        list(study.table.groupby("solver", sort=False)),
-        pandas.DataFrame(study.findings["limits"]),
-    )
+    groups, limits = (list(study.table.groupby("solver", sort=False)), pandas.DataFrame(study.findings["limits"]))
     figure, (axes,) = style.panels(1, len(groups), 3.7, 3.7, sharey=True)
     for ax, (label, rows) in zip(axes, groups, strict=True):
         for status, (colour, marker) in _MARKS.items():

@@ -35,9 +35,7 @@ def read_grid(path: PathLike) -> list[Run]:
         full = Path(path).resolve().parent / str(value)
         return str(full) if ".py" in str(value) or full.is_file() else value
 
-    return expand(
-        {key: list(map(beside, _listed(v))) if key in ("task", "data") else v for key, v in grid.items()}
-    )
+    return expand({key: list(map(beside, _listed(v))) if key in ("task", "data") else v for key, v in grid.items()})
 
 
 def _listed(value: Any) -> list[Any]:
@@ -62,16 +60,15 @@ def expand(grid: dict[str, Any]) -> list[Run]:
     size = math.prod(map(len, axes.values()))
     if size > CELL_LIMIT:
         raise ArgumentError(f"The grid has {size:,} cells, past the limit of {CELL_LIMIT:,}. Split it.")
-    runs, used = {}, set()
-    for values in itertools.product(*axes.values()):
-        cell = _relevant(dict(zip(axes, values, strict=True)))
+    runs: dict[str, Run] = {}
+    used: set[str] = set()
+    for combination in itertools.product(*axes.values()):
+        cell = _relevant(dict(zip(axes, combination, strict=True)))
         used.update(cell)
         run = Run.of(Problem(**{key: cell.pop(key) for key in _PROBLEM if key in cell}), **cell)
         runs[json.dumps(run.settings(), sort_keys=True)] = run
     if axes.keys() - used:
-        raise ArgumentError(
-            f"No cell of the grid uses {', '.join(sorted(axes.keys() - used))}. Leave it out."
-        )
+        raise ArgumentError(f"No cell of the grid uses {', '.join(sorted(axes.keys() - used))}. Leave it out.")
     return list(runs.values())
 
 

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     import pandas
 
 VERSION = 1
-_SCORES = ("w2", "rmse", "nll", "ksd", "ess", "evaluations")
+_SCORES = ("w2", "rmse", "nll", "ksd", "ess", "iteration", "evaluations")
 #: `settings`, `status` ("ok" or "failed"), and `results` or `error`.
 Cell = dict[str, Any]
 
@@ -26,10 +26,7 @@ def key(run: Run) -> str:
     settings, fingerprint = run.settings(), run.problem.fingerprint()
     if fingerprint is not None:
         settings |= {"data": fingerprint, "task": settings["task"].rpartition(":")[2]}
-    plain = {
-        name: float(value) if type(value) is int and value < 2**53 else value
-        for name, value in settings.items()
-    }
+    plain = {name: float(value) if type(value) is int and value < 2**53 else value for name, value in settings.items()}
     return hashlib.sha256(json.dumps(plain, sort_keys=True).encode()).hexdigest()[:20]
 
 
@@ -46,9 +43,7 @@ def read_cell(path: Path) -> Cell:
     if not whole:
         raise ArgumentError(f"{path} is damaged, or not a cell of a sweep. Delete it to have it run again.")
     if cell["version"] > VERSION:
-        raise ArgumentError(
-            f"{path} has format version {cell['version']}, newer than {VERSION}. Upgrade shifr."
-        )
+        raise ArgumentError(f"{path} has format version {cell['version']}, newer than {VERSION}. Upgrade shifr.")
     return cell
 
 
@@ -69,12 +64,7 @@ class Sweep:
         import pandas
 
         rows = [
-            {
-                **cell["settings"],
-                "status": cell["status"],
-                **cell.get("results", {}),
-                "error": cell.get("error"),
-            }
+            {**cell["settings"], "status": cell["status"], **cell.get("results", {}), "error": cell.get("error")}
             for cell in self.cells
         ]
         return pandas.DataFrame(rows).drop(columns=["curve", "curves"], errors="ignore")
@@ -86,15 +76,13 @@ class Sweep:
 
         groups: dict[str, list[Cell]] = {}
         for cell in self.cells:
-            settings = {
-                name: value for name, value in cell["settings"].items() if name not in ("seed", "curve")
-            }
+            settings = {name: value for name, value in cell["settings"].items() if name not in ("seed", "curve")}
             groups.setdefault(json.dumps(settings), []).append(cell)
         rows = []
         for shared, cells in groups.items():
             results = [cell["results"] for cell in cells if cell["status"] == "ok"]
             row = {**json.loads(shared), "seeds": len(results), "failed": len(cells) - len(results)}
-            for name in (name for name in _SCORES if results and name in results[0]):
+            for name in (name for name in _SCORES if results and all(name in result for result in results)):
                 values = pandas.Series([result[name] for result in results], dtype=float)
                 row[name], row[f"{name}_se"] = (
                     values.mean(skipna=False),

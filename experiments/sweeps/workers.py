@@ -22,11 +22,7 @@ from shifr.solvers.progress import Progress
 
 
 def sweep(
-    runs: list[Run],
-    out: PathLike,
-    workers: int | None = None,
-    scheduler: str | None = None,
-    retry: bool = False,
+    runs: list[Run], out: PathLike, workers: int | None = None, scheduler: str | None = None, retry: bool = False
 ) -> Sweep:
     """Run the cells that `out` does not hold yet, and save each as it ends.
 
@@ -45,13 +41,8 @@ def sweep(
     workers = cores if workers is None else checks.integer("workers", workers)
     wanted = {Path(out) / "cells" / f"{store.key(run)}.json": run for run in runs}
     saved = {path: store.read_cell(path) for path in wanted if path.exists()}
-    missing = {
-        path: run for path, run in wanted.items() if path not in saved or (retry and "error" in saved[path])
-    }
-    with (
-        Progress("cells", len(missing)) as bar,
-        contextlib.closing(_results(missing, workers, scheduler)) as results,
-    ):
+    missing = {path: run for path, run in wanted.items() if path not in saved or (retry and "error" in saved[path])}
+    with Progress("cells", len(missing)) as bar, contextlib.closing(_results(missing, workers, scheduler)) as results:
         for done, (path, cell) in enumerate(results, 1):
             store.write_cell(path, cell)
             saved[path] = cell
@@ -66,11 +57,7 @@ def _compute(run: Run) -> Cell:
     torch.set_num_threads(1)
     try:
         with threadpool_limits(1, "blas"):
-            return {
-                "settings": run.settings(),
-                "status": "ok",
-                "results": run.execute(progress=False).results,
-            }
+            return {"settings": run.settings(), "status": "ok", "results": run.execute(progress=False).results}
     except Exception as error:
         return {"settings": run.settings(), "status": "failed", "error": f"{type(error).__name__}: {error}"}
     finally:
@@ -118,8 +105,6 @@ def _cluster(scheduler: str) -> Iterator[futures.Executor]:
     try:
         client = distributed.Client(scheduler, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:
-        raise ArgumentError(
-            f"No Dask scheduler answers at {scheduler}. Start one with `dask scheduler`."
-        ) from error
+        raise ArgumentError(f"No Dask scheduler answers at {scheduler}. Start one with `dask scheduler`.") from error
     with client:
         yield client.get_executor(pure=False)

@@ -18,18 +18,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_CODE_PAGES = (
-    "cp1252",
-    "cp1250",
-    "cp1251",
-    "mac_roman",
-    "cp850",
-    "cp932",
-    "gb18030",
-    "cp949",
-    "cp1253",
-    "cp1254",
-)
+_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "mac_roman", "cp850", "cp932", "gb18030", "cp949", "cp1253", "cp1254")
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _PAIR = re.compile(r"(\d+):(\S+)")
 _ATTRIBUTE = re.compile(r"""@attribute\s+(?:'([^']*)'|"([^"]*)"|(\S+))""", re.IGNORECASE)
@@ -90,17 +79,13 @@ def _decode_legacy(raw: bytes, wanted: str | None) -> str:
             if wanted.casefold() in raw[:100_000].decode(page, "replace").casefold():
                 return raw.decode(page, "replace")
     guesses = charset_normalizer.from_bytes(raw, cp_isolation=list(_CODE_PAGES))
-    best = min(
-        guesses, key=lambda guess: (guess.chaos, "cp1252" not in guess.could_be_from_charset), default=None
-    )
+    best = min(guesses, key=lambda guess: (guess.chaos, "cp1252" not in guess.could_be_from_charset), default=None)
     return raw.decode("cp1252", "replace") if best is None else str(best)
 
 
 def _check_size(rows: int, columns: int) -> None:
     if rows * columns > CELL_LIMIT:
-        raise ArgumentError(
-            f"{rows:,} rows of {columns:,} columns are past the limit of {CELL_LIMIT:,} cells."
-        )
+        raise ArgumentError(f"{rows:,} rows of {columns:,} columns are past the limit of {CELL_LIMIT:,} cells.")
 
 
 def _workbook(raw: bytes, sheet: str | None) -> Sheet:
@@ -114,20 +99,19 @@ def _workbook(raw: bytes, sheet: str | None) -> Sheet:
                 page = book.get_sheet_by_name(name)
                 _check_size(page.total_height, page.total_width)
                 values = page.to_python(skip_empty_area=False)
-                cells = [
-                    [float(v) if type(v) in (int, float) else str(v).strip() for v in row] for row in values
-                ]
+                cells = [[_cell(value) for value in row] for row in values]
                 found[name] = _filled([Row(number, row) for number, row in enumerate(cells, 1)])
     except CalamineError as error:
         raise ArgumentError(f"it is damaged, or not a workbook ({error}).") from error
-    tables = [
-        name for name, rows in found.items() if sum(sum(map(is_number, r.cells)) > 1 for r in rows[:99]) > 1
-    ]
+    tables = [name for name, rows in found.items() if sum(sum(map(is_number, r.cells)) > 1 for r in rows[:99]) > 1]
     if len(tables) > 1 or not found:
-        raise ArgumentError(
-            f"choose one of its sheets with --sheet: {', '.join(tables or book.sheet_names)}."
-        )
+        raise ArgumentError(f"choose one of its sheets with --sheet: {', '.join(tables or book.sheet_names)}.")
     return Sheet(found[tables[0]] if tables else next(iter(found.values())))
+
+
+def _cell(value: object) -> Cell:
+    """Dates and truth values become text, which is then refused as no number."""
+    return float(value) if isinstance(value, int | float) and not isinstance(value, bool) else str(value).strip()
 
 
 def _filled(rows: list[Row]) -> list[Row]:
@@ -137,9 +121,7 @@ def _filled(rows: list[Row]) -> list[Row]:
 def _split(lines: list[str], delimiter: str, quote: str = '"') -> list[Row]:
     if delimiter == " ":
         lines = [" ".join(line.split()) for line in lines]
-    reader = csv.reader(
-        (line + "\n" for line in lines), delimiter=delimiter, quotechar=quote, skipinitialspace=True
-    )
+    reader = csv.reader((line + "\n" for line in lines), delimiter=delimiter, quotechar=quote, skipinitialspace=True)
     rows, number = [], 1
     try:
         for cells in reader:
@@ -161,9 +143,7 @@ def _delimited(lines: list[str]) -> Sheet:
     scores = {delimiter: _fit(_split(sample, delimiter)) for delimiter in _DELIMITERS}
     delimiter = declared[1] if declared else max(scores, key=scores.__getitem__)
     if not declared and delimiter == "," and scores[","] == scores[" "] > 0:
-        raise ArgumentError(
-            "both commas and spaces could separate its columns. Save it with semicolons or tabs."
-        )
+        raise ArgumentError("both commas and spaces could separate its columns. Save it with semicolons or tabs.")
     _check_size(len(filled), max((len(row.cells) for row in _split(sample, delimiter)), default=0))
     # A comment before the numbers may be the header, as NumPy writes it. Later ones are dropped.
     started = False
@@ -209,29 +189,20 @@ def _libsvm(lines: list[str]) -> Sheet:
     """The label is column 1, and the target."""
     parsed = []
     for number, line in enumerate(lines, 1):
-        label, *tokens = line.partition("#")[0].split() or [None]
-        if label is not None:
+        label, *tokens = line.partition("#")[0].split() or [""]
+        if label:
             parsed.append((number, label, [token.split(":") for token in tokens]))
     indices = [int(entry[0]) for _, _, entries in parsed for entry in entries if entry[0].isdecimal()]
     first, last = min(1, *indices), max(indices)
     _check_size(len(parsed), last + 1)
-    rows = [
-        Row(number, [label, *_dense(number, entries, last + 1)[first:]]) for number, label, entries in parsed
-    ]
+    rows = [Row(number, [label, *_dense(number, entries, last + 1)[first:]]) for number, label, entries in parsed]
     return Sheet(rows, " ", ["label", *(f"x{index}" for index in range(first, last + 1))], 0)
 
 
 def _dense(number: int, entries: list[list[str]], width: int) -> list[Cell]:
     cells: list[Cell] = [0.0] * width
     for place, entry in enumerate(entries, 1):
-        if (
-            len(entry) != 2
-            or not entry[0].isdecimal()
-            or int(entry[0]) >= width
-            or cells[int(entry[0])] != 0.0
-        ):
-            raise ArgumentError(
-                f"row {number}, entry {place}: {' '.join(entry)!r} is not a new index and a value."
-            )
+        if len(entry) != 2 or not entry[0].isdecimal() or int(entry[0]) >= width or cells[int(entry[0])] != 0.0:
+            raise ArgumentError(f"row {number}, entry {place}: {' '.join(entry)!r} is not a new index and a value.")
         cells[int(entry[0])] = entry[1]
     return cells

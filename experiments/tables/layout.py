@@ -47,14 +47,8 @@ def locate(sheet: Sheet, header: bool | None) -> Layout:
     first = max(wide, key=lambda index: min(_numbers(rows[index]), width))
 
     # The header is the last row of words before that one. Whatever lies between them has to be data.
-    headers = (
-        []
-        if header is False
-        else [row for row in rows[:first] if _is_text(row) and _filled(row) >= width - 1]
-    )
-    headers = [
-        row for row in headers if _filled(row) >= min(width, 2) and not all(map(is_missing, row.cells))
-    ]
+    headers = [] if header is False else [row for row in rows[:first] if _is_text(row) and _filled(row) >= width - 1]
+    headers = [row for row in headers if _filled(row) >= min(width, 2) and not all(map(is_missing, row.cells))]
     if headers:
         start = rows.index(headers[-1]) + 1
         while _is_text(rows[start]):
@@ -64,9 +58,7 @@ def locate(sheet: Sheet, header: bool | None) -> Layout:
         if header:
             headers, start = [rows[start]], start + 1
     end = len(rows)
-    while (
-        _is_text(rows[end - 1]) and (_filled(rows[end - 1]) < width or sheet.delimiter == " ") and end > first
-    ):
+    while _is_text(rows[end - 1]) and (_filled(rows[end - 1]) < width or sheet.delimiter == " ") and end > first:
         end -= 1
     data = rows[start:end]
 
@@ -74,9 +66,7 @@ def locate(sheet: Sheet, header: bool | None) -> Layout:
     if sheet.delimiter == " ":  # words do not line up with columns if names hold spaces
         headers = [row for row in headers if _filled(row) in (width, width - 1)]
         headers = [row for row in headers if _filled(row) == width or _counts_rows(data, 0)]
-    elif (
-        not headers and header is None and start and 1 < _filled(rows[start - 1]) == _extent(rows[start - 1])
-    ):
+    elif not headers and header is None and start and 1 < _filled(rows[start - 1]) == _extent(rows[start - 1]):
         raise _mismatch(rows[start - 1], width)
     if headers and _extent(headers[-1]) == width - 1 == max(used) and _counts_rows(data, 0):
         headers = [Row(row.number, ["", *row.cells]) for row in headers]  # R gives row names no header
@@ -86,9 +76,7 @@ def locate(sheet: Sheet, header: bool | None) -> Layout:
             raise _mismatch(headers[-1], width)
         if min(used, default=0) not in named and len(used) > 2 and _counts_rows(data, min(used)):
             used.remove(min(used))
-        columns = sorted(
-            index for index in used | named if index < max(_extent(headers[-1]), _extent(rows[first]))
-        )
+        columns = sorted(index for index in used | named if index < max(_extent(headers[-1]), _extent(rows[first])))
     else:
         columns = sorted(index for index in used if index < _usual_extent(data))
         if header is None:
@@ -98,9 +86,7 @@ def locate(sheet: Sheet, header: bool | None) -> Layout:
 
 
 def _usual_extent(data: list[Row]) -> int:
-    return max(
-        Counter(map(_extent, data)).most_common(), key=lambda item: (item[1], item[0]), default=(0, 0)
-    )[0]
+    return max(Counter(map(_extent, data)).most_common(), key=lambda item: (item[1], item[0]), default=(0, 0))[0]
 
 
 def _could_be_data(row: Row, width: int) -> bool:

@@ -3,7 +3,7 @@
 import re
 
 _MISSING = re.compile(r"|\?|\.|-+|–|—|#?n/?a|[+-]?nan|null|none|missing|#[a-z/0]+[!?]", re.IGNORECASE)
-_SPELLING = str.maketrans({"−": "-", "–": "-", "’": "'", "\xa0": " ", "\u202f": " ", "\u2009": " "})
+_SPELLING = str.maketrans({"−": "-", "–": "-", "．": ".", "’": "'", "\xa0": " ", "\u202f": " ", "\u2009": " "})
 
 
 def _pattern(decimal: str, group: str) -> re.Pattern[str]:
@@ -12,10 +12,7 @@ def _pattern(decimal: str, group: str) -> re.Pattern[str]:
 
 
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
-_TO_PYTHON = {
-    ".": str.maketrans("dD", "ee", ", '"),
-    ",": str.maketrans("dD,", "ee.", ". '"),
-}
+_TO_PYTHON = {".": str.maketrans("dD", "ee", ", '"), ",": str.maketrans("dD,", "ee.", ". '")}
 #: A cell is text, or a number that a workbook held as one.
 Cell = str | float
 

@@ -65,9 +65,7 @@ def read_table(
     except ArgumentError as error:
         raise ArgumentError(f"{path}: {error}") from error
     others = [name for index, name in enumerate(names) if index != chosen]
-    return Table(
-        np.delete(values, chosen, 1), values[:, chosen].copy(), others, names[chosen], layout.skipped
-    )
+    return Table(np.delete(values, chosen, 1), values[:, chosen].copy(), others, names[chosen], layout.skipped)
 
 
 def _read(path: Path) -> bytes:
@@ -114,9 +112,7 @@ def _decimal_mark(layout: Layout, names: list[str], delimiter: str | None) -> st
                 if (point is None) != (comma is None):
                     votes["." if comma is None else ","] += 1
                 elif point != comma and ("," in cell or delimiter == ";"):
-                    doubtful = (
-                        doubtful or f"{_place(row, index, name)}: {cell!r} may mean {point:g} or {comma:g}"
-                    )
+                    doubtful = doubtful or f"{_place(row, index, name)}: {cell!r} may mean {point:g} or {comma:g}"
         if max(votes.values()) > 1000:
             break
     if doubtful and not any(votes.values()):
@@ -127,9 +123,7 @@ def _decimal_mark(layout: Layout, names: list[str], delimiter: str | None) -> st
 def _numbers(row: Row, columns: list[int], names: list[str], decimal: str) -> list[float]:
     for index in range(columns[-1] + 1, len(row.cells)):
         if row.cells[index] != "":
-            raise ArgumentError(
-                f"row {row.number}, column {index + 1}: {row.cells[index]!r} is past the last column."
-            )
+            raise ArgumentError(f"row {row.number}, column {index + 1}: {row.cells[index]!r} is past the last column.")
     values = []
     for index, name in zip(columns, names, strict=True):
         cell = _cell(row, index)
@@ -137,9 +131,7 @@ def _numbers(row: Row, columns: list[int], names: list[str], decimal: str) -> li
         if value is None or not math.isfinite(value):
             problem = f"{cell!r} is not a finite number. Correct it, or remove its row or column."
             if is_missing(cell):
-                problem = (
-                    f"the value is missing{f' ({cell})' if cell else ''}. Fill it in, or remove the row."
-                )
+                problem = f"the value is missing{f' ({cell})' if cell else ''}. Fill it in, or remove the row."
             elif value is None and parse(cell, ",.".replace(decimal, "")) is not None:
                 problem = f"{cell!r} does not use the decimal mark {decimal!r} that the other cells use."
             raise ArgumentError(f"{_place(row, index, name)}: {problem}")

@@ -12,11 +12,7 @@ from shifr.compiled.lanes import routine
 def mixture(x: np.ndarray, means: np.ndarray, log_weights: np.ndarray) -> tuple[np.ndarray, ...]:
     """log π, the score and the responsibilities (M, components) of unit Gaussians around `means`."""
     count, dim = x.shape
-    log_prob, score, shares = (
-        np.empty(count, x.dtype),
-        np.empty_like(x),
-        np.empty((count, len(means)), x.dtype),
-    )
+    log_prob, score, shares = (np.empty(count, x.dtype), np.empty_like(x), np.empty((count, len(means)), x.dtype))
     for i in range(count):
         best = 0
         for c in range(len(means)):

@@ -125,9 +125,7 @@ def _emit_exp2(builder: Any, kind: Lanes, t: Any) -> Any:
     r = builder.fsub(t, builder.fsub(rounded, rounder))
     value = constant(0.0)
     for k, coefficient in enumerate(reversed(_exp2_polynomial(degree))):
-        value = (
-            _llvm("fmuladd")(builder, kind, value, r, constant(coefficient)) if k else constant(coefficient)
-        )
+        value = _llvm("fmuladd")(builder, kind, value, r, constant(coefficient)) if k else constant(coefficient)
     power = builder.shl(builder.bitcast(rounded, integers), ir.Constant(integers, [mantissa] * kind.count))
     value = builder.fmul(value, builder.bitcast(power, kind.vector))
     # Zero well before underflow: products of subnormal numbers are slow on many processors.

@@ -6,19 +6,7 @@ from typing import Any
 import numba
 import numpy as np
 
-from shifr.compiled.lanes import (
-    clear,
-    fma,
-    full,
-    if_less,
-    load,
-    loop,
-    new_panel,
-    pack,
-    routine,
-    store,
-    unpack,
-)
+from shifr.compiled.lanes import clear, fma, full, if_less, load, loop, new_panel, pack, routine, store, unpack
 from shifr.compiled.products import multiply
 from shifr.compiled.threads import threaded
 
@@ -72,10 +60,7 @@ def _block(block: int, args: tuple[Any, ...], panels: tuple[np.ndarray, ...]) ->
     store(sums, second + hidden, load(totals, 1))
     scale = size / len(inputs)
     for lane in range(theta.shape[1]):
-        spare[0, lane], spare[1, lane] = (
-            scale * math.exp(theta[weights, lane]),
-            math.exp(theta[weights + 1, lane]),
-        )
+        spare[0, lane], spare[1, lane] = (scale * math.exp(theta[weights, lane]), math.exp(theta[weights + 1, lane]))
     norm = full(theta, 0.0)
     for k in range(weights):
         norm = fma(load(theta, k), load(theta, k), norm)

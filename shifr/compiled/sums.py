@@ -110,9 +110,7 @@ def distinct_pairs(
             squared_distances(x[: start + lanes], own, strip)
         for j in range(start + lanes):
             for k in range(np.uint64(max(0, j - start + 1)), np.uint64(lanes)):
-                value = out[filled] = strip[
-                    j, k
-                ]  # written always and kept sometimes: no branch to mispredict
+                value = out[filled] = strip[j, k]  # written always and kept sometimes: no branch to mispredict
                 below += value < least
                 filled += np.uint64(not ((value < least) | (value > most)))
     return out[:filled], below

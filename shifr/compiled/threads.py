@@ -31,9 +31,7 @@ if hasattr(os, "register_at_fork"):
 @functools.cache
 def _pool_size() -> int:
     chosen = torch.get_num_threads()
-    size: int = (
-        numba.get_num_threads()
-    )  # starts the pool, which resets the OpenMP setting it shares with torch
+    size: int = numba.get_num_threads()  # starts the pool, which resets the OpenMP setting it shares with torch
     torch.set_num_threads(chosen)
     return size
 

@@ -92,21 +92,7 @@ class CompiledPairs:
             left, right, gradient = np.ascontiguousarray(left), np.ascontiguousarray(right), np.empty_like(x)
             cost += left.shape[1] + x.shape[1]
         factor, slope = gram.factors(order)
-        args = (
-            x,
-            self._table,
-            fresh,
-            gram.h,
-            climb,
-            order,
-            factor,
-            slope,
-            values,
-            left,
-            right,
-            total,
-            gradient,
-        )
+        args = (x, self._table, fresh, gram.h, climb, order, factor, slope, values, left, right, total, gradient)
         spread(sums.kernel_sums, sums.kernel_sums_threaded, self._blocks, self._pairs * cost, args)
         self._workspace.holds = wanted
         return total, gradient

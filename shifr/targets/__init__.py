@@ -5,11 +5,4 @@ from shifr.targets.gaussian_process import GaussianProcess
 from shifr.targets.gaussians import CorrelatedGaussian, Gaussian, GaussianMixture
 from shifr.targets.network import NeuralNetwork
 
-__all__ = [
-    "CorrelatedGaussian",
-    "Gaussian",
-    "GaussianMixture",
-    "GaussianProcess",
-    "Minibatched",
-    "NeuralNetwork",
-]
+__all__ = ["CorrelatedGaussian", "Gaussian", "GaussianMixture", "GaussianProcess", "Minibatched", "NeuralNetwork"]

@@ -152,9 +152,7 @@ class Minibatched(Target):
         The number of rows in all, and in a minibatch.
     """
 
-    def __init__(
-        self, log_prob: Callable[[Tensor, Tensor], Any], dim: int, size: int, batch_size: int
-    ) -> None:
+    def __init__(self, log_prob: Callable[[Tensor, Tensor], Any], dim: int, size: int, batch_size: int) -> None:
         self.size = checks.integer("size", size)
         self.batch_size = min(checks.integer("batch_size", batch_size), self.size)
         self.stochastic = self.batch_size < self.size
@@ -197,16 +195,12 @@ def _derivative(name: str, values: Tensor, x: Tensor, weights: Tensor, graph: bo
     try:
         (result,) = torch.autograd.grad(values, x, weights, retain_graph=True, create_graph=graph)
     except RuntimeError as error:
-        raise ArgumentError(
-            f"{name} is constant, or not differentiable by autograd ({error}). {remedy}"
-        ) from error
+        raise ArgumentError(f"{name} is constant, or not differentiable by autograd ({error}). {remedy}") from error
     return result
 
 
 def _not_finite(x: Array, density: Density) -> EvaluationError:
-    name, values = (
-        ("score", density.score) if arrays.within(density.log_prob) else ("log density", density.log_prob)
-    )
+    name, values = ("score", density.score) if arrays.within(density.log_prob) else ("log density", density.log_prob)
     i, value = arrays.first_outside(values)
     position = np.array2string(np.array(x[i].tolist()), precision=4, threshold=6)
     return EvaluationError(

@@ -71,9 +71,7 @@ class GaussianProcess(Target):
         if missing:
             with threadpool_limits(1, "blas"):  # the same bits with any number of threads
                 for value in missing:
-                    eigenvalues, vectors = np.linalg.eigh(
-                        np.exp(-np.exp(value) * arrays.to_numpy(self._squares))
-                    )
+                    eigenvalues, vectors = np.linalg.eigh(np.exp(-np.exp(value) * arrays.to_numpy(self._squares)))
                     self._spectra[value] = eigenvalues, (arrays.to_numpy(self._y) @ vectors) ** 2
         columns = []
         for eigenvalues, energies in (self._spectra[value] for value in phi2.tolist()):

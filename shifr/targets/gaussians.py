@@ -76,19 +76,13 @@ class GaussianMixture(Target):
             weights = [2, 1] if weights is None else weights
         self.means = checks.finite("means", means).clone()
         if self.means.ndim != 2 or dim not in (None, self.means.shape[1]):
-            raise ArgumentError(
-                f"means must have shape (components, {dim or 'd'}), not {tuple(self.means.shape)}."
-            )
+            raise ArgumentError(f"means must have shape (components, {dim or 'd'}), not {tuple(self.means.shape)}.")
         weights = checks.finite("weights", np.ones(len(self.means)) if weights is None else weights)
         if weights.shape != (len(self.means),) or (weights <= 0).any():
-            raise ArgumentError(
-                f"weights must be {len(self.means)} positive numbers, not {weights.tolist()}."
-            )
+            raise ArgumentError(f"weights must be {len(self.means)} positive numbers, not {weights.tolist()}.")
         self.weights = weights / weights.sum()
         tracked = self.means.requires_grad or self.weights.requires_grad
-        self._constants = (
-            None if tracked else (arrays.to_numpy(self.means), arrays.to_numpy(self.weights.log()))
-        )
+        self._constants = None if tracked else (arrays.to_numpy(self.means), arrays.to_numpy(self.weights.log()))
         super().__init__(self._definition, self.means.shape[1])
 
     def _definition(self, x: Tensor) -> Tensor:
@@ -114,6 +108,4 @@ class GaussianMixture(Target):
         """Independent draws, (count, d)."""
         rng, weights = _generator(count, seed), arrays.to_numpy(self.weights).astype(float)
         components = rng.choice(len(weights), count, p=weights / weights.sum())
-        return self.means[components.tolist()] + arrays.like(
-            rng.standard_normal((count, self.dim)), self.means
-        )
+        return self.means[components.tolist()] + arrays.like(rng.standard_normal((count, self.dim)), self.means)

@@ -87,9 +87,7 @@ class Model(Target):
     def _pieces(self, z: Tensor) -> Values:
         shapes = {name: param._free_shape for name, param in self.params.items()}
         pieces = z.split([math.prod(shape) for shape in shapes.values()])
-        return {
-            name: piece.reshape(shape) for (name, shape), piece in zip(shapes.items(), pieces, strict=True)
-        }
+        return {name: piece.reshape(shape) for (name, shape), piece in zip(shapes.items(), pieces, strict=True)}
 
     def _values(self, z: Tensor) -> Values:
         return {name: biject_to(self.params[name].support)(piece) for name, piece in self._pieces(z).items()}

@@ -42,18 +42,14 @@ class NeuralNetwork(Minibatched):
 
     def _standardise(self, inputs: np.ndarray) -> np.ndarray:
         if inputs.shape[1] != len(self._x_mean):
-            raise ArgumentError(
-                f"x has {inputs.shape[1]} columns; the training data had {len(self._x_mean)}."
-            )
+            raise ArgumentError(f"x has {inputs.shape[1]} columns; the training data had {len(self._x_mean)}.")
         return np.column_stack([(inputs - self._x_mean) / self._x_scale, np.ones(len(inputs))])
 
     def _forward(self, theta: Tensor, inputs: np.ndarray) -> Tensor:
         """Each particle's standardised predictions, (M, rows)."""
         split = self.hidden * inputs.shape[1]
         first, second = theta[:, :split].reshape(len(theta), self.hidden, -1), theta[:, None, split:-3]
-        parts = [
-            (second @ (first @ rows.T).relu())[:, 0] for rows in arrays.like(inputs, theta).split(_CHUNK)
-        ]
+        parts = [(second @ (first @ rows.T).relu())[:, 0] for rows in arrays.like(inputs, theta).split(_CHUNK)]
         return torch.cat(parts, 1) + theta[:, -3:-2]
 
     def _definition(self, theta: Tensor, rows: Tensor) -> Tensor:
@@ -108,9 +104,7 @@ class NeuralNetwork(Minibatched):
         inputs, outputs = _table(x, y)
         w, means, deviations = self._predictive(particles, inputs)
         truth = torch.from_numpy(outputs)
-        log_densities = (
-            -0.5 * ((truth - means) / deviations) ** 2 - (deviations * math.sqrt(2 * math.pi)).log()
-        )
+        log_densities = -0.5 * ((truth - means) / deviations) ** 2 - (deviations * math.sqrt(2 * math.pi)).log()
         return {
             "rmse": float((w @ means - truth).square().mean().sqrt()),
             "nll": float(-(log_densities + w.log()[:, None]).logsumexp(0).mean()),
@@ -119,15 +113,7 @@ class NeuralNetwork(Minibatched):
 
 def _table(x: Any, y: Any = None) -> tuple[np.ndarray, np.ndarray]:
     inputs = arrays.to_numpy(checks.finite("x", x)).astype(float)
-    outputs = (
-        np.zeros(inputs.shape[:1]) if y is None else arrays.to_numpy(checks.finite("y", y)).astype(float)
-    )
-    if (
-        inputs.ndim not in (1, 2)
-        or not inputs.size
-        or outputs.shape not in [(len(inputs),), (len(inputs), 1)]
-    ):
-        raise ArgumentError(
-            f"x and y must have shapes (N, k) and (N,), not {inputs.shape} and {outputs.shape}."
-        )
+    outputs = np.zeros(inputs.shape[:1]) if y is None else arrays.to_numpy(checks.finite("y", y)).astype(float)
+    if inputs.ndim not in (1, 2) or not inputs.size or outputs.shape not in [(len(inputs),), (len(inputs), 1)]:
+        raise ArgumentError(f"x and y must have shapes (N, k) and (N,), not {inputs.shape} and {outputs.shape}.")
     return inputs.reshape(len(inputs), -1), outputs.ravel()

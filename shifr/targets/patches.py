@@ -53,9 +53,7 @@ class Patches:
                 for i, j in np.unique(index[slots == _UNSEEN], axis=0):
                     self._slots[i, j] = self._build(2 * _HALF * (np.array([i, j]) - _REACH))
             slots = self._slots[index[:, 0], index[:, 1]]
-        return polynomial_patches(
-            points / _HALF - 2 * cells, slots, self._coefficients
-        ) * _PER_UNIT, slots >= 0
+        return polynomial_patches(points / _HALF - 2 * cells, slots, self._coefficients) * _PER_UNIT, slots >= 0
 
     def _build(self, centre: np.ndarray) -> int:
         values = self._on_grid(centre[0] + _HALF[0] * _NODES, centre[1] + _HALF[1] * _NODES)

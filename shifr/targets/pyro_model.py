@@ -25,9 +25,7 @@ class _Supply(pyro.poutine.messenger.Messenger):  # type: ignore[name-defined]
         name, prior = site["name"], site["fn"]
         if pyro.poutine.util.site_is_subsample(site):
             if prior.subsample_size not in (None, prior.size):
-                raise ArgumentError(
-                    f"The plate {name!r} subsamples, which makes the density random. Use all rows."
-                )
+                raise ArgumentError(f"The plate {name!r} subsamples, which makes the density random. Use all rows.")
             return
         if site["is_observed"]:
             return
@@ -73,16 +71,12 @@ class PyroModel(Model):
     def _point(self, z: Tensor) -> tuple[Tensor, Values]:
         supply = _Supply(self._pieces(z), self._dtype)
         nodes = self._trace(supply).nodes.items()
-        sites = {
-            n: s for n, s in nodes if s["type"] == "sample" and not pyro.poutine.util.site_is_subsample(s)
-        }
+        sites = {n: s for n, s in nodes if s["type"] == "sample" and not pyro.poutine.util.site_is_subsample(s)}
         total, values = supply.jacobian, {}
         for name, site in sites.items():
             if name in self.params or site["infer"].get("_deterministic"):
                 values[name] = site["value"]
             if not site["infer"].get("_deterministic"):
                 terms = site["fn"].log_prob(site["value"])
-                total = (
-                    total + pyro.distributions.util.scale_and_mask(terms, site["scale"], site["mask"]).sum()
-                )
+                total = total + pyro.distributions.util.scale_and_mask(terms, site["scale"], site["mask"]).sum()
         return torch.as_tensor(total), values

@@ -30,9 +30,7 @@ def climb(landscape: Landscape, here: Points, cov: np.ndarray, calls: int) -> tu
         too_short = ~too_long & ((direction * trial.score).sum(1) > 0.9 * slope)
         taken = active & ~too_long & (~too_short | (idle > 12))
         curved = taken & ~too_short
-        inverse[curved] = _update(
-            inverse[curved], (trial.x - here.x)[curved], (here.score - trial.score)[curved]
-        )
+        inverse[curved] = _update(inverse[curved], (trial.x - here.x)[curved], (here.score - trial.score)[curved])
         here, gains = trial.where(taken, here), np.where(taken, gain, gains)
         idle = np.where(taken & (gain > 1e-9), 0, idle + 1)
         low, high = np.where(too_short, step, low), np.where(too_long, step, high)

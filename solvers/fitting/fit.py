@@ -74,15 +74,10 @@ def fit(
         verdict = scrutiny.scrutinise(landscape, found, x, weights, k, chains, rng)
         doubts = scrutiny.gradient_doubts(landscape, found[0], rng) + verdict.doubts
         kept = verdict.weights > 1e-14
-        pool, weights = (
-            _constrain(target, verdict.x[kept]),
-            verdict.weights[kept] / verdict.weights[kept].sum(),
-        )
+        pool, weights = (_constrain(target, verdict.x[kept]), verdict.weights[kept] / verdict.weights[kept].sum())
         values = _constrain(target, final.x.numpy())
         effective = 1 / np.square(weights).sum() if verdict.source == "importance" else chains
-        doubts += scrutiny.tail_doubts(
-            pool, weights, len(weights) if verdict.source == "importance" else chains
-        )
+        doubts += scrutiny.tail_doubts(pool, weights, len(weights) if verdict.source == "importance" else chains)
 
     if crowded:
         doubts.append("The posterior has more modes than were explored, so some are missing.")
@@ -104,21 +99,15 @@ def fit(
 
 def _as_target(model: Any, params: Any, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> Target:
     if (isinstance(model, Target) and params is not None) or ((args or kwargs) and params is not None):
-        raise ArgumentError(
-            "params goes with a log density, and args and kwargs with a Pyro model. Give one kind."
-        )
+        raise ArgumentError("params goes with a log density, and args and kwargs with a Pyro model. Give one kind.")
     if isinstance(model, Target):
         target = model
     else:
         target = Model.from_pyro(model, *args, **kwargs) if params is None else Model(model, params)
     if target.stochastic:
-        raise ArgumentError(
-            "fit needs the exact density, and this target draws minibatches. Use shifr.solve."
-        )
+        raise ArgumentError("fit needs the exact density, and this target draws minibatches. Use shifr.solve.")
     if target.dim > DIMENSION_LIMIT:
-        raise ArgumentError(
-            f"fit takes up to {DIMENSION_LIMIT} coordinates, not {target.dim:,}. Use shifr.solve."
-        )
+        raise ArgumentError(f"fit takes up to {DIMENSION_LIMIT} coordinates, not {target.dim:,}. Use shifr.solve.")
     return target
 
 

@@ -19,11 +19,7 @@ class Chains(NamedTuple):
 
 
 def advance(
-    density: Callable[[np.ndarray], Points],
-    chains: Chains,
-    root: np.ndarray,
-    moves: int,
-    rng: np.random.Generator,
+    density: Callable[[np.ndarray], Points], chains: Chains, root: np.ndarray, moves: int, rng: np.random.Generator
 ) -> tuple[Chains, np.ndarray, float]:
     """The chains after `moves`, their path (moves, N, d), and the share of the later moves that diverged.
 

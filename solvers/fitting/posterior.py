@@ -91,9 +91,7 @@ class Posterior:
         checks.keys("parameter", wanted, [*self._pool, *columns])
         shown = [key for name in wanted for key in columns if key == name or key.startswith(f"{name}[")]
         if len(shown) > _PAIR_LIMIT:
-            raise ArgumentError(
-                f"A pair plot shows up to {_PAIR_LIMIT} entries, not {len(shown)}. Name fewer."
-            )
+            raise ArgumentError(f"A pair plot shows up to {_PAIR_LIMIT} entries, not {len(shown)}. Name fewer.")
         index = resample(self._weights, 3000, np.random.default_rng(0))
         return pair_plot({name: columns[name][index] for name in shown})
 

@@ -102,11 +102,7 @@ def _gaussian(landscape: Landscape, region: Region, noise: np.ndarray) -> Region
 
     def measure(mean: np.ndarray, root: np.ndarray) -> tuple[Region, np.ndarray]:
         points = landscape(mean + noise @ root.T)
-        bound = (
-            points.log_prob.mean()
-            + np.linalg.slogdet(root)[1]
-            + len(mean) * math.log(2 * math.pi * math.e) / 2
-        )
+        bound = points.log_prob.mean() + np.linalg.slogdet(root)[1] + len(mean) * math.log(2 * math.pi * math.e) / 2
         return Region(mean, root, float(bound)), points.score @ root
 
     region, scores = measure(region.mean, region.root)
@@ -141,9 +137,7 @@ def _require_proper(landscape: Landscape, region: Region) -> None:
     deviations = np.hypot.reduce(region.root, axis=1)
     params = getattr(landscape.target, "params", {})
     supports = [params[name].support if name in params else constraints.real for name in landscape.names]
-    free = np.array(
-        [getattr(support, "base_constraint", support) is constraints.real for support in supports]
-    )
+    free = np.array([getattr(support, "base_constraint", support) is constraints.real for support in supports])
     # A constrained parameter is a logarithm or a logit, whose value overflows long before.
     endless = ~(np.maximum(deviations, abs(region.mean)) < np.where(free, _ENDLESS, 100.0))
     if not endless.any():

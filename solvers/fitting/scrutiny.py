@@ -116,6 +116,4 @@ def tail_doubts(pool: dict[str, Any], weights: np.ndarray, independent: int) -> 
             unsure.append(repr(name))
     if not unsure:
         return []
-    return [
-        f"The tails of {', '.join(unsure)} are so heavy that means and deviations are unreliable. Use quantiles."
-    ]
+    return [f"The tails of {', '.join(unsure)} are so heavy that means and deviations are unreliable. Use quantiles."]

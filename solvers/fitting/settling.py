@@ -30,27 +30,19 @@ def pooled(regions: list[Region]) -> Region:
     """The scale within the modes. The distance between them does not belong in it."""
     if len(regions) == 1:
         return regions[0]
-    cov = sum(
-        mass * region.root @ region.root.T for mass, region in zip(masses(regions), regions, strict=True)
-    )
-    return Region(regions[0].mean, square_root(cov))
+    cov = sum(mass * region.root @ region.root.T for mass, region in zip(masses(regions), regions, strict=True))
+    return Region(regions[0].mean, square_root(np.asarray(cov)))
 
 
 class _Whitened(Target):
     """The target of u, where x = mean + root u."""
 
     def __init__(self, target: Target, frame: Region) -> None:
-        self._inner, self._mean, self._root = (
-            target,
-            torch.from_numpy(frame.mean),
-            torch.from_numpy(frame.root),
-        )
+        self._inner, self._mean, self._root = (target, torch.from_numpy(frame.mean), torch.from_numpy(frame.root))
         super().__init__(lambda u: target.log_prob(self._mean + u @ self._root.T), target.dim)
 
     def evaluate(self, x: Any, curvature: bool = False, checked: bool = True) -> Density:
-        inner = self._inner.evaluate(
-            (self._mean + arrays.to_tensor(x) @ self._root.T).detach(), curvature, checked
-        )
+        inner = self._inner.evaluate((self._mean + arrays.to_tensor(x) @ self._root.T).detach(), curvature, checked)
 
         def product(u: torch.Tensor) -> torch.Tensor:
             return inner.hessian_product(u @ self._root.T) @ self._root
@@ -71,9 +63,7 @@ class _Watch:
         mean, cov = moments(particles)
         deviations = cov.diagonal().sqrt()
         now = torch.stack([mean, deviations])
-        still = (
-            self.last is not None and ((now - self.last) / deviations.clamp(min=1)).abs().max() < _STILL * 2
-        )
+        still = self.last is not None and ((now - self.last) / deviations.clamp(min=1)).abs().max() < _STILL * 2
         self.since, self.last = t, now
         return bool(still)
 
@@ -87,9 +77,7 @@ def plan(method: str, solver: Any, target: Target, count: int) -> tuple[methods.
         return own, own.solver
     used = {name: value for name, value in options.items() if methods.uses(method, name)}
     planned = methods.plan(method, target, 1, bandwidth=None if method == "SVGD" else min(h, 1.0), **used)
-    return planned, names.resolve(solver, 0.1) if solver is not None else names.resolve(
-        None, rtol=1e-2, atol=1e-3
-    )
+    return planned, names.resolve(solver, 0.1) if solver is not None else names.resolve(None, rtol=1e-2, atol=1e-3)
 
 
 def settle(
@@ -99,9 +87,7 @@ def settle(
     frame, shares = pooled(regions), 0.8 * masses(regions) + 0.2 / len(regions)
     homes = np.searchsorted(shares.cumsum(), (np.arange(count) + 0.5) / count)
     noise = 0.7 * balanced_noise(count + 1, landscape.dim, rng)[:count]
-    x = np.array(
-        [regions[home].mean + regions[home].root @ row for home, row in zip(homes, noise, strict=True)]
-    )
+    x = np.array([regions[home].mean + regions[home].root @ row for home, row in zip(homes, noise, strict=True)])
     for _ in range(20):  # a particle outside the support moves towards its region's centre
         outside = np.isinf(landscape(x).log_prob)
         if not outside.any():
@@ -114,6 +100,4 @@ def settle(
     except (BudgetError, DivergenceError, StiffnessError) as error:
         solution = error.partial
     landscape.evaluations += solution.stats.evaluations * count
-    return Particles(
-        frame.mean + arrays.to_numpy(solution.final.x) @ frame.root.T, w=solution.final.w
-    ), solution
+    return Particles(frame.mean + arrays.to_numpy(solution.final.x) @ frame.root.T, w=solution.final.w), solution

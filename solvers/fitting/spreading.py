@@ -31,14 +31,10 @@ class Cluster(NamedTuple):
         terms = -squares / 2 - dim / 2 * math.log(2 * math.pi)
         if self.heavy:
             level = (
-                math.lgamma((_FREEDOM + dim) / 2)
-                - math.lgamma(_FREEDOM / 2)
-                - dim / 2 * math.log(_FREEDOM * math.pi)
+                math.lgamma((_FREEDOM + dim) / 2) - math.lgamma(_FREEDOM / 2) - dim / 2 * math.log(_FREEDOM * math.pi)
             )
             terms = level - (_FREEDOM + dim) / 2 * np.log1p(squares / _FREEDOM)
-        return np.asarray(
-            special.logsumexp(terms + np.log(self.weights), 1) - np.linalg.slogdet(self.root)[1]
-        )
+        return np.asarray(special.logsumexp(terms + np.log(self.weights), 1) - np.linalg.slogdet(self.root)[1])
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         noise = rng.standard_normal((count, len(self.root)))
@@ -65,9 +61,7 @@ def spread(
     x, w = arrays.to_numpy(particles.x), np.maximum(arrays.to_numpy(particles.w), 1e-300)
     homes, clusters = nearest_region(regions, x), []
     for index, (region, mass) in enumerate(zip(regions, masses(regions), strict=True)):
-        own = (homes == index) & (
-            np.square(region.whiten(x)).mean(1) < 100
-        )  # a failed run can throw some far
+        own = (homes == index) & (np.square(region.whiten(x)).mean(1) < 100)  # a failed run can throw some far
         if own.any():
             root = _stein_root(landscape, region, x[own], w[own], rng)
             clusters.append(Cluster(x[own], (1 - _DEFENSIVE) * w[own], root))

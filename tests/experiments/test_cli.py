@@ -26,45 +26,25 @@ def test_the_papers_gaussians(cli, task, bound):
     status, out, err = cli("run", task, "--particles", 128, "--json", "--out", "o", "--saves", 3)
     summary = json.loads(out)
     assert (status, err) == (0, "") and summary["w2"] <= bound and summary["evaluations"] == 10_000
-    assert (
-        json.loads(Path("o/summary.json").read_text()) == summary
-        and len(shifr.load("o/solution.npz").final) == 128
-    )
+    assert json.loads(Path("o/summary.json").read_text()) == summary and len(shifr.load("o/solution.npz").final) == 128
     assert sorted(path.name for path in Path("o").iterdir()) == ["figure.png", "solution.npz", "summary.json"]
     assert cli("animate", "o/solution.npz")[0] == 0 and Path("o/solution.gif").exists()
 
 
 @pytest.mark.parametrize(
-    "arguments",
-    [("own.py:log_prob", "--dim", 1, "--solver", "dopri5"), ("own.py:model", "--solver", "strang")],
+    "arguments", [("own.py:log_prob", "--dim", 1, "--solver", "dopri5"), ("own.py:model", "--solver", "strang")]
 )
 def test_a_target_of_ones_own(cli, arguments):
     Path("own.py").write_text(OWN)
-    curve = json.loads(cli("run", *arguments, "--particles", 12, "--steps", 200, "--json")[1])["curves"][
-        "ksd"
-    ]
+    curve = json.loads(cli("run", *arguments, "--particles", 12, "--steps", 200, "--json")[1])["curves"]["ksd"]
     assert curve[-1] < curve[0] / 2
 
 
 def test_a_network_on_a_table_with_a_constant_column(cli):
     x = np.random.default_rng(0).standard_normal(300)
-    np.savetxt(
-        "t.csv", np.c_[100 + 10 * abs(x), x, 0 * x + 7], delimiter=";", header="Cost $_$;x;c", comments=""
-    )
+    np.savetxt("t.csv", np.c_[100 + 10 * abs(x), x, 0 * x + 7], delimiter=";", header="Cost $_$;x;c", comments="")
     summary = json.loads(
-        cli(
-            "run",
-            "bnn",
-            "--data",
-            "t.csv",
-            "--target",
-            "COST $_$",
-            "--particles",
-            8,
-            "--steps",
-            600,
-            "--json",
-        )[1]
+        cli("run", "bnn", "--data", "t.csv", "--target", "COST $_$", "--particles", 8, "--steps", 600, "--json")[1]
     )
     assert summary["rmse"] < 1.5 and summary["nll"] < 2.5 and summary["target"] == "Cost $_$"
 
@@ -126,9 +106,7 @@ def test_a_mistake_gives_one_message_and_status_two(cli, arguments, words):
     assert (status, out) == (2, "") and words in err and "Traceback" not in err
 
 
-@pytest.mark.parametrize(
-    "name", ["order", "stability", "work", "mean-field", "jumps", "order --task own.py:flow"]
-)
+@pytest.mark.parametrize("name", ["order", "stability", "work", "mean-field", "jumps", "order --task own.py:flow"])
 def test_quick_studies(cli, name):
     Path("own.py").write_text(OWN)
     assert cli("study", *name.split(), "--quick", "--out", "o")[0] == 0
@@ -140,9 +118,7 @@ def test_quick_studies(cli, name):
 def test_quick_reproductions(cli, request, task, figure):
     if task != "sg":
         request.getfixturevalue("data_folder")
-    report = json.loads(
-        cli("reproduce", task, "--quick", "--seeds", 1, "--workers", 1, "--json", "--out", "o")[1]
-    )
+    report = json.loads(cli("reproduce", task, "--quick", "--seeds", 1, "--workers", 1, "--json", "--out", "o")[1])
     assert report["failed"] == 0 and Path(f"o/{figure}.png").exists() and Path("o/table.csv").exists()
     assert task == "bnn" or all(row["w2"] > row["floor"] for row in report["table"])
 

@@ -29,9 +29,7 @@ def served(tmp_path, monkeypatch):
         if contents is not None:
             (tmp_path / "site" / "t.csv").write_bytes(contents)
         url = f"http://127.0.0.1:{server.server_port}/t.csv"
-        monkeypatch.setattr(
-            datasets, "DATASETS", {"lidar": datasets.Dataset("t.csv", url, sha256, (2, 1), (2, 1, 0))}
-        )
+        monkeypatch.setattr(datasets, "DATASETS", {"lidar": datasets.Dataset("t.csv", url, sha256, (2, 1), (2, 1, 0))})
 
     yield publish
     server.shutdown()

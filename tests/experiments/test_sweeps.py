@@ -17,14 +17,7 @@ from shifr.experiments.references import k_means
 from shifr.experiments.tasks import Problem
 from tests.support import FILES
 
-GRID = {
-    "task": "sg",
-    "dim": 2,
-    "method": ["BLOB", "WAIG-BLOB"],
-    "gamma": [0.3, 0.5],
-    "particles": 8,
-    "steps": 20,
-}
+GRID = {"task": "sg", "dim": 2, "method": ["BLOB", "WAIG-BLOB"], "gamma": [0.3, 0.5], "particles": 8, "steps": 20}
 
 
 def test_a_rerun_does_only_what_is_missing(tmp_path):
@@ -32,9 +25,7 @@ def test_a_rerun_does_only_what_is_missing(tmp_path):
     wider = sweeps.sweep(sweeps.expand(GRID | {"seeds": [0, 1]}), tmp_path, 1)
     assert (wider.computed, len(wider.cells), len(sweeps.load_sweep(tmp_path).cells)) == (3, 6, 6)
     w2 = wider.table.w2[:2]
-    assert wider.summary.loc[0, ["w2", "w2_se"]].tolist() == pytest.approx(
-        [w2.mean(), abs(w2[0] - w2[1]) / 2]
-    )
+    assert wider.summary.loc[0, ["w2", "w2_se"]].tolist() == pytest.approx([w2.mean(), abs(w2[0] - w2[1]) / 2])
     assert sweeps.sweep(sweeps.expand(GRID | {"steps": 21}), tmp_path, 1).computed == 3
 
 
@@ -42,23 +33,16 @@ def test_a_failed_cell_is_recorded(tmp_path):
     runs = sweeps.expand(GRID | {"eta_pos": [0.01, 50.0], "method": "WAIG-BLOB", "gamma": 0.3})
     result = sweeps.sweep(runs, tmp_path, 1)
     assert result.summary.failed.tolist() == [0, 1] and "DivergenceError" in result.failed[0]["error"]
-    assert (
-        sweeps.sweep(runs, tmp_path, 1).computed,
-        sweeps.sweep(runs, tmp_path, 1, retry=True).computed,
-    ) == (0, 1)
+    assert (sweeps.sweep(runs, tmp_path, 1).computed, sweeps.sweep(runs, tmp_path, 1, retry=True).computed) == (0, 1)
 
 
 def test_a_changed_table_is_a_new_cell_and_tuning_never_sees_the_test_rows(tmp_path):
     path, rng = tmp_path / "t.csv", np.random.default_rng(0)
-    (tmp_path / "s.toml").write_text(
-        'task = "bnn"\ndata = "t.csv"\nholdout = "validation"\nsteps = 2\nparticles = 4'
-    )
+    (tmp_path / "s.toml").write_text('task = "bnn"\ndata = "t.csv"\nholdout = "validation"\nsteps = 2\nparticles = 4')
     for _ in range(2):
         np.savetxt(path, rng.random((50, 3)), delimiter=",")
         assert sweeps.sweep(sweeps.read_grid(tmp_path / "s.toml"), tmp_path, 1).computed == 1
-    test, tuning = (
-        Problem("bnn", data=str(path), holdout=holdout).load() for holdout in ("test", "validation")
-    )
+    test, tuning = (Problem("bnn", data=str(path), holdout=holdout).load() for holdout in ("test", "validation"))
     assert (len(test.held_out), len(tuning.held_out), len(tuning.training)) == (5, 9, 36)
     assert not set(test.held_out) & {*tuning.held_out, *tuning.training, *test.training}
 
@@ -94,9 +78,7 @@ def test_dask_with_a_killed_worker_gives_the_table_of_local_processes(tmp_path):
     distributed = pytest.importorskip("distributed")
     runs = sweeps.expand(GRID | {"seed": range(4), "steps": 3000})
     local = sweeps.sweep(runs, tmp_path / "local", workers=2)
-    with distributed.LocalCluster(
-        n_workers=0, host="127.0.0.1", scheduler_port=0, dashboard_address=None
-    ) as cluster:
+    with distributed.LocalCluster(n_workers=0, host="127.0.0.1", scheduler_port=0, dashboard_address=None) as cluster:
         address = cluster.scheduler_address
         command = [sys.executable, "-m", "distributed.cli.dask_worker", address, "--host", "127.0.0.1"]
         command += ["--nthreads", "1", "--no-nanny", "--no-dashboard"]
@@ -120,9 +102,7 @@ def test_dask_with_a_killed_worker_gives_the_table_of_local_processes(tmp_path):
                 worker.kill()
                 worker.wait()
     assert done_at_kill[0] < len(runs) and not remote.failed
-    assert (tmp_path / "dask" / "summary.csv").read_bytes() == (
-        tmp_path / "local" / "summary.csv"
-    ).read_bytes()
+    assert (tmp_path / "dask" / "summary.csv").read_bytes() == (tmp_path / "local" / "summary.csv").read_bytes()
     assert remote.table.w2.tolist() == local.table.w2.tolist()
 
 

@@ -33,10 +33,8 @@ FORMS = {
     "comments": "# " + CLEAN.replace("20\n", "20\n# checked, 2 times\n"),
     "minus signs": CLEAN.replace("-2", "−2"),
     "pandas index": ",a,Größe,y\n" + "".join(f"{k},{line}\n" for k, line in enumerate(BODY.split())),
-    "r": '"a" "Größe" "y"\n'
-    + "".join(f'"{k}" {line.replace(",", " ")}\n' for k, line in enumerate(BODY.split(), 1)),
-    "arff": "% note\n@RELATION r\n@attribute a real\n@attribute 'Größe' real\n@attribute y real\n@DATA\n"
-    + BODY,
+    "r": '"a" "Größe" "y"\n' + "".join(f'"{k}" {line.replace(",", " ")}\n' for k, line in enumerate(BODY.split(), 1)),
+    "arff": "% note\n@RELATION r\n@attribute a real\n@attribute 'Größe' real\n@attribute y real\n@DATA\n" + BODY,
     "gzip": gzip.compress(CLEAN.encode()),
 }
 

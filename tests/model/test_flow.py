@@ -34,10 +34,7 @@ def test_svgd_agrees_with_its_definition(backend):
     p = moving()
     kernel, score = support.kernel_of(support.bandwidth_of(p.x, "median")), torch.func.grad(quartic)
     expected = [
-        sum(
-            w * (kernel(a, b) * score(a) + torch.func.grad(kernel)(a, b))
-            for a, w in zip(p.x, p.w, strict=True)
-        )
+        sum(w * (kernel(a, b) * score(a) + torch.func.grad(kernel)(a, b)) for a, w in zip(p.x, p.w, strict=True))
         for b in p.x
     ]
     flow = shifr.Flow(QUARTIC, shifr.Stein(), None, backend=backend)
@@ -62,9 +59,7 @@ def test_relabelling_and_shifting_change_only_rounding(backend, metric, smoothin
 
     p, order = moving(9), [4, 0, 8, 2, 7, 1, 3, 6, 5]
     plain = run(QUARTIC, p)
-    moved = run(
-        shifr.Target(lambda x: quartic(x - 1e4), 2), shifr.Particles(p.x[order] + 1e4, p.v[order], p.w[order])
-    )
+    moved = run(shifr.Target(lambda x: quartic(x - 1e4), 2), shifr.Particles(p.x[order] + 1e4, p.v[order], p.w[order]))
     assert (
         gap(
             shifr.Particles(moved.x - 1e4, moved.v, moved.w),
@@ -78,9 +73,7 @@ def test_relabelling_and_shifting_change_only_rounding(backend, metric, smoothin
 @pytest.mark.parametrize("dim", [1, 12])
 def test_float32_follows_float64(backend, dim):
     flow = flow_of(shifr.targets.GaussianMixture(dim), metric=shifr.Stein(), backend=backend)
-    single, double = (
-        shifr.solve(flow, x, 1, Euler(0.1)).final for x in (normal(70, dim).float(), normal(70, dim))
-    )
+    single, double = (shifr.solve(flow, x, 1, Euler(0.1)).final for x in (normal(70, dim).float(), normal(70, dim)))
     assert single.x.dtype == single.w.dtype == torch.float32
     assert gap(single, double) < 1e-4
 
@@ -88,9 +81,7 @@ def test_float32_follows_float64(backend, dim):
 @pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize("smoothing", [shifr.Blob("nearest"), shifr.KSDD("median", shifr.IMQ())])
 def test_tiles_give_what_the_table_gives(monkeypatch, backend, smoothing):
-    flow = flow_of(
-        shifr.targets.GaussianMixture(5), metric=shifr.Stein(), smoothing=smoothing, backend=backend
-    )
+    flow = flow_of(shifr.targets.GaussianMixture(5), metric=shifr.Stein(), smoothing=smoothing, backend=backend)
     y = flow.pack(moving(131, 5))
     whole = flow(0, y)
     monkeypatch.setattr(interface, "TABLE_LIMIT", 10)
@@ -150,14 +141,8 @@ def test_nothing_global_and_nothing_of_the_callers_changes():
         (lambda: shifr.solve(flow_of(), torch.ones(5, 2), 1), "identical"),
         (lambda: shifr.solve(shifr.Flow(GAUSSIAN), normal(2, 2).repeat(2, 1), 1, Euler(0.1)), "identical"),
         (lambda: shifr.solve(flow_of(shifr.Target(lambda x: x, 2)), normal(5, 2), 1), r"shape \(5, 2\)"),
-        (
-            lambda: shifr.solve(flow_of(shifr.Target(lambda x: x[:, 0].log(), 2)), normal(5, 2), 1),
-            "NaN at particle 2",
-        ),
-        (
-            lambda: shifr.solve(flow_of(shifr.Target(lambda x: x.detach().sum(1), 2)), normal(5, 2), 1),
-            "differentiable",
-        ),
+        (lambda: shifr.solve(flow_of(shifr.Target(lambda x: x[:, 0].log(), 2)), normal(5, 2), 1), "NaN at particle 2"),
+        (lambda: shifr.solve(flow_of(shifr.Target(lambda x: x.detach().sum(1), 2)), normal(5, 2), 1), "differentiable"),
         (lambda: shifr.Blob("nearset"), "Did you mean 'nearest'"),
         (lambda: shifr.Blob(-1), "greater than 0"),
         (lambda: shifr.Flow(GAUSSIAN, smoothing=None), "SVGD"),

@@ -14,9 +14,7 @@ Y = np.sin(X / 60) / 3 + 0.1 * normal(60).numpy()
 
 def dense_process(phi, x, y):
     x, y = torch.as_tensor(x), torch.as_tensor(y)
-    cov = phi[0].exp() * (-phi[1].exp() * (x[:, None] - x) ** 2).exp() + 0.04 * torch.eye(
-        len(x), dtype=x.dtype
-    )
+    cov = phi[0].exp() * (-phi[1].exp() * (x[:, None] - x) ** 2).exp() + 0.04 * torch.eye(len(x), dtype=x.dtype)
     return -y @ torch.linalg.solve(cov, y) / 2 - cov.logdet() / 2 - (1 + phi**2).log().sum()
 
 
@@ -60,15 +58,11 @@ def test_fast_paths_agree_with_autograd(target, centre):
 
 def test_the_gaussians_are_the_papers():
     x, ones = normal(5, 10).numpy(), np.ones(10)
-    mixture = np.log(
-        2 * stats.multivariate_normal(1.2 * ones).pdf(x) + stats.multivariate_normal(-1.2 * ones).pdf(x)
-    )
+    mixture = np.log(2 * stats.multivariate_normal(1.2 * ones).pdf(x) + stats.multivariate_normal(-1.2 * ones).pdf(x))
     single = stats.multivariate_normal(0 * ones, 0.8 + 0.2 * np.eye(10)).logpdf(x)
     assert np.ptp(targets.GaussianMixture().log_prob(x).numpy() - mixture) < 1e-10
     assert np.ptp(targets.CorrelatedGaussian().log_prob(x).numpy() - single) < 1e-10
-    assert (targets.GaussianMixture().sample(20_000).sum(1) > 0).double().mean() == pytest.approx(
-        2 / 3, abs=0.015
-    )
+    assert (targets.GaussianMixture().sample(20_000).sum(1) > 0).double().mean() == pytest.approx(2 / 3, abs=0.015)
     assert torch.cov(targets.CorrelatedGaussian().sample(20_000).T)[0, 1] == pytest.approx(0.8, abs=0.03)
 
 

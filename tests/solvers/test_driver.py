@@ -10,9 +10,7 @@ from shifr.solvers import Euler, Torchdiffeq, names, progress
 from tests.support import GAUSSIAN, flow_of, gap, moving, normal
 
 
-@pytest.mark.parametrize(
-    ("t1", "dt", "steps"), [(0.3, 0.1, 3), (0.7, 0.1, 7), (2.1, 0.3, 7), (1, 0.3, 4), (0, 1, 0)]
-)
+@pytest.mark.parametrize(("t1", "dt", "steps"), [(0.3, 0.1, 3), (0.7, 0.1, 7), (2.1, 0.3, 7), (1, 0.3, 4), (0, 1, 0)])
 def test_steps_are_counted_in_integers(t1, dt, steps):
     solution = shifr.solve(flow_of(), moving(), t1, Euler(dt))
     assert (solution.stats.steps, solution.stats.evaluations, solution.times) == (steps, steps, [t1])

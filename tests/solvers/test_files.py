@@ -107,13 +107,10 @@ def test_torn_foreign_and_newer_files(tmp_path):
 def test_files_of_every_released_format_still_open(tmp_path):
     solution, expected = shifr.load(FILES / "solution-1.npz"), jumping("step", "euler")
     assert solution.times == [0, 1, 2.02, 3] and solution.jumps == expected.jumps
-    assert gap(solution.final, expected.final) < 1e-9 and solution.settings["solver"] == {
-        "type": "Euler",
-        "dt": 0.05,
-    }
+    assert gap(solution.final, expected.final) < 1e-9 and solution.settings["solver"] == {"type": "Euler", "dt": 0.05}
     (tmp_path / "c.npz").write_bytes((FILES / "checkpoint-1.npz").read_bytes())
     assert gap(jumping("step", "euler", checkpoint=tmp_path / "c.npz").final, expected.final) < 1e-9
     posterior = shifr.load(FILES / "posterior-1.npz")
-    assert posterior.draws(7)["rate"].shape == (7,) and posterior.summary().loc[
-        "rate", "mean"
-    ] == pytest.approx(1.5, abs=0.2)
+    assert posterior.draws(7)["rate"].shape == (7,) and posterior.summary().loc["rate", "mean"] == pytest.approx(
+        1.5, abs=0.2
+    )

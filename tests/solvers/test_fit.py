@@ -38,9 +38,7 @@ def eight_schools(data):
 
 def kidiq(data):
     def log_density(p):
-        fit = dist.Normal(p["beta"][0] + p["beta"][1] * data["mom_iq"], p["sigma"]).log_prob(
-            data["kid_score"]
-        )
+        fit = dist.Normal(p["beta"][0] + p["beta"][1] * data["mom_iq"], p["sigma"]).log_prob(data["kid_score"])
         return dist.HalfCauchy(2.5).log_prob(p["sigma"]) + fit.sum()
 
     return log_density, {"beta": Param(2), "sigma": POSITIVE}
@@ -57,9 +55,7 @@ def autoregression(data):
 
 
 @pytest.mark.parametrize("seed", range(5))
-@pytest.mark.parametrize(
-    ("name", "model"), [("eight", eight_schools), ("kidiq", kidiq), ("arK", autoregression)]
-)
+@pytest.mark.parametrize(("name", "model"), [("eight", eight_schools), ("kidiq", kidiq), ("arK", autoregression)])
 def test_reference_posteriors(data_folder, name, model, seed):
     path = next((data_folder.parent / "posteriors").glob(f"{name}*.json"), None)
     if path is None:
@@ -71,9 +67,7 @@ def test_reference_posteriors(data_folder, name, model, seed):
         draws["theta"] = draws["mu"][:, None] + draws["tau"][:, None] * draws["z"]
     for entry, reference in contents["reference"].items():
         key, _, index = entry.rstrip("]").partition("[")
-        assert_close(
-            draws[key][:, int(index) - 1] if index else draws[key], reference["mean"], reference["sd"]
-        )
+        assert_close(draws[key][:, int(index) - 1] if index else draws[key], reference["mean"], reference["sd"])
 
 
 def test_a_regression_with_extreme_correlation_and_scales():
@@ -99,9 +93,7 @@ def test_two_modes_get_their_masses(low, high, width, dim):
 
 def test_a_simplex_matches_its_closed_form():
     counts = torch.tensor([2.0, 0.0, 11.0, 5.0])
-    draws = shifr.fit(lambda p: (counts * p["p"].log()).sum(), {"p": Param(4, constraints.simplex)}).draws()[
-        "p"
-    ]
+    draws = shifr.fit(lambda p: (counts * p["p"].log()).sum(), {"p": Param(4, constraints.simplex)}).draws()["p"]
     exact = stats.dirichlet(counts.numpy() + 1)
     assert_close(draws, exact.mean(), exact.var() ** 0.5)
 
@@ -141,12 +133,7 @@ def test_a_model_that_cannot_be_vectorised_runs_in_a_loop():
 @pytest.mark.filterwarnings("ignore:The particles had not settled")
 @pytest.mark.parametrize(
     "options",
-    [
-        {"method": "SVGD"},
-        {"method": "KWGAD-DK-GFSD"},
-        {"method": "WNES-KSDD"},
-        {"solver": "strang", "particles": 17},
-    ],
+    [{"method": "SVGD"}, {"method": "KWGAD-DK-GFSD"}, {"method": "WNES-KSDD"}, {"solver": "strang", "particles": 17}],
 )
 def test_choices_can_be_overridden(options):
     posterior = shifr.fit(gamma_model, {"rate": POSITIVE}, **options)
@@ -155,14 +142,10 @@ def test_choices_can_be_overridden(options):
 
 
 def test_the_posterior_object(tmp_path):
-    posterior = shifr.fit(
-        lambda p: gamma_model(p) - p["$b"].square().sum(), {"rate": POSITIVE, "$b": Param((2, 1))}
-    )
+    posterior = shifr.fit(lambda p: gamma_model(p) - p["$b"].square().sum(), {"rate": POSITIVE, "$b": Param((2, 1))})
     summary = posterior.summary()
     assert list(summary.index) == ["rate", "$b[0, 0]", "$b[1, 0]"] and "settled" in repr(posterior)
-    np.testing.assert_allclose(
-        summary.loc["rate", "q05":], stats.gamma(3, scale=0.5).ppf([0.05, 0.5, 0.95]), rtol=0.05
-    )
+    np.testing.assert_allclose(summary.loc["rate", "q05":], stats.gamma(3, scale=0.5).ppf([0.05, 0.5, 0.95]), rtol=0.05)
     posterior.save(tmp_path / "p.npz")
     loaded = shifr.load(tmp_path / "p.npz")
     assert torch.equal(loaded.draws(50)["$b"], posterior.draws(50)["$b"]) and repr(loaded) == repr(posterior)

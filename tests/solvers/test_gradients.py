@@ -28,21 +28,13 @@ def loss(theta, solver, smoothing):
 
 @pytest.mark.parametrize(
     ("solver", "smoothing"),
-    [
-        *((s, shifr.Blob(1.5)) for s in SOLVERS),
-        (Euler(0.1), shifr.KSDD("median")),
-        (Euler(0.1), shifr.GFSD()),
-    ],
+    [*((s, shifr.Blob(1.5)) for s in SOLVERS), (Euler(0.1), shifr.KSDD("median")), (Euler(0.1), shifr.GFSD())],
 )
 def test_gradients_match_finite_differences(solver, smoothing):
     theta = torch.tensor([0.1, 1.0, 0.3], dtype=torch.float64)
-    (found,) = torch.autograd.grad(
-        loss(tracked := theta.clone().requires_grad_(), solver, smoothing), tracked
-    )
+    (found,) = torch.autograd.grad(loss(tracked := theta.clone().requires_grad_(), solver, smoothing), tracked)
     nudges = 1e-5 * torch.eye(3, dtype=torch.float64)
-    expected = torch.stack(
-        [loss(theta + n, solver, smoothing) - loss(theta - n, solver, smoothing) for n in nudges]
-    )
+    expected = torch.stack([loss(theta + n, solver, smoothing) - loss(theta - n, solver, smoothing) for n in nudges])
     torch.testing.assert_close(found, expected / 2e-5, rtol=1e-5, atol=1e-6)
 
 
@@ -59,9 +51,7 @@ def test_no_graph_and_no_history_are_kept_unless_asked_for():
     layer = torch.nn.Linear(2, 2).double()
     flow = flow_of(shifr.Target(lambda x: -layer(x).square().sum(1), 2))
     plain = shifr.solve(flow, normal(5, 2), 0.3)
-    assert (
-        not plain.final.x.requires_grad and len(plain.states) == 1 and plain.settings["backend"] == "compiled"
-    )
+    assert not plain.final.x.requires_grad and len(plain.states) == 1 and plain.settings["backend"] == "compiled"
     shifr.solve(flow, normal(5, 2), 0.3, gradients=True).final.x.sum().backward()
     assert layer.weight.grad.abs().sum() > 0
     assert not shifr.solve(flow, normal(5, 2).requires_grad_(), 0.3, gradients=False).final.x.requires_grad

@@ -43,10 +43,7 @@ def test_the_exact_clock_follows_a_rate_that_changes():
 def test_the_step_clock_tends_to_the_exact_rate():
     shortfalls = []
     for dt in (2.0, 0.5, 0.05):
-        count, expected = (
-            len(held("step", 600, Euler(dt))),
-            600 / dt * -np.expm1(-0.5 * dt * abs(POTENTIAL)).sum(),
-        )
+        count, expected = (len(held("step", 600, Euler(dt))), 600 / dt * -np.expm1(-0.5 * dt * abs(POTENTIAL)).sum())
         assert abs(count - expected) < 4 * np.sqrt(expected)
         shortfalls.append(abs(1 - count / 2400))
     assert shortfalls[0] > shortfalls[1] > shortfalls[2] and shortfalls[2] < 0.1

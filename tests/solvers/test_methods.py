@@ -43,9 +43,7 @@ def test_algorithm_one_is_eulers_method(warmup, factor):
 
     reaction = shifr.Reweight(lambda t: eta_wei / eta_vel * factor(t / (steps * eta_vel)))
     flow = shifr.Flow(QUARTIC, damping=gamma, inertia=eta_vel / eta_pos, reaction=reaction)
-    path = torchdiffeq.odeint(
-        flow, flow.pack(x0), eta_vel * torch.arange(steps + 1.0).double(), method="euler"
-    )
+    path = torchdiffeq.odeint(flow, flow.pack(x0), eta_vel * torch.arange(steps + 1.0).double(), method="euler")
     options = {"eta_pos": eta_pos, "eta_vel": eta_vel, "eta_wei": eta_wei, "gamma": gamma, "warmup": warmup}
     assert gap(flow.unpack(path[-1]), expected) < 1e-12
     assert gap(shifr.solve(flow, x0, steps * eta_vel, Euler(eta_vel)).final, expected) < 1e-12
@@ -89,8 +87,7 @@ def test_the_spread_is_right_and_not_only_the_mean():
 
 def test_a_solver_can_be_swapped_by_name():
     named, given = (
-        shifr.gad_pvi("WAIG-BLOB", GAUSSIAN, normal(6, 2), 5, solver=s)
-        for s in ("RK4", Torchdiffeq("rk4", 1))
+        shifr.gad_pvi("WAIG-BLOB", GAUSSIAN, normal(6, 2), 5, solver=s) for s in ("RK4", Torchdiffeq("rk4", 1))
     )
     assert gap(named.final, given.final) == 0 and named.stats.evaluations == 20
 

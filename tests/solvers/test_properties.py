@@ -15,19 +15,13 @@ def combination(seed, wild=False):
     pick = random.Random(seed).choice
     dim, rate = pick([1, 2, 5]), pick([0.3, 1e3]) if wild else 0.3
     smoothing = pick([shifr.Blob, shifr.GFSD, shifr.KSDD])
-    rule = pick(
-        ["nearest", "median", 1e-4, 1e4] if wild else ["median", 2.0] if dim < 5 else ["nearest", "median"]
-    )
-    reaction = pick(
-        [None, shifr.Reweight(rate), *(shifr.DuplicateKill(rate, clock=c) for c in ("step", "exact"))]
-    )
+    rule = pick(["nearest", "median", 1e-4, 1e4] if wild else ["median", 2.0] if dim < 5 else ["nearest", "median"])
+    reaction = pick([None, shifr.Reweight(rate), *(shifr.DuplicateKill(rate, clock=c) for c in ("step", "exact"))])
     target = pick([shifr.targets.GaussianMixture(dim), shifr.targets.CorrelatedGaussian(dim, 0.3)])
     kernel, damping = pick([shifr.RBF(), shifr.IMQ()]), pick([None, 0.0, 2.0, lambda t: 1 + t])
     flow = shifr.Flow(target, pick(METRICS), smoothing(rule, kernel), damping, reaction=reaction)
     name = pick([name for name in names.NAMES if damping is not None or name != "strang"])
-    x0 = normal(pick([2, 3, 35] if wild else [6, 35]), dim, seed=seed) * (
-        pick([1e-8, 1, 1e8, 1e200]) if wild else 1
-    )
+    x0 = normal(pick([2, 3, 35] if wild else [6, 35]), dim, seed=seed) * (pick([1e-8, 1, 1e8, 1e200]) if wild else 1)
     return flow, x0, names.resolve(name, pick([0.1, 5.0]) if wild else 0.02)
 
 
@@ -46,9 +40,7 @@ def test_mass_positivity_symmetry_back_ends_and_files(seed, tmp_path):
     solution.save(tmp_path / "a.npz")
     loaded = shifr.load(tmp_path / "a.npz")
     assert gap(loaded.states[0], solution.states[0]) == gap(loaded.final, solution.final) == 0
-    assert all(
-        getattr(loaded, part) == getattr(solution, part) for part in ("times", "jumps", "stats", "settings")
-    )
+    assert all(getattr(loaded, part) == getattr(solution, part) for part in ("times", "jumps", "stats", "settings"))
 
 
 @pytest.mark.filterwarnings("error")

@@ -31,9 +31,7 @@ def error(metric, solver):
 @pytest.mark.parametrize("name", [*ORDERS, "torchdiffeq's euler"])
 def test_fitted_orders(name, metric):
     dts = [1 / 32, 1 / 64, 1 / 128]
-    errors = [
-        error(metric, names.resolve(name, dt) if name in ORDERS else Torchdiffeq("euler", dt)) for dt in dts
-    ]
+    errors = [error(metric, names.resolve(name, dt) if name in ORDERS else Torchdiffeq("euler", dt)) for dt in dts]
     assert np.polyfit(np.log(dts), np.log(errors), 1)[0] == pytest.approx(ORDERS.get(name, 1), abs=0.2)
 
 
@@ -47,14 +45,13 @@ def test_adaptive_error_falls_with_the_tolerance(name):
 def test_steps_are_torchdiffeqs_and_adams_keeps_its_history(name):
     flow, options = flow_of(reaction=None), {"max_order": 5} if "adams" in name else {}
     times = torch.arange(21).double() / 20
-    theirs = torchdiffeq.odeint(flow, flow.pack(moving()), times, method=name, options=options, rtol=1e-4)[-1]
+    tolerances = {"rtol": 1e-4, "atol": 1e-6}
+    theirs = torchdiffeq.odeint(flow, flow.pack(moving()), times, method=name, options=options, **tolerances)[-1]
     ours = shifr.solve(flow, moving(), 1, Torchdiffeq(name, 0.05), save_at=[0.33, 0.5])
-    assert gap(ours.final, flow.unpack(theirs)) < (1e-7 if name == "implicit_adams" else 1e-13)
+    assert gap(ours.final, flow.unpack(theirs)) < 1e-13
 
 
-@pytest.mark.parametrize(
-    "name", [name for name in names.NAMES if "euler" not in name or name == "implicit-euler"]
-)
+@pytest.mark.parametrize("name", [name for name in names.NAMES if "euler" not in name or name == "implicit-euler"])
 def test_weights_stay_positive_under_a_fast_reaction(name):
     flow = flow_of(reaction=shifr.Reweight(3.0))
     solution = shifr.solve(flow, 3 * normal(8, 2), 1, names.resolve(name, 0.05), save_at=[0.05, 0.12])
@@ -64,9 +61,7 @@ def test_weights_stay_positive_under_a_fast_reaction(name):
 def test_the_default_solver_is_economical_on_the_mixture():
     target = shifr.targets.GaussianMixture()
     for rate in (0.1, 3.0):
-        solution = shifr.solve(
-            shifr.Flow(target, damping=3.0, reaction=shifr.Reweight(rate)), normal(128, 10), 100
-        )
+        solution = shifr.solve(shifr.Flow(target, damping=3.0, reaction=shifr.Reweight(rate)), normal(128, 10), 100)
         assert solution.stats.evaluations <= 1000
         assert shifr.w2(solution.final, target.sample(5000, seed=1)) <= 2.40
 
@@ -94,9 +89,7 @@ def test_one_bad_particle_among_many_is_not_averaged_away():
             return cloud.w, stiffness * cloud.x
 
     flow = shifr.Flow(shifr.targets.Gaussian([0.0], [[1.0]]), smoothing=Spring(), damping=0.0)
-    few, many = (
-        shifr.solve(flow, torch.linspace(1, -1, count).double(), 1).final.x[0] for count in (50, 5000)
-    )
+    few, many = (shifr.solve(flow, torch.linspace(1, -1, count).double(), 1).final.x[0] for count in (50, 5000))
     assert abs(few - np.cos(20)) < 0.02 and abs(many - np.cos(20)) < 0.02
 
 

@@ -1,0 +1,30 @@
+PYTHON ?= python3
+BIN = .venv/bin
+INSTALL = $(BIN)/python -m pip install --quiet --constraint constraints.txt
+
+.PHONY: demo test lint wheel
+
+demo: .venv/core
+	$(BIN)/shifr run gmm --out runs/demo
+
+test: .venv/all
+	$(BIN)/pytest --quiet --numprocesses 2 --dist worksteal
+
+lint: .venv/all
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy -p shifr
+
+wheel: .venv/all
+	$(BIN)/python .ci/check_wheel.py
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/core: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) --editable .
+	touch $@
+
+.venv/all: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) --editable ".[dask,bayes,bench,dev]"
+	touch $@ .venv/core
