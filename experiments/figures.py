@@ -83,7 +83,7 @@ def run_figure(run: Run, outcome: Outcome) -> Any:
     curves = outcome.results["curves"]
     score = list(curves)[1]
     right.plot(curves["iteration"], curves[score], **look)
-    right.set_xscale("symlog", linthresh=max(1, min(filter(None, curves["iteration"]), default=1)), linscale=0.4)
+    right.set_xscale("symlog", linthresh=10 if run.steps > 100 else 1, linscale=0.5)
     right.set(xlabel="iteration", ylabel=_SCORES[score])
     right.set_xlim(left=0)
     right.set_ylim(bottom=0)

@@ -42,7 +42,7 @@ def curves(result: Sweep, table: "pandas.DataFrame") -> Iterator[tuple[str, Any]
                 _draw_mean(ax, method, scored[method])
             count = scored[methods[0]][0]["settings"]["particles"]
             ax.axhline(table.floor[table.particles == count].iloc[0], c=style.GREY, lw=0.8, ls="-.", label="k-means")
-            ax.set_xscale("symlog", linthresh=50, linscale=0.4)
+            ax.set_xscale("symlog", linthresh=100, linscale=0.7)
             ax.set(xlabel="iteration", ylabel="W2", title=f"{title}, M = {count}", xlim=(0, None))
             style.legend(ax)
         yield name, figure

@@ -8,6 +8,7 @@ import pandas
 import torch
 
 from shifr import checks, style
+from shifr.arrays import row_dot
 from shifr.experiments.studies import common
 from shifr.experiments.studies.common import Study
 from shifr.flow import Flow, Terms
@@ -15,6 +16,7 @@ from shifr.reactions import excess
 from shifr.smoothings import GFSD, KSDD
 from shifr.solvers import Torchdiffeq
 from shifr.solvers.driver import solve
+from shifr.targets.base import Density
 
 
 def energy(flow: Flow, start: Any, t1: float, solver: Any = None, points: int = 60) -> Study:
@@ -49,7 +51,10 @@ def energy(flow: Flow, start: Any, t1: float, solver: Any = None, points: int = 
 
 def _terms(flow: Flow, y: torch.Tensor) -> Terms:
     x, v, w = flow._split(y)
-    return Terms(flow, x, v, w, flow.target.evaluate(x, flow._curvature))
+    if flow._curvature:
+        return Terms(flow, x, v, w, flow.target.evaluate(x, True))
+    log_prob, score = flow.target.evaluate(x.detach())[:2]  # the score is all that a first derivative needs
+    return Terms(flow, x, v, w, Density(log_prob + row_dot(score, x - x.detach()), score))
 
 
 def _budget(flow: Flow, t: float, y: torch.Tensor) -> dict[str, float]:

@@ -35,7 +35,7 @@ def stability(
     dts, dampings : by default spread around the scales of the stiffest mode
     """
     common.require_smooth(flow, "stability")
-    steps, second_order = checks.integer("steps", steps, 40), flow.damping is not None
+    steps, second_order = checks.integer("steps", steps, 100), flow.damping is not None
     if dampings is not None and not second_order:
         raise ArgumentError("A first-order flow has no damping to vary. Leave dampings out.")
     steppers = common.labelled(solvers or ["euler", *(["semi-implicit-euler", "strang"] if second_order else ["rk4"])])
@@ -60,24 +60,26 @@ def stability(
             rows += [place | {"dt": dt, "status": status} for dt, status in zip(dts, fates, strict=True)]
             predicted = spectrum.predicted_step(solver, found, damping, 4 * dts[-1])
             limits.append(place | {"predicted": predicted, "observed": _observed(fate, dts, fates)})
-    findings = {**found._asdict(), "residual": _residual(flow, rest), "limits": limits}
+    findings = {**found._asdict(), "residual": _rates(flow, rest).square().mean().sqrt().item(), "limits": limits}
     return Study("stability", pandas.DataFrame(rows), findings, _draw)
 
 
-def _residual(flow: Flow, state: Particles) -> float:
+def _rates(flow: Flow, state: Particles) -> torch.Tensor:
     flow = dataclasses.replace(flow, damping=None if flow.damping is None else 0.0)
     with torch.no_grad():
-        return float(flow(0.0, flow.pack(state)).square().mean().sqrt())
+        return torch.as_tensor(flow(0.0, flow.pack(state)))
 
 
 def _fate(flow: Flow, start: Particles, solver: Any, steps: int, dt: float) -> str:
-    times = dt * np.rint(np.linspace(0, steps, 41))
+    """Judged by how much the rates change within one step, which a slow drift of the resting state does not do."""
+    times = dt * (np.rint(np.linspace(0, steps - 1, 41))[:, None] + [0, 1]).ravel()
     solution, _ = common.attempt(solve, flow, start, times[-1], common.varied(solver, dt), save_at=times)
     if solution is None or solution.final.x.std(0).max() > 100 * start.x.std(0).max():
         return "diverges"
-    first, *residuals = (_residual(flow, state) for state in solution.states)
-    early, _, late, last = np.sqrt(np.square(residuals).reshape(4, -1).mean(1))
-    fading = last < 0.05 * first or (last < min(max(early, first), 10 * first) and last < 1.1 * late)
+    rates = torch.stack([_rates(flow, state) for state in solution.states])
+    first, *changes = (rates[1::2] - rates[::2]).norm(dim=1).tolist()
+    early, _, late, last = np.sqrt(np.square(changes).reshape(4, -1).mean(1))
+    fading = last < 0.1 * first or (last < min(max(early, first), 10 * first) and last < 1.1 * late)
     return "settles" if fading else "oscillates"
 
 

@@ -175,7 +175,7 @@ def _call(name: str, function: Callable[[Tensor], Any], x: Tensor, shape: tuple[
         result = function(x)
     except ShifrError:
         raise
-    except (ValueError, RuntimeError, TypeError, IndexError) as error:
+    except Exception as error:
         # torch.distributions answers a point outside the support with a ValueError, where others give NaN.
         kind = EvaluationError if isinstance(error, ValueError | torch.linalg.LinAlgError) else ArgumentError
         raise kind(

@@ -131,9 +131,10 @@ def test_a_sweep_from_a_file(cli):
     assert "3 cells, 0 computed" in cli("sweep", "s.toml")[1]
 
 
-def test_help_loads_nothing_heavy():
-    code = "import sys, shifr.experiments.cli; print({'torch', 'numpy', 'numba'} & set(sys.modules))"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
+def test_heavy_libraries_are_loaded_only_where_they_are_used():
+    code = "import sys, shifr.experiments.cli; print({'torch', 'numpy', 'numba'} & set(sys.modules))\n"
+    code += "shifr.gad_pvi, shifr.w2, shifr.fit; print({'ot', 'matplotlib', 'pandas', 'pyro'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\nset()\n"
 
 
 def test_a_missing_extra_names_the_command(cli, monkeypatch):

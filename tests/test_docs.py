@@ -1,0 +1,46 @@
+import re
+import shlex
+import sys
+import tomllib
+import types
+
+import numpy as np
+import pytest
+import typer
+
+import shifr
+from shifr.experiments import sweeps
+from shifr.experiments.cli import app
+from tests.support import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_examples_of_a_page_run_in_order(page, cli, tmp_path, monkeypatch):
+    """Runs are shortened. The long studies and reproductions are parsed here, and run quick in other tests."""
+    np.savetxt("table.csv", np.random.default_rng(0).random((40, 3)), delimiter=",", header="a,b,strength", comments="")
+    monkeypatch.setitem(sys.modules, "example", module := types.ModuleType("example"))
+    for language, code in re.findall(r"^```(\w+)\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL):
+        if named := re.match(r"# (\w+\.(py|toml))\n", code):
+            (tmp_path / named[1]).write_text(code)
+        if language == "python":
+            exec(compile(code, page.name, "exec"), vars(module))
+        elif language == "toml":
+            assert sweeps.expand(tomllib.loads(code))
+        elif language == "sh":
+            for line in re.findall(r"^shifr (.*)", code.replace("\\\n", ""), re.MULTILINE):
+                name, *words = shlex.split(line, comments=True)
+                typer.main.get_command(app).commands[name].make_context(name, list(words))
+                if name in ("run", "animate") and (words[0] != "gp" or "--data" in words) and "lidar" not in words:
+                    short = ["--steps", 5, "--particles", 8, "--saves", 2] if name == "run" else []
+                    assert cli(name, *words, *short)[0] == 0, line
+
+    for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+        assert (page.parent / link).exists(), link
+
+
+def test_the_reference_names_everything_public():
+    text = (ROOT / "docs" / "reference.md").read_text()
+    names = [*shifr.__all__, *shifr.solvers.__all__, *shifr.targets.__all__]
+    assert [name for name in names if not re.search(rf"\b{name}\b", text)] == []

@@ -1,0 +1,73 @@
+"""What has been released stays. After adding to it, record that with: python -m tests.test_interface"""
+
+import ast
+import dataclasses
+import importlib
+import inspect
+import json
+
+import pytest
+import typer
+
+from shifr.experiments.cli import app
+from tests.support import FILES, ROOT
+
+MODULES = ["shifr", "shifr.solvers", "shifr.targets"]
+MODULES += [f"shifr.experiments.{name}" for name in ("studies", "sweeps", "tables")]
+#: Public by their spelling, but only for the package's own use.
+INTERNAL = {"evaluate", "check_dimension", "check", "climb", "profile", "ratio", "svgd", "log_prob_on_grid"}
+
+
+def arguments(function):
+    """(name, whether it may be given by position, default) for each."""
+    return [
+        [p.name, p.kind is p.POSITIONAL_OR_KEYWORD, "required" if p.default is p.empty else repr(p.default)]
+        for p in inspect.signature(function).parameters.values()
+    ]
+
+
+def interface():
+    found = {}
+    for module in map(importlib.import_module, MODULES):
+        for name in module.__all__:
+            value, path = getattr(module, name), f"{module.__name__}.{name}"
+            is_error = inspect.isclass(value) and issubclass(value, Exception)
+            found[path] = [] if is_error or inspect.ismodule(value) else arguments(value)
+            if inspect.isclass(value) and not is_error:
+                fields = [field.name for field in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else []
+                for member in {*dir(value), *fields} - INTERNAL - set(dir(tuple)):
+                    if not member.startswith("_"):
+                        method = getattr(value, member, None)
+                        found[f"{path}.{member}"] = arguments(method) if inspect.isfunction(method) else []
+    for name, command in typer.main.get_command(app).commands.items():
+        found[f"shifr {name}"] = [[flag, False, repr(p.default)] for p in command.params for flag in p.opts]
+    return found
+
+
+def test_every_released_call_still_works():
+    released, now = json.loads((FILES / "interface.json").read_text()), interface()
+    assert now.keys() == released.keys()
+    for name, old in released.items():
+        positional = [argument for argument in old if argument[1]]
+        assert now[name][: len(positional)] == positional, name
+        assert all(argument in now[name] for argument in old), name
+        assert all(argument in old or argument[2] != "required" for argument in now[name]), name
+
+
+@pytest.mark.parametrize(
+    ("folder", "banned"), [("shifr", ("shifr.solvers", "shifr.experiments")), ("solvers", ("shifr.experiments",))]
+)
+def test_imports_run_one_way(folder, banned):
+    paths = set((ROOT / folder).rglob("*.py")) - {ROOT / "shifr" / "__init__.py"}
+    assert len(paths) > 20
+    for path in paths:
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                assert not getattr(node, "level", 0), path
+                assert not any((prefix + alias.name).startswith(banned) for alias in node.names), path
+
+
+if __name__ == "__main__":
+    lines = (f"{json.dumps(name)}: {json.dumps(value)}" for name, value in sorted(interface().items()))
+    (FILES / "interface.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
