@@ -77,5 +77,6 @@ def reference_slope(ax: Any, x: Any, y: Any, slope: float) -> None:
     if len(x) > 1:
         ends, level = np.array([x.min(), x.max()]), 0.6 * np.min(y / x**slope)
         ax.plot(ends, level * ends**slope, color=GREY, lw=0.8, ls=":")
-        where = (ends.prod() ** 0.5, level * ends.prod() ** (slope / 2))
-        ax.annotate(f"slope {slope:g}", where, (3, -9), textcoords="offset points", color=GREY, fontsize="x-small")
+        lowest = ends[0] if slope > 0 else ends[1]
+        place = {"xytext": (0, -9), "textcoords": "offset points", "ha": "left" if slope > 0 else "right"}
+        ax.annotate(f"slope {slope:g}", (lowest, level * lowest**slope), color=GREY, fontsize="x-small", **place)
