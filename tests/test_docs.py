@@ -1,3 +1,4 @@
+import os
 import re
 import shlex
 import sys
@@ -11,6 +12,7 @@ import typer
 import shifr
 from shifr.experiments import sweeps
 from shifr.experiments.cli import app
+from shifr.experiments.datasets import DATASETS
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -32,7 +34,8 @@ def test_the_examples_of_a_page_run_in_order(page, cli, tmp_path, monkeypatch):
             for line in re.findall(r"^shifr (.*)", code.replace("\\\n", ""), re.MULTILINE):
                 name, *words = shlex.split(line, comments=True)
                 typer.main.get_command(app).commands[name].make_context(name, list(words))
-                if name in ("run", "animate") and (words[0] != "gp" or "--data" in words) and "lidar" not in words:
+                needs_public_data = set(words) & set(DATASETS) or (words[:1] == ["gp"] and "--data" not in words)
+                if name in ("run", "animate") and (os.environ.get("SHIFR_DATA") or not needs_public_data):
                     short = ["--steps", 5, "--particles", 8, "--saves", 2] if name == "run" else []
                     assert cli(name, *words, *short)[0] == 0, line
 
