@@ -80,3 +80,4 @@ def reference_slope(ax: Any, x: Any, y: Any, slope: float) -> None:
         lowest = ends[0] if slope > 0 else ends[1]
         place = {"xytext": (0, -9), "textcoords": "offset points", "ha": "left" if slope > 0 else "right"}
         ax.annotate(f"slope {slope:g}", (lowest, level * lowest**slope), color=GREY, fontsize="x-small", **place)
+        ax.margins(y=0.1)  # room for the label

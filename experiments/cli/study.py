@@ -25,7 +25,7 @@ def study(
     particles: Annotated[list[str] | None, Option(help="How many; for mean-field a list.")] = None,
     t1: Annotated[float | None, Option(help="The end time.")] = None,
     solver: Annotated[list[str] | None, Option(help="The solvers to compare.")] = None,
-    dt: Annotated[list[str] | None, Option(help="Step sizes, for order, stability and work.")] = None,
+    dt: Annotated[list[str] | None, Option(help="Step sizes; for mean-field one.")] = None,
     dampings: Annotated[list[str] | None, Option(help="The rows of the stability map.")] = None,
     method: Annotated[list[str] | None, Option(help="The methods that work sets side by side.")] = None,
     jitter: Annotated[list[str] | None, Option(help="The jitters that jumps compares.")] = None,

@@ -56,14 +56,13 @@ def order(
 def _draw(study: Study) -> Any:
     figure, (axes,) = style.panels(1, len(study.findings), 5.0, 4.4, sharey=True)
     for ax, (name, found) in zip(axes, study.findings.items(), strict=True):
-        table, drawn = study.table[study.table.flow == name], set()
+        table = study.table[study.table.flow == name]
         for label, rows in table.groupby("solver", sort=False):
             look, fitted = style.solver_style(str(label)), found["slopes"][label]
             ax.plot(rows.dt, rows.error, label=f"{style.literal(label)}: {fitted:.2f}", **look)
             common.mark_failures(ax, rows.dt[rows.error.isna()], look["color"])
-            if fitted > 0.5 and round(fitted) not in drawn:
-                drawn.add(round(fitted))
-                style.reference_slope(ax, rows.dt, rows.error, round(fitted))
+        for power, rows in table[table.slope > 0.5].groupby(table.slope.round()):
+            style.reference_slope(ax, rows.dt, rows.error, power)
         ax.axhline(max(found["reference_error"], 1e-16), color=style.GREY, ls="-.", lw=0.8, label="reference's error")
         ax.set(xlabel="step size dt", ylabel="error in (x, v, M w)", yscale="log", title=style.literal(name))
         style.log_axis(ax, "x", table.dt)

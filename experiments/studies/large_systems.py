@@ -38,6 +38,7 @@ def mean_field(
 
     The reference is the exact Gaussian limit where that holds, else a converged quadrature in one dimension, else
     a run of four times the particles. `findings` says which, and gives a 95% bootstrap interval for the rate.
+    The table's `spread` is the particles' root mean square deviation over the reference's.
 
     Parameters
     ----------
@@ -68,13 +69,18 @@ def mean_field(
         limit, half = (moments(smooth, k * counts[-1], seeds, "sobol", stepper) for k in (_LARGER, _LARGER // 2))
         label = f"a larger run, of {_LARGER * counts[-1]:,} Sobol particles"
         findings = {"reference": label, "reference_error": _gap(limit, half)}
-    errors = np.array([[_gap(moments(flow, m, k, sampling, stepper), limit) for k in range(seeds)] for m in counts])
-    rows = [_row("particles", count, values) for count, values in zip(counts, errors, strict=True)]
+    runs = [[moments(flow, count, k, sampling, stepper) for k in range(seeds)] for count in counts]
+    errors = np.array([[_gap(run, limit) for run in row] for row in runs])
+    rows = [
+        _row("particles", count, values) | {"spread": _spread(row, limit)}
+        for count, values, row in zip(counts, errors, runs, strict=True)
+    ]
     rows += _bandwidth_rows(flow, start, t1)
     dts = [(stepper.dt or 0) * factor for factor in (2, 1, 0.5)]
-    exact = moments(smooth, counts[0], 0, sampling, common.varied("dopri5", 1e-9))
+    # The largest system is the stiffest, since a bandwidth rule shrinks h as M grows.
+    exact = moments(smooth, counts[-1], 0, sampling, common.varied("rk4", dts[-1] / 4))
     for dt in dts:
-        found = moments(smooth, counts[0], 0, sampling, common.varied(stepper, dt))
+        found = moments(smooth, counts[-1], 0, sampling, common.varied(stepper, dt))
         rows.append(_row("time step", dt, [_gap(found, exact)]))
 
     table = pandas.DataFrame(rows)
@@ -108,6 +114,11 @@ def _reference(flow: Flow, start: Gaussian, t1: float, unsmoothed: bool) -> tupl
 
 def _gap(a: Moments | None, b: Moments | None) -> float:
     return math.nan if a is None or b is None else a.gap(b)
+
+
+def _spread(runs: list[Moments | None], limit: Moments | None) -> float:
+    variances = [run.cov.trace() for run in runs if run is not None]
+    return math.sqrt(np.mean(variances) / limit.cov.trace()) if variances and limit is not None else math.nan
 
 
 def _row(source: str, value: float, errors: Any) -> dict[str, Any]:

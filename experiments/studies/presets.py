@@ -17,6 +17,7 @@ from shifr.flow import Flow
 from shifr.metrics import KalmanWasserstein, Stein, Wasserstein
 from shifr.reactions import DuplicateKill, Reweight
 from shifr.smoothings import GFSD, KSDD, Blob
+from shifr.solvers import names
 from shifr.targets import Gaussian
 
 _METRICS = {"wasserstein": Wasserstein, "kalman-wasserstein": KalmanWasserstein, "stein": Stein}
@@ -130,6 +131,7 @@ def _mean_field(
     particles: Any = None,
     t1: float = 3.0,
     solver: Any = None,
+    dt: Any = None,
     sampling: str = "random",
     unsmoothed: bool = False,
     seeds: int | None = None,
@@ -146,6 +148,8 @@ def _mean_field(
     counts = particles or ((16, 32, 64, 128) if request.quick else (32, 64, 128, 256, 512, 1024))
     repeats = (6 if request.quick else 32) if seeds is None else seeds
     stepper = _single("solver", solver)
+    if dt is not None:
+        stepper = names.resolve(stepper or "rk4", _single("dt", dt))
     return [studies.mean_field(flow, start, t1, counts, repeats, sampling, stepper, unsmoothed, request.seed)]
 
 
