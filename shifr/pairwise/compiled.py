@@ -14,6 +14,10 @@ from shifr.pairwise.interface import Gram
 _NOTHING = {np.dtype(kind): np.empty((0, 0), kind) for kind in (np.float32, np.float64)}
 _EXP_COST = 20  # multiply-adds
 
+# glibc hands freed memory back to the system, to be faulted in again by the next step, until it has once freed a
+# block larger than a step's temporaries. This block is never touched. In high dimensions it saves up to a third.
+np.empty(30 * 2**20, np.uint8)
+
 
 class Workspace:
     """The memory for one table of pairs, which the evaluations of a run use in turn.
