@@ -44,7 +44,7 @@ def curves(result: Sweep, table: "pandas.DataFrame") -> Iterator[tuple[str, Any]
             ax.axhline(table.floor[table.particles == count].iloc[0], c=style.GREY, lw=0.8, ls="-.", label="k-means")
             ax.set_xscale("symlog", linthresh=100, linscale=0.7)
             ax.set(xlabel="iteration", ylabel="W2", title=f"{title}, M = {count}", xlim=(0, None))
-            style.legend(ax)
+            style.legend(ax, loc="upper right", ncols=2, columnspacing=1)
         yield name, figure
 
 
