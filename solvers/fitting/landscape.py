@@ -1,12 +1,13 @@
 """The log density as the stages of a fit see it: on NumPy rows, and −inf wherever it fails."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
 from shifr import arrays
-from shifr.errors import ArgumentError
+from shifr.errors import ArgumentError, EvaluationError
 from shifr.targets.base import Target
 
 _CHUNK = 512  # points at once, which bounds the memory of a model with much data
@@ -33,18 +34,32 @@ class Landscape:
     def __init__(self, target: Target) -> None:
         self.target, self.dim, self.evaluations = target, target.dim, 0
         self.names: list[str] = getattr(target, "names", ["x"] * target.dim)
+        self._refusal = ""
 
     def log_prob(self, x: np.ndarray) -> np.ndarray:
         self.evaluations += len(x)
         with torch.no_grad():
-            parts = [self.target.log_prob(part) for part in torch.from_numpy(x).split(_CHUNK)]
-        return np.nan_to_num(arrays.to_numpy(torch.cat(parts)), nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
+            values = self._table(lambda rows: [arrays.to_numpy(self.target.log_prob(rows))], x, 1)
+        return np.nan_to_num(values[:, 0], nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
 
     def raw(self, x: np.ndarray) -> Points:
         self.evaluations += len(x)
-        chunks = (np.ascontiguousarray(x[low : low + _CHUNK]) for low in range(0, len(x), _CHUNK))
-        parts = [self.target.evaluate(chunk, checked=False)[:2] for chunk in chunks]
-        return Points(x, *map(np.concatenate, zip(*parts, strict=True)))
+        table = self._table(lambda rows: self.target.evaluate(rows, checked=False)[:2], x, 1 + self.dim)
+        return Points(x, table[:, 0], table[:, 1:])
+
+    def _table(self, columns: Callable[[np.ndarray], Any], x: np.ndarray, width: int) -> np.ndarray:
+        """`columns(x)` side by side, with NaN at any point that the density refuses.
+
+        One such point, say with a singular covariance, fails its whole batch. Halving the batch finds it.
+        """
+        if len(x) <= _CHUNK:
+            try:
+                return np.column_stack(columns(np.ascontiguousarray(x)))
+            except EvaluationError as error:
+                if len(x) == 1:
+                    self._refusal = f" At one, {error}"
+                    return np.full((1, width), np.nan)
+        return np.concatenate([self._table(columns, half, width) for half in np.array_split(x, 2)])
 
     def __call__(self, x: np.ndarray) -> Points:
         found = self.raw(np.nan_to_num(x, posinf=0.0, neginf=0.0))
@@ -75,7 +90,7 @@ class Landscape:
         value = "NaN" if np.isnan(found.log_prob).any() else f"{found.log_prob[0]}"
         raise ArgumentError(
             f"The log density is {value} at all of the {12 * count} points tried. Check the data for NaN, and "
-            "give each constrained parameter its support."
+            f"give each constrained parameter its support.{self._refusal}"
         )
 
     def _require_gradients(self, points: Points) -> None:

@@ -98,6 +98,20 @@ def test_a_simplex_matches_its_closed_form():
     assert_close(draws, exact.mean(), exact.var() ** 0.5)
 
 
+def test_a_factorisation_that_fails_at_some_points_only_rules_those_out():
+    def log_density(p):
+        """The determinant of a correlation matrix is 1 − r², and r is left unconstrained."""
+        matrix = torch.eye(2) + p["r"] * (1 - torch.eye(2))
+        return 8 * torch.linalg.cholesky(matrix).diagonal().log().sum()
+
+    assert_close(shifr.fit(log_density, {"r": Param()}).draws()["r"], 0, 2 * stats.beta(5, 5).std())
+
+
+def test_a_density_that_refuses_every_point_is_quoted():
+    with pytest.raises(shifr.ShifrError, match=r"NaN at all.*positive-definite"):
+        shifr.fit(shifr.Target(lambda x: torch.linalg.cholesky(-1 - x[:, None] ** 2).sum((1, 2)), 1))
+
+
 def test_a_correlation_matrix_and_float32_data():
     data = normal(5, 3).float()
 
