@@ -6,6 +6,8 @@ Names are imported on first use, so that the command line starts without loading
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from shifr.compiled import forks as _forks  # noqa: F401  # notes now which process this is
+
 if TYPE_CHECKING:
     from shifr import solvers as solvers
     from shifr import targets as targets

@@ -8,11 +8,10 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import numba
 import numpy as np
 import torch
 
-from shifr.compiled import products
+from shifr.compiled import jit, products
 from shifr.compiled.lanes import routine
 
 #: A NumPy array on the compiled back end, a tensor on the torch back end.
@@ -26,7 +25,7 @@ def library(a: Array) -> Any:
 
 def compilable(a: torch.Tensor) -> bool:
     """Whether the compiled loops take this device and dtype."""
-    return a.device.type == "cpu" and a.dtype in (torch.float32, torch.float64)
+    return jit.ENABLED and a.device.type == "cpu" and a.dtype in (torch.float32, torch.float64)
 
 
 def to_tensor(a: Array) -> torch.Tensor:
@@ -86,7 +85,7 @@ def fused(formula: Callable[..., Array]) -> Callable[..., Array]:
     return dispatch
 
 
-@numba.njit(cache=True, nogil=True)
+@routine
 def _within(a: np.ndarray, low: float, high: float) -> bool:
     entries, inside = a.ravel(), True
     for k in range(len(entries)):
@@ -96,9 +95,9 @@ def _within(a: np.ndarray, low: float, high: float) -> bool:
 
 def within(a: Array, low: float = -1e308, high: float = np.inf) -> bool:
     """Whether low ≤ a < high everywhere, so never with a NaN. By default, whether `a` is finite."""
-    if isinstance(a, np.ndarray):
+    if isinstance(a, np.ndarray) and jit.ENABLED:
         return _within(a, low, high)
-    least, most = a.detach().aminmax()
+    least, most = to_tensor(a).detach().aminmax()
     return low <= least.item() and most.item() < high
 
 

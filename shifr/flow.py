@@ -9,6 +9,7 @@ import torch
 from shifr import arrays, checks
 from shifr.arrays import Array
 from shifr.cloud import Cloud
+from shifr.compiled import jit
 from shifr.errors import ArgumentError, EvaluationError
 from shifr.kernels import RBF
 from shifr.metrics import Metric, Stein, Wasserstein
@@ -142,6 +143,8 @@ class Flow:
         obstacle = None
         if recording:
             obstacle = "gradients are wanted"
+        elif not jit.ENABLED:
+            obstacle = "NUMBA_DISABLE_JIT is set"
         elif not arrays.compilable(x):
             obstacle = f"the particles are {x.dtype} on {x.device}"
         elif not all(getattr(part, "takes_numpy", False) for part in parts):

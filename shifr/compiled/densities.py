@@ -2,13 +2,13 @@
 
 import math
 
-import numba
 import numpy as np
 
+from shifr.compiled.jit import jit
 from shifr.compiled.lanes import routine
 
 
-@numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})  # NaN is kept
+@jit(error_model="numpy", fastmath={"reassoc", "contract"})  # NaN is kept
 def mixture(x: np.ndarray, means: np.ndarray, log_weights: np.ndarray) -> tuple[np.ndarray, ...]:
     """log π, the score and the responsibilities (M, components) of unit Gaussians around `means`."""
     count, dim = x.shape

@@ -18,6 +18,8 @@ from llvmlite import binding, ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic, models, overload, register_model
 
+from shifr.compiled.jit import jit
+
 # `products` keeps four values in registers. These sizes fill half of the register file with them.
 _FEATURES = numba.config.CPU_FEATURES
 if _FEATURES is None:
@@ -25,9 +27,9 @@ if _FEATURES is None:
 BYTES = 256 if "+avx512f" in _FEATURES else 64
 
 #: For inner loops. They allocate nothing, so threads need not contend for reference counts.
-loop = numba.njit(cache=True, nogil=True, error_model="numpy", _nrt=False)
+loop = jit(error_model="numpy", _nrt=False)
 #: For functions that allocate.
-routine = numba.njit(cache=True, nogil=True, error_model="numpy")
+routine = jit(error_model="numpy")
 
 
 class Lanes(types.Type):

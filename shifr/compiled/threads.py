@@ -1,7 +1,6 @@
 """Sharing blocks of particles among threads. `torch.set_num_threads` sets their number."""
 
 import functools
-import os
 import threading
 import time
 from collections.abc import Callable
@@ -11,21 +10,20 @@ import numba
 import numpy as np
 import torch
 
+from shifr.compiled.forks import is_fork
+from shifr.compiled.jit import jit
 from shifr.compiled.lanes import BYTES
 
 #: For the wrapper that runs a routine on one range of blocks in each thread.
-threaded = numba.njit(cache=True, nogil=True, parallel=True)
+threaded = jit(parallel=True)
 
 _WORTH_A_THREAD = 150_000  # multiply-adds; below this, waking a thread costs more than it saves
 _SLOWEST_RATE = 2e9  # multiply-adds a second that one core should manage
 _STALL = 1e-3  # seconds
 _alone_until = 0.0
 
-# Some of numba's thread pools abort when entered twice at once, or after a fork. Whoever cannot take this
-# lock works alone, and a forked child never can.
+# Some of numba's thread pools abort when entered twice at once. Whoever cannot take this lock works alone.
 _pool = threading.Lock()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=lambda: _pool.acquire(blocking=False))
 
 
 @functools.cache
@@ -47,7 +45,7 @@ def spread(
     """Run `alone(0, blocks, *args)`, or `together(workers, blocks, args)` if `work` multiply-adds merit it."""
     global _alone_until
     workers = min(blocks, work // _WORTH_A_THREAD + 1, torch.get_num_threads())
-    if workers < 2 or (began := time.perf_counter()) < _alone_until or not _pool.acquire(False):
+    if workers < 2 or is_fork() or (began := time.perf_counter()) < _alone_until or not _pool.acquire(False):
         return alone(0, blocks, *args)
     try:
         together(min(workers, _pool_size()), blocks, args)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from shifr import arrays, checks
 from shifr.arrays import Array
+from shifr.compiled import jit
 from shifr.errors import ArgumentError, EvaluationError, ShifrError
 from shifr.graphs import leaves
 
@@ -103,7 +104,7 @@ class Target:
 
     def _shortcut(self, x: Array, curvature: bool) -> Density | None:
         if isinstance(x, np.ndarray):
-            return self._compiled(x, curvature)
+            return self._compiled(x, curvature) if jit.ENABLED else None
         if not arrays.compilable(x) or (x.requires_grad and torch.is_grad_enabled()):
             return None
         density = self._compiled(np.ascontiguousarray(arrays.to_numpy(x)), curvature)

@@ -1,0 +1,85 @@
+"""Other machines' circumstances, each in a process of its own."""
+
+import os
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+import shifr
+from tests.support import ROOT
+
+CALLER = """
+from shifr.compiled.jit import jit
+from shifr.compiled.lanes import BYTES
+@jit()
+def width():
+    return BYTES
+print(width(), sum(width.stats.cache_hits.values()))
+"""
+
+
+def python(*arguments, cwd=None, **variables):
+    environment = {name: value for name, value in os.environ.items() if not name.endswith(("CACHE_DIR", "CACHE_HOME"))}
+    done = subprocess.run(
+        [sys.executable, *arguments], cwd=cwd, env=environment | variables, capture_output=True, text=True, timeout=200
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout.split()
+
+
+@pytest.fixture
+def copy(tmp_path):
+    """A folder with a copy of the package, and a script whose compiled function depends on another file."""
+    shutil.copytree(ROOT / "shifr", tmp_path / "shifr", ignore=shutil.ignore_patterns("__pycache__"))
+    (tmp_path / "caller.py").write_text(CALLER)
+    return tmp_path
+
+
+def test_the_cache_is_used_until_another_file_changes_or_it_is_damaged(copy):
+    width, hits = python("caller.py", cwd=copy)
+    assert hits == "0" and python("caller.py", cwd=copy) == [width, "1"]
+    lanes = copy / "shifr" / "compiled" / "lanes.py"
+    lanes.write_text(lanes.read_text() + "BYTES = 1024\n")
+    assert python("caller.py", cwd=copy) == ["1024", "0"]
+    (entry,) = copy.glob("__pycache__/*.nbc")
+    entry.write_bytes(entry.read_bytes()[:-50])
+    assert python("caller.py", cwd=copy) == ["1024", "0"]
+
+
+def test_no_folder_can_be_written(copy):
+    for folder in [copy, *(path for path in copy.rglob("*") if path.is_dir())]:
+        (folder / "__pycache__").touch()  # a file in the folder's place stops even root
+    assert python("caller.py", cwd=copy, HOME=str(copy / "caller.py"))[1] == "0"
+
+
+def test_torch_does_the_work_when_numba_is_switched_off():
+    program = """
+import shifr
+target = shifr.targets.CorrelatedGaussian(2)
+final = shifr.gad_pvi("KWGAD-CA-BLOB", target, target.sample(8), 5).final
+print(shifr.ksd(final, target), shifr.fit(target, particles=8).draws()["x"].std().item())
+"""
+    ksd, deviation = map(float, python("-c", program, NUMBA_DISABLE_JIT="1"))
+    target = shifr.targets.CorrelatedGaussian(2)
+    assert ksd == pytest.approx(shifr.ksd(shifr.gad_pvi("KWGAD-CA-BLOB", target, target.sample(8), 5).final, target))
+    assert deviation == pytest.approx(1, abs=0.05)
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="there is no fork here")
+def test_forks_are_noticed_whenever_shifr_is_imported():
+    program = """
+import multiprocessing, os
+def report():
+    from shifr.compiled.forks import is_fork
+    print(is_fork(), flush=True)
+child = multiprocessing.get_context("fork").Process(target=report)
+child.start()
+child.join()
+import shifr
+if os.fork():
+    os.wait()
+report()
+"""
+    assert python("-c", program) == ["True", "True", "False"]
