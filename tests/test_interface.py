@@ -16,6 +16,7 @@ MODULES = ["shifr", "shifr.solvers", "shifr.targets"]
 MODULES += [f"shifr.experiments.{name}" for name in ("studies", "sweeps", "tables")]
 #: Public by their spelling, but only for the package's own use.
 INTERNAL = {"evaluate", "check_dimension", "check", "climb", "profile", "ratio", "svgd", "log_prob_on_grid"}
+INTERNAL |= {"why_no_density"}
 
 
 def arguments(function):

@@ -77,6 +77,10 @@ class Target:
         """The deterministic target for one step."""
         return self
 
+    def why_no_density(self, x: Tensor) -> str:
+        """A sentence, after a space, on why the rows of x have no density; empty if that is not known."""
+        return ""
+
     def check_dimension(self, x: Tensor) -> Tensor:
         if x.ndim != 2 or x.shape[1] != self.dim:
             raise ArgumentError(
@@ -95,7 +99,7 @@ class Target:
             recording = torch.is_grad_enabled() and torch.is_tensor(x)
             density = self._by_autograd(arrays.to_tensor(x), curvature, recording).like(x)
         if checked and not (arrays.within(density.log_prob) and arrays.within(density.score)):
-            raise _not_finite(x, density)
+            raise _not_finite(self, x, density)
         return density
 
     def _compiled(self, x: np.ndarray, curvature: bool) -> Density | None:
@@ -120,7 +124,7 @@ class Target:
             keep = recording and any(tracked or leaf is not point for leaf in leaves(log_prob, score))
             if score is None:
                 if not log_prob.requires_grad and not arrays.within(log_prob):
-                    raise _not_finite(x, Density(log_prob, None))  # the likelier cause of the two
+                    raise _not_finite(self, x, Density(log_prob, None))  # the likelier cause of the two
                 score = _derivative("log_prob", log_prob, point, torch.ones_like(log_prob), keep or curvature)
 
         def product(u: Tensor) -> Tensor:
@@ -200,11 +204,12 @@ def _derivative(name: str, values: Tensor, x: Tensor, weights: Tensor, graph: bo
     return result
 
 
-def _not_finite(x: Array, density: Density) -> EvaluationError:
+def _not_finite(target: Target, x: Array, density: Density) -> EvaluationError:
     name, values = ("score", density.score) if arrays.within(density.log_prob) else ("log density", density.log_prob)
     i, value = arrays.first_outside(values)
     position = np.array2string(np.array(x[i].tolist()), precision=4, threshold=6)
     return EvaluationError(
         f"The {name} is {'NaN' if np.isnan(value) else value} at particle {i}, x = {position}. "
         "It must be finite everywhere: shifr.Model maps constrained parameters to the real line."
+        + target.why_no_density(arrays.to_tensor(x)[i : i + 1])
     )

@@ -3,19 +3,25 @@
 import contextlib
 import math
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections import Counter
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, biject_to, constraints
+from torch.distributions import biject_to, constraints
+from torch.overrides import TorchFunctionMode
 
 from shifr import checks
 from shifr.errors import ArgumentError, ShifrError, ShifrWarning
 from shifr.targets.base import Target
+from shifr.targets.breaches import Culprit, culprits
+from shifr.targets.supports import Guard
 
 Values = dict[str, Tensor]
+#: Data are impossible if they are so at these multiples of a probe. A `torch.where` may use them at some only.
+_PROBE_SCALES = (1.0, -1.0, 6.0, -6.0, 60.0, -60.0, 1e4, -1e4)
 
 
 @dataclass(frozen=True)
@@ -57,6 +63,8 @@ class Model(Target):
     names : list of str
         The parameter that each coordinate belongs to.
     vectorised : bool
+    doubts : list of str
+        What was warned of that could make the model other than its author meant.
     """
 
     def __init__(self, log_density: Callable[[Values], Any], params: Mapping[str, Param]) -> None:
@@ -68,8 +76,10 @@ class Model(Target):
         self.params, self._log_density = dict(params), log_density
         self.names = [name for name, param in entries for _ in range(math.prod(param._free_shape))]
         self._dtype, self.vectorised = torch.float64, True
-        super().__init__(lambda z: self._over_rows(lambda row: self._point(row)[0], z), len(self.names))
-        with torch.inference_mode(False), torch.enable_grad(), _unvalidated():
+        self._device: torch.device | None = None
+        self.doubts: list[str] = []
+        super().__init__(self._log_densities, len(self.names))
+        with torch.inference_mode(False), torch.enable_grad():
             self._try_out()
 
     @staticmethod
@@ -81,8 +91,18 @@ class Model(Target):
 
     def constrain(self, x: Any) -> Values:
         """The named parameters, each (M, *shape), for unconstrained rows x (M, dim)."""
-        values: Values = self._over_rows(self._values, self.check_dimension(checks.tensor("x", x)))
-        return values
+        rows = self.check_dimension(checks.tensor("x", x))
+        with Guard():
+            values = self._over_rows(self._values, rows)
+        return {name: value.to(rows.device) for name, value in values.items()}
+
+    def why_no_density(self, x: Tensor) -> str:
+        found = Counter(culprit.words for row in x[:32] for culprit in self._culprits(row) or ())
+        return f" In the model, {found.most_common(1)[0][0]}." if found else ""
+
+    def _log_densities(self, z: Tensor) -> Tensor:
+        with Guard() as guard:
+            return guard.total(self._over_rows(lambda row: self._point(row, guard), z))
 
     def _pieces(self, z: Tensor) -> Values:
         shapes = {name: param._free_shape for name, param in self.params.items()}
@@ -92,8 +112,8 @@ class Model(Target):
     def _values(self, z: Tensor) -> Values:
         return {name: biject_to(self.params[name].support)(piece) for name, piece in self._pieces(z).items()}
 
-    def _point(self, z: Tensor) -> tuple[Tensor, Values]:
-        """log π and the parameters at one point."""
+    def _point(self, z: Tensor, guard: Guard) -> Tensor:
+        """log π at one point, short of `guard.total`."""
         values = self._values(z)
         jacobian = sum(
             biject_to(self.params[name].support).log_abs_det_jacobian(piece, values[name]).sum()
@@ -109,26 +129,33 @@ class Model(Target):
             raise ArgumentError(
                 f"log_density must return a scalar for one point, not shape {tuple(result.shape)}. Sum its terms."
             )
-        return result.reshape(()) + jacobian, values
+        return result.reshape(()) + jacobian
 
     def _over_rows(self, function: Callable[[Tensor], Any], z: Tensor) -> Any:
-        with _unvalidated():
-            if self.vectorised:
-                return torch.vmap(function)(z)
-            rows = [function(row) for row in z]
+        z = z.to(self._device)
+        if self.vectorised:
+            return torch.vmap(function)(z)
+        rows = [function(row) for row in z]
         if isinstance(rows[0], dict):
             return {name: torch.stack([row[name] for row in rows]) for name in rows[0]}
         return torch.stack(rows)
 
+    def _traced(self, z: Tensor) -> tuple[Tensor, Guard]:
+        with torch.inference_mode(False), torch.enable_grad(), Guard(tracing=True) as guard:
+            return self._point(z.detach().to(self._device).clone().requires_grad_(), guard), guard
+
+    def _culprits(self, z: Tensor) -> list[Culprit] | None:
+        try:
+            log_density, guard = self._traced(z)
+        except (ValueError, RuntimeError):  # such as a factorisation that fails at this point
+            return None
+        return culprits(log_density, guard.breaches)
+
     def _try_out(self) -> None:
-        """Find the dtype that the model takes, and whether it vectorises."""
+        """Find how the model wants to be called, and check it."""
         z = torch.linspace(0.1, 0.9, 2 * self.dim, dtype=torch.float64).reshape(2, -1).requires_grad_()
         try:
-            try:
-                self._point(z[0])
-            except RuntimeError:
-                self._dtype = torch.float32  # matrix products refuse to mix float32 data with float64
-                self._point(z[0])
+            guard = self._find_device_and_dtype(z[0])
         except ShifrError:
             raise
         except Exception as error:
@@ -137,6 +164,11 @@ class Model(Target):
                 f"The log density {cause}: {type(error).__name__}: {error} (it is given tensors named "
                 f"{', '.join(self.params)})."
             ) from error
+        if guard.breaches and not guard.breaches[0].terms.is_meta:
+            self._require_possible_data(z[0])
+        self.doubts = self._find_doubts(guard)
+        for doubt in self.doubts:
+            warnings.warn(doubt, ShifrWarning, stacklevel=3)
         try:
             self._log_prob(z)
         except Exception as error:
@@ -148,13 +180,42 @@ class Model(Target):
                 stacklevel=3,
             )
 
+    def _find_device_and_dtype(self, z: Tensor) -> Guard:
+        self._device = device_used_by(lambda: self._traced(z))
+        try:
+            return self._traced(z)[1]
+        except RuntimeError:
+            self._dtype = torch.float32  # matrix products refuse to mix float32 data with float64
+            return self._traced(z)[1]
 
-@contextlib.contextmanager
-def _unvalidated() -> Iterator[None]:
-    """torch.distributions would refuse a whole batch for one bad point, where NaN marks that point alone."""
-    before = Distribution._validate_args
-    Distribution.set_default_validate_args(False)
-    try:
-        yield
-    finally:
-        Distribution.set_default_validate_args(before)
+    def _require_possible_data(self, z: Tensor) -> None:
+        probes = [self._culprits(scale * z) for scale in _PROBE_SCALES]
+        found = [[culprit for culprit in probe if culprit.fixed] for probe in probes if probe is not None]
+        if found and all(found):
+            raise ArgumentError(
+                f"No parameter can explain the data: {found[0][0].words}. Recode or mask such values, or choose "
+                "another distribution."
+            )
+
+    def _find_doubts(self, guard: Guard) -> list[str]:
+        return [
+            f"Values of shape {tuple(value.shape)} meet a {type(distribution).__name__} of shape "
+            f"{tuple(distribution.batch_shape)}, so each is scored under every member. If one each was meant, "
+            "give both the same shape."
+            for distribution, value in guard.crossed[:1]
+        ]
+
+
+def device_used_by(function: Callable[[], object]) -> torch.device | None:
+    """The first device other than the CPU whose tensors the function touches before it returns or fails."""
+    found: list[torch.device] = []
+
+    class Watch(TorchFunctionMode):
+        def __torch_function__(self, operation: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+            operands = [item for arg in args for item in (arg if isinstance(arg, list | tuple) else [arg])]
+            found.extend(item.device for item in operands if torch.is_tensor(item) and item.device.type != "cpu")
+            return operation(*args, **kwargs or {})
+
+    with contextlib.suppress(Exception), Watch():  # the next call meets any failure again, and reports it
+        function()
+    return found[0] if found else None

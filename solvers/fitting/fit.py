@@ -2,7 +2,7 @@
 
 import time
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -94,10 +94,15 @@ def fit(
         **{"method": method, "solver": names.name_of(stepper), "seed": int(seed)},
         "seconds": time.perf_counter() - began,
     }
-    return Posterior(final, values, diagnostics, doubts, pool, weights)
+    return Posterior(final, values, diagnostics, getattr(target, "doubts", []) + doubts, pool, weights)
 
 
 def _as_target(model: Any, params: Any, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> Target:
+    if hasattr(args, "shape") or isinstance(args, str | Mapping) or not isinstance(args, Iterable):
+        raise ArgumentError(
+            f"args must be a tuple of the model's arguments, not a {type(args).__name__}. One argument needs a "
+            "comma, as in args=(y,): without it, (y) is just y."
+        )
     if (isinstance(model, Target) and params is not None) or ((args or kwargs) and params is not None):
         raise ArgumentError("params goes with a log density, and args and kwargs with a Pyro model. Give one kind.")
     if isinstance(model, Target):

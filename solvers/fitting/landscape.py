@@ -90,7 +90,7 @@ class Landscape:
         value = "NaN" if np.isnan(found.log_prob).any() else f"{found.log_prob[0]}"
         raise ArgumentError(
             f"The log density is {value} at all of the {12 * count} points tried. Check the data for NaN, and "
-            f"give each constrained parameter its support.{self._refusal}"
+            f"give each constrained parameter its support.{self._refusal}{self.target.why_no_density(torch.tensor(x))}"
         )
 
     def _require_gradients(self, points: Points) -> None:

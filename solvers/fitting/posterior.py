@@ -1,5 +1,6 @@
 """What a fit returns."""
 
+import warnings
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor
 
 from shifr import checks
-from shifr.errors import ArgumentError, import_extra
+from shifr.errors import ArgumentError, ShifrWarning, import_extra
 from shifr.particles import Particles
 from shifr.solvers import archive
 from shifr.solvers.fitting.spreading import resample
@@ -69,7 +70,8 @@ class Posterior:
         rows, w = {}, self._weights
         for name, column in self._columns().items():
             mean = w @ column
-            quantiles = np.quantile(column, [0.05, 0.5, 0.95], weights=w, method="inverted_cdf")
+            order = column.argsort()
+            quantiles = column[order[w[order].cumsum().searchsorted(np.array([0.05, 0.5, 0.95]) * w.sum())]]
             rows[name] = [mean, np.sqrt(w @ (column - mean) ** 2), *quantiles]
         return pandas.DataFrame.from_dict(rows, "index", columns=["mean", "sd", "q05", "q50", "q95"])
 
@@ -96,9 +98,19 @@ class Posterior:
         return pair_plot({name: columns[name][index] for name in shown})
 
     def to_arviz(self, n: int = 4000, seed: int = 0) -> Any:
-        """`draws` as one chain of an ArviZ `InferenceData`. Its R-hat and ESS mean nothing for resampled draws."""
-        draws = {name: values.numpy()[None] for name, values in self.draws(n, seed).items()}
-        return import_extra("arviz", "bayes").from_dict(posterior=draws)
+        """`draws` as one chain for ArviZ: an `InferenceData` before its version 1, and a `DataTree` since.
+
+        R-hat and ESS mean nothing for resampled draws. A name that ArviZ cannot hold is changed, with a warning.
+        """
+        arviz, draws = import_extra("arviz", "bayes"), self.draws(n, seed)
+        names = _arviz_names(draws)
+        for name, new in names.items():
+            if new != name:
+                warnings.warn(f"ArviZ cannot hold the name {name!r}, so it is {new!r}.", ShifrWarning, stacklevel=2)
+        group = {names[name]: values.numpy()[None] for name, values in draws.items()}
+        if arviz.__version__.startswith("0."):
+            return arviz.from_dict(posterior=group)
+        return arviz.from_dict({"posterior": group}, sample_dims=["chain", "draw"])
 
     def save(self, path: archive.PathLike) -> None:
         """Write one .npz file, which `shifr.load` reads without the model."""
@@ -117,3 +129,16 @@ class Posterior:
         )
         particles = Particles._unchecked(x, torch.zeros_like(x), w)
         return cls(particles, values, header["diagnostics"], header["warnings"], pool, arrays["weights"])
+
+
+def _arviz_names(draws: dict[str, Tensor]) -> dict[str, str]:
+    """A variable cannot share its name with a dimension, and in a tree or a netCDF file "/" separates groups."""
+    names: dict[str, str] = {}
+    taken = {"chain", "draw"}
+    for name in sorted(draws, key=len):  # a variable comes before any that is named like its dimensions
+        new = name.replace("/", "_")
+        while new in taken or (new != name and new in draws):
+            new += "_"
+        names[name] = new
+        taken |= {new, *(f"{new}_dim_{k}" for k in range(draws[name].ndim - 1))}
+    return names

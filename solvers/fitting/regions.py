@@ -13,6 +13,7 @@ from torch.distributions import constraints
 from shifr.errors import ArgumentError
 from shifr.solvers.fitting.climbing import climb
 from shifr.solvers.fitting.landscape import Landscape, Points
+from shifr.targets.supports import elementwise
 
 _STARTS, _PROBES, _FITS = 32, 256, 8
 _NEGLIGIBLE = 12.0  # in log mass
@@ -137,7 +138,7 @@ def _require_proper(landscape: Landscape, region: Region) -> None:
     deviations = np.hypot.reduce(region.root, axis=1)
     params = getattr(landscape.target, "params", {})
     supports = [params[name].support if name in params else constraints.real for name in landscape.names]
-    free = np.array([getattr(support, "base_constraint", support) is constraints.real for support in supports])
+    free = np.array([isinstance(elementwise(support), type(constraints.real)) for support in supports])
     # A constrained parameter is a logarithm or a logit, whose value overflows long before.
     endless = ~(np.maximum(deviations, abs(region.mean)) < np.where(free, _ENDLESS, 100.0))
     if not endless.any():

@@ -1,0 +1,177 @@
+"""Zero density outside the support of a torch distribution, point by point and under `vmap`.
+
+torch's validation refuses a whole batch for one bad point. Without it, `log_prob` outside the support is often finite
+and wrong. So while a model runs, an attribute hook on `Distribution` hides the validation from that thread and guards
+each `log_prob`. No flag is set, other threads see no change, and the hook goes when the last model returns.
+"""
+
+import functools
+import threading
+from collections.abc import Callable
+from contextvars import ContextVar
+from typing import Any, NamedTuple, Self
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, constraints, transform_to
+
+#: Stands for log 0 within a model. It is finite, so that a mask's 0 removes it; a mixture ignores it as it should.
+LOG_ZERO = -1e30
+#: A sum past this holds a `LOG_ZERO`.
+_SWAMPED = 1e20
+#: These leave the question to their parts, whose own `log_prob` is guarded. A part may be masked, or one of several.
+_COMPOSITES = {
+    *("Independent", "MixtureSameFamily", "MaskedMixture"),
+    *("MaskedDistribution", "ExpandedDistribution", "ZeroInflatedDistribution"),
+}
+#: A breach of these gives NaN or a failed factorisation without our help.
+_SELF_EVIDENT = (type(constraints.real), type(constraints.positive_definite), type(constraints.dependent))
+
+
+class Breach(NamedTuple):
+    """Values outside a support. `terms` is what stood in for their log densities, and `valid` marks the others."""
+
+    site: str | None
+    distribution: Distribution
+    value: Tensor
+    valid: Tensor
+    terms: Tensor
+
+
+class Guard:
+    """A context in which torch distributions have no density outside their supports. Pass the sum to `total`.
+
+    With `tracing`, for one point outside `vmap`, it lists the `breaches`, and in `crossed` each distribution whose
+    `log_prob` met a column with a row. `site` is the caller's name for what is being evaluated.
+    """
+
+    def __init__(self, tracing: bool = False) -> None:
+        self.site: str | None = None
+        self.breaches: list[Breach] = []
+        self.crossed: list[tuple[Distribution, Tensor]] = []
+        self._tracing, self._breached = tracing, False
+
+    def __enter__(self) -> Self:
+        self._token = _guard.set(self)
+        _hook.hold()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        _hook.release()
+        _guard.reset(self._token)
+
+    def total(self, log_density: Tensor) -> Tensor:
+        """The log density, as −inf wherever a breach counts towards it."""
+        return torch.where(log_density.abs() > _SWAMPED, -torch.inf, log_density) if self._breached else log_density
+
+    def log_prob(self, distribution: Distribution, unguarded: Callable[..., Tensor], value: Any, **options: Any) -> Any:
+        """`LOG_ZERO` for a value outside the support, and NaN for a parameter outside its range."""
+        support = _support(distribution)
+        valid = None if support is None else _unless_all(support.check(torch.as_tensor(value)))
+        if support is None or valid is None:
+            terms = unguarded(value, **options)
+        else:
+            self._breached, value = True, torch.as_tensor(value)
+            terms = unguarded(_brought_inside(value, valid, support), **options)
+            stand_in = torch.full_like(terms, LOG_ZERO).requires_grad_() if self._tracing else LOG_ZERO
+            terms = torch.where(valid, terms, stand_in)
+            if isinstance(stand_in, Tensor):
+                self.breaches.append(Breach(self.site, distribution, value, valid.expand(terms.shape), stand_in))
+        if self._tracing and torch.is_tensor(value) and _is_crossed(distribution, value, terms):
+            self.crossed.append((distribution, value))
+        proper = _proper_parameters(distribution)
+        return terms if proper is None else torch.where(proper, terms, torch.nan)
+
+
+def _unless_all(valid: Tensor) -> Tensor | None:
+    """None where it is cheap to see that all is well, at all points of a `vmap` too."""
+    return None if valid.device.type == "cpu" and torch._is_all_true(valid) else valid
+
+
+def _support(distribution: Distribution) -> constraints.Constraint | None:
+    try:
+        support = distribution.support
+    except NotImplementedError:
+        return None
+    if isinstance(support, constraints.multinomial):  # its log_prob takes the total from the counts
+        return constraints.independent(constraints.nonnegative, 1)
+    return None if support is None or constraints.is_dependent(support) else support
+
+
+def _brought_inside(value: Tensor, valid: Tensor, support: constraints.Constraint) -> Tensor:
+    """Harmless values in place of the invalid ones, whose NaN gradient or bad index a mask would not remove."""
+    if support.event_dim:
+        return value.nan_to_num()
+    if support.is_discrete or not value.is_floating_point():
+        return torch.where(valid, value, getattr(support, "lower_bound", int(not support.is_discrete)))
+    try:
+        return torch.where(valid, value, transform_to(support)(value.new_zeros(())))
+    except NotImplementedError:
+        return value
+
+
+def _proper_parameters(distribution: Distribution) -> Tensor | None:
+    """Which members of the batch have parameters within their ranges; None for all."""
+    try:
+        ranges = distribution.arg_constraints
+    except NotImplementedError:
+        return None
+    proper = None
+    for name, constraint in ranges.items():
+        parameter = vars(distribution).get(name)  # not one that is derived on demand
+        if torch.is_tensor(parameter) and not isinstance(elementwise(constraint), _SELF_EVIDENT):
+            valid = _unless_all(constraint.check(parameter))
+            if valid is not None:
+                valid = valid if valid.ndim <= len(distribution.batch_shape) else valid.all()
+                proper = valid if proper is None else proper & valid
+    return proper
+
+
+def elementwise(constraint: constraints.Constraint) -> constraints.Constraint:
+    """The constraint on each entry, if it is one repeated; otherwise the constraint itself."""
+    while isinstance(constraint, constraints.independent):
+        constraint = constraint.base_constraint
+    return constraint
+
+
+def _is_crossed(distribution: Distribution, value: Tensor, terms: Tensor) -> bool:
+    """Whether n observations have met n distributions in n² terms."""
+    count = distribution.batch_shape.numel()
+    return count > 1 and value.numel() == count and terms.numel() == count**2 and not value.requires_grad
+
+
+@functools.cache
+def _is_composite(kind: type) -> bool:
+    return any(base.__name__ in _COMPOSITES for base in kind.__mro__)
+
+
+def _attribute(distribution: Distribution, name: str) -> Any:
+    found = object.__getattribute__(distribution, name)
+    if name not in ("log_prob", "_validate_args") or (guard := _guard.get()) is None:
+        return found
+    if name == "_validate_args":
+        return False
+    return found if _is_composite(type(distribution)) else functools.partial(guard.log_prob, distribution, found)
+
+
+class _Hook:
+    """Keeps `_attribute` in place for as long as any thread needs it."""
+
+    def __init__(self) -> None:
+        self._lock, self._holders = threading.Lock(), 0
+
+    def hold(self) -> None:
+        with self._lock:
+            self._holders += 1
+            if self._holders == 1:
+                Distribution.__getattribute__ = _attribute  # type: ignore[method-assign,assignment]
+
+    def release(self) -> None:
+        with self._lock:
+            self._holders -= 1
+            if not self._holders:
+                del Distribution.__getattribute__
+
+
+_guard: ContextVar[Guard | None] = ContextVar("guard", default=None)
+_hook = _Hook()
