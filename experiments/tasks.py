@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from shifr import arrays, checks
-from shifr.diagnostics import TRANSPORT_LIMIT, ksd, w2
+from shifr.diagnostics import ksd, w2
 from shifr.errors import ArgumentError
 from shifr.experiments import datasets, references, user_files
 from shifr.experiments.tables import Table, read_table
@@ -20,6 +20,7 @@ from shifr.particles import Particles
 from shifr.solvers.randomness import Stream, generator
 from shifr.targets import CorrelatedGaussian, GaussianMixture, GaussianProcess, NeuralNetwork
 from shifr.targets.base import Target
+from shifr.transport import TRANSPORT_LIMIT
 
 GAUSSIAN_PROCESS_LIMIT = 2000  # rows
 PARTICLE_LIMIT = 10**8  # particles times dimensions

@@ -11,6 +11,9 @@ import torch
 
 from shifr.errors import ArgumentError
 
+#: The most numbers in one array whose size follows from an argument.
+ARRAY_LIMIT = 10**8
+
 
 def number(name: str, value: Any, *, above: float | None = None, least: float | None = None) -> float:
     """`value` as a finite float that is greater than `above` and no less than `least`."""
@@ -30,6 +33,12 @@ def integer(name: str, value: Any, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ArgumentError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
+
+
+def memory(what: str, count: int, remedy: str) -> None:
+    """Refuse, before it is allocated, an array of `count` numbers that is past the limit."""
+    if count > ARRAY_LIMIT:
+        raise ArgumentError(f"{what} would hold {count:,} numbers, past the limit of {ARRAY_LIMIT:,}. {remedy}")
 
 
 def choice(name: str, value: Any, options: Iterable[str]) -> str:
@@ -63,9 +72,9 @@ def provides(name: str, value: Any, methods: Iterable[str], example: str) -> Non
 
 
 def tensor(name: str, value: Any) -> torch.Tensor:
-    """A tensor keeps its floating dtype and its device; anything else is copied to float64."""
+    """A tensor keeps its device, and float32 or float64. Shorter floats become float32, and all else float64."""
     if isinstance(value, torch.Tensor) and value.is_floating_point():
-        return value
+        return value if value.element_size() >= 4 else value.float()
     if isinstance(value, torch.Tensor) and not value.is_complex():
         return value.double()
     try:

@@ -1,7 +1,6 @@
 """Diagnostics: numbers that score a set of weighted particles."""
 
 import math
-import warnings
 from typing import Any
 
 import numpy as np
@@ -9,15 +8,12 @@ import torch
 
 from shifr import arrays, checks
 from shifr.cloud import Cloud
-from shifr.errors import ArgumentError, ShifrError
+from shifr.errors import ArgumentError
 from shifr.kernels import IMQ, Bandwidth, Kernel
 from shifr.particles import Particles, as_particles
 from shifr.smoothings import KSDD
 from shifr.targets.base import Target
-
-#: The most pairs in a transport problem; the network simplex needs about 40 bytes for each.
-TRANSPORT_LIMIT = 50_000_000
-_SIMPLEX_ITERATIONS = 2_000_000_000
+from shifr.transport import transport_cost
 
 
 def _checked(value: Any) -> Particles:
@@ -29,6 +25,8 @@ def _checked(value: Any) -> Particles:
 def w2(particles: Any, reference: Any, *, subsample: int | None = None, seed: int = 0) -> float:
     """The exact 2-Wasserstein distance between two weighted sets of points.
 
+    In one dimension it is a sort. In more, the plan is checked against a lower bound, to one part in a million.
+
     Parameters
     ----------
     particles, reference : Particles or (N, d)
@@ -39,27 +37,7 @@ def w2(particles: Any, reference: Any, *, subsample: int | None = None, seed: in
     (x, a), (y, b) = (_measure(_checked(side), subsample, rng) for side in (particles, reference))
     if x.shape[1] != y.shape[1]:
         raise ArgumentError(f"The particles have dimension {x.shape[1]}, but the reference has {y.shape[1]}.")
-    if len(x) * len(y) > TRANSPORT_LIMIT:
-        raise ArgumentError(
-            f"A transport problem of {len(x):,} x {len(y):,} points is past the limit of {TRANSPORT_LIMIT:,} "
-            "pairs. Pass subsample=5000."
-        )
-    import ot
-    from scipy.spatial.distance import cdist
-
-    cost = cdist(x, y, "sqeuclidean")
-    scale = float(cost.max())
-    if not math.isfinite(scale):
-        raise ArgumentError("Squared distances between the particles and the reference overflow.")
-    if scale == 0:
-        return 0.0
-    cost /= scale  # the simplex has an absolute tolerance
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # POT reports failure by a warning; the result code is checked below
-        squared, log = ot.emd2(a, b, cost, numItermax=_SIMPLEX_ITERATIONS, log=True)
-    if log["result_code"] != 1:
-        raise ShifrError(f"The transport problem was not solved ({log['warning']}). Try subsample=.")
-    return math.sqrt(scale * float(squared))
+    return math.sqrt(transport_cost(x, a, y, b))
 
 
 def _measure(particles: Particles, subsample: int | None, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
@@ -67,7 +45,7 @@ def _measure(particles: Particles, subsample: int | None, rng: np.random.Generat
     if subsample is not None and len(x) > checks.integer("subsample", subsample):
         weighted = bool(np.ptp(w) > 0)
         x, w = x[rng.choice(len(x), subsample, replace=weighted, p=w / w.sum())], np.ones(subsample)
-    return x[w > 0], w[w > 0] / w.sum()
+    return x[w > 0], w[w > 0]
 
 
 def ksd(particles: Any, target: Target, *, kernel: Kernel | None = None, bandwidth: Bandwidth = 1.0) -> float:
@@ -94,6 +72,9 @@ def ess(particles: Any) -> float:
 def moments(particles: Any) -> tuple[torch.Tensor, torch.Tensor]:
     """The weighted mean (d,) and covariance (d, d), without a correction for bias."""
     particles = as_particles(particles)
+    checks.memory(
+        f"A covariance in {particles.x.shape[1]:,} dimensions", particles.x.shape[1] ** 2, "Use fewer coordinates."
+    )
     w = particles.w / particles.w.sum()
     mean = w @ particles.x
     deviations = particles.x - mean

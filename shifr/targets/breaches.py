@@ -29,7 +29,7 @@ def culprits(log_density: Tensor, breaches: list[Breach]) -> list[Culprit]:
 
 
 def _is_fixed(breach: Breach) -> bool:
-    bounds = vars(elementwise(breach.distribution.support)).values()
+    bounds = vars(elementwise(breach.support)).values()
     return not any(torch.is_tensor(part) and part.requires_grad for part in (breach.value, *bounds))
 
 
@@ -39,5 +39,5 @@ def _in_words(breach: Breach, places: list[list[int]]) -> str:
     shown = f"{value.item():g}" if value.ndim == 0 else f"{value.tolist()!s:.80}"
     site = "" if breach.site is None else f" of the site {breach.site!r}"
     index = f" at index {place}" if place else ""
-    support = type(elementwise(distribution.support)).__name__.lstrip("_")
+    support = type(elementwise(breach.support)).__name__.lstrip("_")
     return f"the value {shown}{index}{site} is outside the support of {type(distribution).__name__} ({support})"

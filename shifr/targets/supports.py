@@ -33,6 +33,7 @@ class Breach(NamedTuple):
 
     site: str | None
     distribution: Distribution
+    support: constraints.Constraint
     value: Tensor
     valid: Tensor
     terms: Tensor
@@ -76,7 +77,8 @@ class Guard:
             stand_in = torch.full_like(terms, LOG_ZERO).requires_grad_() if self._tracing else LOG_ZERO
             terms = torch.where(valid, terms, stand_in)
             if isinstance(stand_in, Tensor):
-                self.breaches.append(Breach(self.site, distribution, value, valid.expand(terms.shape), stand_in))
+                valid = valid.expand(terms.shape)
+                self.breaches.append(Breach(self.site, distribution, support, value, valid, stand_in))
         if self._tracing and torch.is_tensor(value) and _is_crossed(distribution, value, terms):
             self.crossed.append((distribution, value))
         proper = _proper_parameters(distribution)
@@ -151,7 +153,8 @@ def _attribute(distribution: Distribution, name: str) -> Any:
         return found
     if name == "_validate_args":
         return False
-    return found if _is_composite(type(distribution)) else functools.partial(guard.log_prob, distribution, found)
+    kind: type = type(distribution)
+    return found if _is_composite(kind) else functools.partial(guard.log_prob, distribution, found)
 
 
 class _Hook:
