@@ -72,9 +72,7 @@ def ess(particles: Any) -> float:
 def moments(particles: Any) -> tuple[torch.Tensor, torch.Tensor]:
     """The weighted mean (d,) and covariance (d, d), without a correction for bias."""
     particles = as_particles(particles)
-    checks.memory(
-        f"A covariance in {particles.x.shape[1]:,} dimensions", particles.x.shape[1] ** 2, "Use fewer coordinates."
-    )
+    checks.memory("The covariance", particles.x.shape[1] ** 2, "Pass fewer coordinates.")
     w = particles.w / particles.w.sum()
     mean = w @ particles.x
     deviations = particles.x - mean

@@ -11,6 +11,7 @@ from shifr.arrays import Array
 from shifr.cloud import Cloud
 from shifr.compiled import jit
 from shifr.errors import ArgumentError, EvaluationError
+from shifr.graphs import refuse_forward_mode
 from shifr.kernels import RBF
 from shifr.metrics import Metric, Stein, Wasserstein
 from shifr.pairwise import Workspace
@@ -76,6 +77,7 @@ class Flow:
 
     def __call__(self, t: Any, y: Any) -> Any:
         """dy/dt: a NumPy array if y is one, and otherwise a tensor."""
+        refuse_forward_mode()
         time = t.item() if torch.is_tensor(t) else float(t)
         x, v, w = self._split(self._checked(y))
         density = self.target.evaluate(x, self._curvature)

@@ -1,8 +1,14 @@
-"""Finding out which tensors a result could be differentiated by."""
+"""Autograd graphs: what a result could be differentiated by, and marking what cannot be."""
 
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
+from torch.autograd import forward_ad
+from torch.overrides import TorchFunctionMode
+
+from shifr.errors import ArgumentError
 
 
 def leaves(*results: Any) -> list[torch.Tensor]:
@@ -20,3 +26,72 @@ def leaves(*results: Any) -> list[torch.Tensor]:
             found[id(node.variable)] = node.variable
         waiting.extend(parent for parent, _ in node.next_functions)
     return list(found.values())
+
+
+class Operands(TorchFunctionMode):
+    """A context that lists, in `tensors`, every tensor given to a torch operation."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.tensors: list[torch.Tensor] = []
+
+    def __torch_function__(self, operation: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        for arg in (*args, *(kwargs or {}).values()):
+            self.tensors.extend(filter(torch.is_tensor, arg if isinstance(arg, list | tuple) else [arg]))
+        return operation(*args, **kwargs or {})
+
+
+def captured(function: Callable[[], object]) -> list[torch.Tensor]:
+    """The results of earlier operations, with a graph, that the function reads: those that two calls have in common."""
+    with Operands() as first:
+        function()
+    with Operands() as second:
+        function()
+    again = set(map(id, second.tensors))
+    return list({id(tensor): tensor for tensor in first.tensors if id(tensor) in again and tensor.grad_fn}.values())
+
+
+@contextlib.contextmanager
+def as_leaves(tensors: Sequence[torch.Tensor]) -> Iterator[None]:
+    """Let no gradient pass through these tensors, so that each derivative is a partial one."""
+
+    def block(passed: tuple[torch.Tensor | None, ...], _: object) -> tuple[None, ...]:
+        return (None,) * len(passed)
+
+    with contextlib.ExitStack() as stack:
+        for tensor in tensors:
+            if tensor.grad_fn is not None:
+                stack.enter_context(tensor.grad_fn.register_hook(block))
+        yield
+
+
+def first_order_only(gradient: torch.Tensor, inputs: list[torch.Tensor], solver: str) -> torch.Tensor:
+    """For a backward pass that keeps no graph: the gradient, with any derivative of it by `inputs` refused.
+
+    torch's `once_differentiable` is not enough. Its error is not linked to the inputs, so `autograd.grad` skips it.
+    """
+    result: torch.Tensor = _Refusal.apply(solver, gradient, *inputs) if torch.is_grad_enabled() else gradient
+    return result
+
+
+class _Refusal(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, solver: str, gradient: torch.Tensor, *inputs: torch.Tensor) -> torch.Tensor:
+        ctx.solver = solver
+        return gradient.clone()
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: torch.Tensor) -> None:
+        raise ArgumentError(
+            f"{ctx.solver} gives first derivatives only. For a second derivative use an explicit solver without "
+            'adjoint=True, such as Torchdiffeq("rk4", dt).'
+        )
+
+
+def refuse_forward_mode() -> None:
+    """Dual numbers and `torch.func` do not see through a score that autograd takes, and would drop its derivative."""
+    if forward_ad._current_level >= 0 or torch._C._are_functorch_transforms_active():
+        raise ArgumentError(
+            "A flow cannot be differentiated in forward mode, or under a transform of torch.func. "
+            "Use torch.autograd.grad or torch.autograd.functional."
+        )

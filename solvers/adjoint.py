@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torchdiffeq import odeint_adjoint
 
+from shifr.graphs import as_leaves, first_order_only
 from shifr.solvers.field import Field
 
 
@@ -43,14 +44,17 @@ class _Replayed(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, step: tuple[Any, Field], end: Tensor, y: Tensor, *parameters: Tensor) -> Tensor:
         ctx.step = step
-        ctx.save_for_backward(y)
+        ctx.save_for_backward(y, *parameters)
         return end.clone()
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Any, ...]:
         replay, field = ctx.step
-        with torch.enable_grad():
+        with torch.enable_grad(), as_leaves(field.parameters):
             start = ctx.saved_tensors[0].detach().requires_grad_()
-            gradients = torch.autograd.grad(replay(start), [start, *field.parameters], gradient)
+            gradients = torch.autograd.grad(
+                replay(start), [start, *field.parameters], gradient.detach(), retain_graph=True
+            )
         field.use(field.target)  # lets go of the last evaluation's graph
-        return None, None, *gradients
+        inputs = [gradient, *ctx.saved_tensors]
+        return None, None, *(first_order_only(part, inputs, "The adjoint equation") for part in gradients)

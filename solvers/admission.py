@@ -1,13 +1,14 @@
 """The checks that a run must pass before its first step."""
 
+import warnings
 from typing import Any
 
 import torch
 
 from shifr import checks
-from shifr.errors import ArgumentError
+from shifr.errors import ArgumentError, ShifrWarning
 from shifr.flow import Flow
-from shifr.graphs import leaves
+from shifr.graphs import captured, leaves
 from shifr.reactions import DuplicateKill
 from shifr.solvers.stepper import Stepper
 from shifr.targets.base import Density, Target
@@ -56,7 +57,7 @@ def saved_times(save_at: Any, t0: float, t1: float, packed: torch.Tensor) -> lis
 
 
 def parameters(
-    flow: Flow, target: Target, x: torch.Tensor, density: Density, t0: float, gradients: bool | None
+    flow: Flow, target: Target, x: torch.Tensor, density: Density, times: list[float], gradients: bool | None
 ) -> list[torch.Tensor]:
     """The tensors within the flow to record gradients for.
 
@@ -66,12 +67,26 @@ def parameters(
         return []
     if x.requires_grad:  # the start's own leaves are not the flow's
         density = target.evaluate(x.detach())
-    coefficients = leaves(*flow._coefficients(t0))
+    ahead = gradients or x.requires_grad or leaves(*flow._coefficients(times[0]), density.log_prob)
+    coefficients = leaves(*(value for t in (times if ahead else times[:1]) for value in flow._coefficients(t)))
     inside = [leaf for leaf in leaves(density.log_prob, density.score) if leaf is not density.point]
     asked = gradients or coefficients or x.requires_grad
     if not asked and all(isinstance(leaf, torch.nn.Parameter) for leaf in inside):
         return []
-    return list({id(leaf): leaf for leaf in (*coefficients, *inside)}.values())
+    found = list({id(leaf): leaf for leaf in (*coefficients, *inside)}.values())
+    # A gradient may be asked for by a tensor between the leaves and the flow, as torch's `hessian` does.
+    return found and found + captured(lambda: (target.evaluate(x.detach()), *map(flow._coefficients, times)))
+
+
+def warn_of_dropped_gradient(flow: Flow, times: list[float]) -> None:
+    """After a run without a graph, whose damping or rate may have come to require a gradient on the way."""
+    if any(leaves(*flow._coefficients(t)) for t in times):
+        warnings.warn(
+            "The damping or the rate requires a gradient, but not at the start, so no graph was kept. "
+            "Pass gradients=True, or gradients=False.",
+            ShifrWarning,
+            stacklevel=3,
+        )
 
 
 def check_gradients(flow: Flow, recording: bool) -> None:

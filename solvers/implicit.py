@@ -11,6 +11,7 @@ from torch import Tensor
 from shifr import arrays, checks
 from shifr.arrays import Array
 from shifr.errors import EvaluationError
+from shifr.graphs import first_order_only
 from shifr.solvers.field import Field
 from shifr.solvers.stepper import FixedStepper
 
@@ -117,6 +118,7 @@ class _ImplicitFunction(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, explicit: Tensor, root: Tensor, graph: tuple[Tensor, Tensor]) -> Tensor:
         ctx.graph = graph
+        ctx.save_for_backward(explicit)
         return root.clone()
 
     @staticmethod
@@ -128,4 +130,5 @@ class _ImplicitFunction(torch.autograd.Function):
             return u - arrays.to_numpy(pulled)
 
         rtol = torch.finfo(root.dtype).eps ** 0.66
-        return arrays.like(_gmres(product, arrays.to_numpy(gradient), rtol, 50), root), None, None
+        pulled = arrays.like(_gmres(product, arrays.to_numpy(gradient), rtol, 50), root)
+        return first_order_only(pulled, [gradient, *ctx.saved_tensors], "ImplicitEuler"), None, None

@@ -13,6 +13,7 @@ from shifr import arrays, checks
 from shifr.arrays import Array
 from shifr.errors import ArgumentError, ShifrError
 from shifr.flow import Flow
+from shifr.graphs import refuse_forward_mode
 from shifr.particles import Particles
 from shifr.solvers import admission, failure, names
 from shifr.solvers.clocks import clock_for, wound
@@ -66,7 +67,9 @@ class Integrator:
         self._seed = checks.integer("seed", seed, 0)
         self._steady = None if steady is None else checks.number("steady", steady, above=0)
         self._stepper = stepper = names.resolve(solver)
-        wanted = torch.is_grad_enabled() and gradients is not False
+        refuse_forward_mode()
+        self._probes = np.linspace(self.t0, self.t1, 17).tolist()[:-1]
+        wanted = self._wanted = torch.is_grad_enabled() and gradients is not False
         self._clock_started, self._seconds_before = time.perf_counter(), 0.0
 
         with torch.inference_mode(False), torch.set_grad_enabled(wanted), np.errstate(all="ignore"):
@@ -75,7 +78,7 @@ class Integrator:
             self._save_at = admission.saved_times(save_at, self.t0, self.t1, packed)
             x, target = flow._split(packed)[0], flow.target.batch(generator(self._seed, Stream.BATCH))
             density = target.evaluate(x, flow._curvature)
-            parameters = admission.parameters(flow, target, x, density, self.t0, gradients)
+            parameters = admission.parameters(flow, target, x, density, self._probes, gradients)
             self._recording = wanted and (packed.requires_grad or bool(parameters))
             admission.check_gradients(flow, self._recording)
             compiled = flow._compiles(x, self._recording)
@@ -157,6 +160,8 @@ class Integrator:
         except ShifrError as error:
             grown = abs(self._field.parts(self._cursor.y)[0]).max().item() / self._extent
             raise failure.explain(error, self.solution, self._stepper, grown) from error.__cause__
+        if now.status == "finished" and self._wanted and not self._recording:
+            admission.warn_of_dropped_gradient(self._field.flow, self._probes)
 
     def _advance(self, now: Cursor) -> Cursor:
         field, clock, t, y = self._field, self._clock, now.t, now.y

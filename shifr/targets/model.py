@@ -11,10 +11,10 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.distributions import biject_to, constraints
-from torch.overrides import TorchFunctionMode
 
 from shifr import checks
 from shifr.errors import ArgumentError, ShifrError, ShifrWarning
+from shifr.graphs import Operands
 from shifr.targets.base import Target
 from shifr.targets.breaches import Culprit, culprits
 from shifr.targets.supports import Guard
@@ -208,14 +208,6 @@ class Model(Target):
 
 def device_used_by(function: Callable[[], object]) -> torch.device | None:
     """The first device other than the CPU whose tensors the function touches before it returns or fails."""
-    found: list[torch.device] = []
-
-    class Watch(TorchFunctionMode):
-        def __torch_function__(self, operation: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-            operands = [item for arg in args for item in (arg if isinstance(arg, list | tuple) else [arg])]
-            found.extend(item.device for item in operands if torch.is_tensor(item) and item.device.type != "cpu")
-            return operation(*args, **kwargs or {})
-
-    with contextlib.suppress(Exception), Watch():  # the next call meets any failure again, and reports it
+    with Operands() as seen, contextlib.suppress(Exception):  # the next call meets any failure again, and reports it
         function()
-    return found[0] if found else None
+    return next((tensor.device for tensor in seen.tensors if tensor.device.type != "cpu"), None)

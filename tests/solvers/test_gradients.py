@@ -60,3 +60,59 @@ def test_no_graph_and_no_history_are_kept_unless_asked_for():
 def test_jumps_are_not_differentiated():
     with pytest.raises(shifr.ShifrError, match="not differentiable"):
         shifr.solve(flow_of(reaction=shifr.DuplicateKill()), normal(5, 2).requires_grad_(), 1)
+
+
+def penalised(g, solver):
+    """g enters the target directly and through a tensor made from it, and the damping too."""
+    scale = g.exp()
+    target = shifr.Target(lambda x: -(g * x**2).sum(1) - (scale * x[:, 0]).sin(), 2)
+    flow = shifr.Flow(target, smoothing=shifr.Blob(1.0), damping=g)
+    return shifr.solve(flow, normal(6, 2), 0.2, solver).final.x.square().sum() + g**2
+
+
+def differences(function, h=1e-3):
+    low, middle, high = (function(torch.tensor(1 + k * h, dtype=torch.float64)).item() for k in (-1, 0, 1))
+    return (high - low) / (2 * h), (high - 2 * middle + low) / h**2
+
+
+ONE = torch.tensor(1.0, dtype=torch.float64)
+
+
+@pytest.mark.parametrize("solver", [Euler(0.1), Strang(0.1), Torchdiffeq("rk4", 0.1)], ids=repr)
+def test_second_derivatives(solver):
+    found = torch.autograd.functional.hessian(lambda g: penalised(g, solver), ONE)
+    assert found.item() == pytest.approx(differences(lambda g: penalised(g, solver))[1], rel=1e-4)
+
+
+@pytest.mark.parametrize("solver", [ImplicitEuler(0.1, rtol=1e-10), Torchdiffeq("rk4", 0.05, adjoint=True)], ids=repr)
+def test_a_custom_backward_pass_gives_the_first_derivative_by_any_tensor_and_refuses_the_second(solver):
+    leaf = ONE.clone().requires_grad_()
+    g = leaf * 1
+    slopes = torch.autograd.grad(penalised(g, solver), [g, leaf], create_graph=True)
+    assert torch.stack(slopes).tolist() == pytest.approx([differences(lambda g: penalised(g, solver))[0]] * 2, rel=1e-4)
+    with pytest.raises(shifr.ShifrError, match="first derivatives only"):
+        torch.autograd.grad(slopes[0], leaf)
+    with pytest.raises(shifr.ShifrError, match="first derivatives only"):
+        torch.autograd.functional.hessian(lambda g: penalised(g, solver), ONE)
+
+
+def test_forward_mode_is_refused():
+    with pytest.raises(shifr.ShifrError, match="forward mode"):
+        torch.func.jvp(lambda g: penalised(g, Euler(0.1)), (ONE,), (ONE,))
+
+
+def test_a_damping_that_needs_a_gradient_only_later():
+    def loss(g, gradients=True):
+        flow = shifr.Flow(shifr.targets.GaussianMixture(2), damping=lambda t: g if t > 0.25 else 1.0)
+        return shifr.solve(flow, normal(6, 2), 0.6, Euler(0.1), gradients=gradients).final.x.square().sum()
+
+    assert torch.autograd.functional.jacobian(loss, ONE).item() == pytest.approx(differences(loss)[0], rel=1e-5)
+    with pytest.warns(shifr.ShifrWarning, match="gradients=True"):
+        loss(ONE.clone().requires_grad_(), None)
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+def test_half_precision_runs_in_float32(dtype):
+    flow, start = shifr.Flow(shifr.targets.GaussianMixture(2)), normal(9, 2).to(dtype)
+    short, single = (shifr.solve(flow, x, 1.0, Euler(0.01)).final.x for x in (start, start.float()))
+    assert torch.equal(short, single)
