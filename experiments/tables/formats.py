@@ -2,15 +2,14 @@
 
 import codecs
 import csv
-import io
 import re
 from collections import Counter
-from typing import NamedTuple
 
 from shifr.errors import ArgumentError
 from shifr.experiments.tables.numbers import Cell, is_number
+from shifr.experiments.tables.sheet import Row, Sheet, check_size, without_blanks
+from shifr.experiments.tables.workbooks import read_workbook
 
-CELL_LIMIT = 20_000_000
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -24,24 +23,10 @@ _PAIR = re.compile(r"(\d+):(\S+)")
 _ATTRIBUTE = re.compile(r"""@attribute\s+(?:'([^']*)'|"([^"]*)"|(\S+))""", re.IGNORECASE)
 
 
-class Row(NamedTuple):
-    number: int
-    cells: list[Cell]
-
-
-class Sheet(NamedTuple):
-    """The rows that are not blank. A format that declares its columns gives their `names`."""
-
-    rows: list[Row]
-    delimiter: str | None = None
-    names: list[str] | None = None
-    target: int = -1
-
-
 def to_sheet(raw: bytes, sheet: str | None, wanted: str | None) -> Sheet:
     """`wanted` is the name of a column, which helps to tell code pages apart."""
     if raw.startswith((b"\xd0\xcf\x11\xe0", b"PK\x03\x04")):
-        return _workbook(raw, sheet)
+        return read_workbook(raw, sheet)
     if sheet is not None:
         raise ArgumentError(f"it is no workbook, so it has no sheet {sheet!r}.")
     text = re.sub("[\ufeff\u200b\x1a]", "", _decode(raw, wanted))
@@ -83,41 +68,6 @@ def _decode_legacy(raw: bytes, wanted: str | None) -> str:
     return raw.decode("cp1252", "replace") if best is None else str(best)
 
 
-def _check_size(rows: int, columns: int) -> None:
-    if rows * columns > CELL_LIMIT:
-        raise ArgumentError(f"{rows:,} rows of {columns:,} columns are past the limit of {CELL_LIMIT:,} cells.")
-
-
-def _workbook(raw: bytes, sheet: str | None) -> Sheet:
-    from python_calamine import CalamineError, CalamineWorkbook
-
-    found = {}
-    try:
-        book = CalamineWorkbook.from_filelike(io.BytesIO(raw))
-        for name in book.sheet_names:
-            if sheet is None or name.casefold() == sheet.casefold():
-                page = book.get_sheet_by_name(name)
-                _check_size(page.total_height, page.total_width)
-                values = page.to_python(skip_empty_area=False)
-                cells = [[_cell(value) for value in row] for row in values]
-                found[name] = _filled([Row(number, row) for number, row in enumerate(cells, 1)])
-    except CalamineError as error:
-        raise ArgumentError(f"it is damaged, or not a workbook ({error}).") from error
-    tables = [name for name, rows in found.items() if sum(sum(map(is_number, r.cells)) > 1 for r in rows[:99]) > 1]
-    if len(tables) > 1 or not found:
-        raise ArgumentError(f"choose one of its sheets with --sheet: {', '.join(tables or book.sheet_names)}.")
-    return Sheet(found[tables[0]] if tables else next(iter(found.values())))
-
-
-def _cell(value: object) -> Cell:
-    """Dates and truth values become text, which is then refused as no number."""
-    return float(value) if isinstance(value, int | float) and not isinstance(value, bool) else str(value).strip()
-
-
-def _filled(rows: list[Row]) -> list[Row]:
-    return [row for row in rows if any(cell != "" for cell in row.cells)]
-
-
 def _split(lines: list[str], delimiter: str, quote: str = '"') -> list[Row]:
     if delimiter == " ":
         lines = [" ".join(line.split()) for line in lines]
@@ -131,7 +81,7 @@ def _split(lines: list[str], delimiter: str, quote: str = '"') -> list[Row]:
             number = reader.line_num + 1
     except csv.Error as error:
         raise ArgumentError(f"row {number} cannot be split into cells: {error}.") from error
-    return _filled(rows)
+    return without_blanks(rows)
 
 
 def _delimited(lines: list[str]) -> Sheet:
@@ -144,7 +94,7 @@ def _delimited(lines: list[str]) -> Sheet:
     delimiter = declared[1] if declared else max(scores, key=scores.__getitem__)
     if not declared and delimiter == "," and scores[","] == scores[" "] > 0:
         raise ArgumentError("both commas and spaces could separate its columns. Save it with semicolons or tabs.")
-    _check_size(len(filled), max((len(row.cells) for row in _split(sample, delimiter)), default=0))
+    check_size(len(filled), max((len(row.cells) for row in _split(sample, delimiter)), default=0))
     # A comment before the numbers may be the header, as NumPy writes it. Later ones are dropped.
     started = False
     for index, line in enumerate(lines):
@@ -172,7 +122,7 @@ def _arff(lines: list[str]) -> Sheet:
         raise ArgumentError("it declares ARFF attributes, but has no @data line.")
     declared = (_ATTRIBUTE.match(line.strip()) for line in lines[:start])
     names = [match[1] or match[2] or match[3] or "" for match in declared if match]
-    _check_size(len(lines) - start, len(names))
+    check_size(len(lines) - start, len(names))
     rows = []
     for number, line in enumerate(lines[start:], start + 1):
         line = line.partition("%")[0].strip()
@@ -194,7 +144,7 @@ def _libsvm(lines: list[str]) -> Sheet:
             parsed.append((number, label, [token.split(":") for token in tokens]))
     indices = [int(entry[0]) for _, _, entries in parsed for entry in entries if entry[0].isdecimal()]
     first, last = min(1, *indices), max(indices)
-    _check_size(len(parsed), last + 1)
+    check_size(len(parsed), last + 1)
     rows = [Row(number, [label, *_dense(number, entries, last + 1)[first:]]) for number, label, entries in parsed]
     return Sheet(rows, " ", ["label", *(f"x{index}" for index in range(first, last + 1))], 0)
 

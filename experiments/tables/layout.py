@@ -4,8 +4,8 @@ from collections import Counter
 from typing import NamedTuple
 
 from shifr.errors import ArgumentError
-from shifr.experiments.tables.formats import Row, Sheet
 from shifr.experiments.tables.numbers import is_missing, is_number
+from shifr.experiments.tables.sheet import Row, Sheet
 
 
 class Layout(NamedTuple):

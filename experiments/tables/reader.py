@@ -12,9 +12,10 @@ import numpy as np
 
 from shifr import checks
 from shifr.errors import ArgumentError
-from shifr.experiments.tables.formats import Row, to_sheet
+from shifr.experiments.tables.formats import to_sheet
 from shifr.experiments.tables.layout import Layout, locate
 from shifr.experiments.tables.numbers import is_missing, parse
+from shifr.experiments.tables.sheet import Row
 from shifr.solvers.archive import PathLike
 
 FILE_LIMIT = 200_000_000  # bytes

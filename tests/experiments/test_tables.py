@@ -5,7 +5,7 @@ import openpyxl
 import pytest
 
 import shifr
-from shifr.experiments.tables import formats, read_table
+from shifr.experiments.tables import read_table, sheet
 
 ROWS = [[1.5, -2.0, 10.0], [2500.25, 0.125, 20.0], [3.0, 1e-3, 30.5], [4.0, 7.0, 40.0]]
 CLEAN = "a,Größe,y\n1.5,-2,10\n2500.25,0.125,20\n3,1e-3,30.5\n4,7,40\n"
@@ -118,4 +118,4 @@ def test_options_settle_an_ambiguity(read):
 
 def test_a_table_past_the_limit_is_refused_before_it_is_made(read):
     with pytest.raises(shifr.ShifrError, match="limit"):
-        read(f"1 1:2\n2 {formats.CELL_LIMIT}:1\n")
+        read(f"1 1:2\n2 {sheet.CELL_LIMIT}:1\n")
