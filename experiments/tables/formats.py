@@ -6,7 +6,7 @@ import re
 from collections import Counter
 
 from shifr.errors import ArgumentError
-from shifr.experiments.tables.numbers import Cell, is_number
+from shifr.experiments.tables.numbers import Cell, is_missing, is_number
 from shifr.experiments.tables.sheet import Row, Sheet, check_size, without_blanks
 from shifr.experiments.tables.workbooks import read_workbook
 
@@ -20,6 +20,8 @@ _MARKS = {
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "mac_roman", "cp850", "cp932", "gb18030", "cp949", "cp1253", "cp1254")
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _PAIR = re.compile(r"(\d+):(\S+)")
+_ARFF_CELL = re.compile(r"""\s*('[^']*'|"[^"]*"|[^,]*)\s*,""")
+_DIGIT_FIRST = re.compile(r"""[\s"']*[-+−]?[.,]?\d""")
 _ATTRIBUTE = re.compile(r"""@attribute\s+(?:'([^']*)'|"([^"]*)"|(\S+))""", re.IGNORECASE)
 
 
@@ -95,16 +97,24 @@ def _delimited(lines: list[str]) -> Sheet:
     if not declared and delimiter == "," and scores[","] == scores[" "] > 0:
         raise ArgumentError("both commas and spaces could separate its columns. Save it with semicolons or tabs.")
     check_size(len(filled), max((len(row.cells) for row in _split(sample, delimiter)), default=0))
-    # A comment before the numbers may be the header, as NumPy writes it. Later ones are dropped.
-    started = False
-    for index, line in enumerate(lines):
-        if re.match(r"\s*#(?![A-Z/0]+[!?]|N/A)", line):
-            lines[index] = "" if started else line.lstrip("# \t")
-            if not started and any(map(is_number, re.split(r"[\s,;|]+", lines[index]))):
-                lines[index] = ""
-        elif not started:
-            started = re.match(r"""[\s"']*[-+−]?[.,]?\d""", line) is not None
-    return Sheet(_split(lines, delimiter), delimiter)
+    quoted = all(line.lstrip().startswith('"') for line in sample[1:])
+    return Sheet(_split(_uncommented(lines, delimiter), delimiter), delimiter, quoted=quoted)
+
+
+def _uncommented(lines: list[str], delimiter: str) -> list[str]:
+    """A comment before the numbers may be the header, as NumPy writes it. Later ones are dropped."""
+    kept, started = [], False
+    for line in lines:
+        commented = line.lstrip().startswith("#")
+        if commented or not started:
+            text = line.lstrip("# \t") if commented else line
+            cells = [cell.strip("\"' ") for cell in text.split(None if delimiter == " " else delimiter)]
+            if not commented:
+                started = 2 * sum(map(is_number, cells)) >= len(cells) > 1 or _DIGIT_FIRST.match(line) is not None
+            elif not (is_missing(re.split(r"[\s,;|]", line.strip())[0]) or (line.startswith("# of ") and not started)):
+                line = "" if started or any(map(is_number, cells)) else text
+        kept.append(line)
+    return kept
 
 
 def _fit(rows: list[Row]) -> float:
@@ -113,7 +123,8 @@ def _fit(rows: list[Row]) -> float:
     cells = [cell for row in rows if any(map(is_number, row.cells)) for cell in row.cells if cell != ""]
     if not cells or width[0][0] < 2:
         return 0.0
-    return sum(map(is_number, cells)) / len(cells) * sum(any(map(is_number, row.cells)) for row in rows)
+    numbers = [cell for cell in cells if is_number(cell) and not str(cell).endswith(",")]  # "50, 1" is no "50,0 1"
+    return len(numbers) / len(cells) * sum(any(map(is_number, row.cells)) for row in rows)
 
 
 def _arff(lines: list[str]) -> Sheet:
@@ -130,7 +141,7 @@ def _arff(lines: list[str]) -> Sheet:
             entries = [entry.split() for entry in line.strip("{}").split(",") if entry.strip()]
             rows.append(Row(number, _dense(number, entries, len(names))))
         elif line:
-            cells = line.split(",") if "," in line else line.split()
+            cells = _ARFF_CELL.findall(line + ",") if "," in line else line.split()
             rows.append(Row(number, [cell.strip().strip("'\"") for cell in cells]))
     return Sheet(rows, ",", names)
 

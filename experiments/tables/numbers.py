@@ -2,7 +2,11 @@
 
 import re
 
-_MISSING = re.compile(r"|\?|\.|-+|–|—|#?n/?a|[+-]?nan|null|none|missing|#[a-z/0]+[!?]", re.IGNORECASE)
+#: With Excel's error cells, in several languages.
+_MISSING = re.compile(
+    r"|\?|\.+|-+|–|—|n[./]?[ad]\.?|<na>|[+-]?nan|nat|null|\\N|none|missing|#[¡¿]?[\w/]+[!?]|#(?:n/?[advb]|getting_data)",
+    re.IGNORECASE,
+)
 _SPELLING = str.maketrans({"−": "-", "–": "-", "．": ".", "’": "'", "\xa0": " ", "\u202f": " ", "\u2009": " "})
 
 

@@ -2,154 +2,157 @@
 
 import gzip
 import io
-import math
-import unicodedata
 import zlib
-from dataclasses import dataclass
-from pathlib import Path
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from shifr import checks
 from shifr.errors import ArgumentError
+from shifr.experiments.snapshots import FILE_LIMIT, Snapshot
+from shifr.experiments.tables import columns
+from shifr.experiments.tables.columns import Column
 from shifr.experiments.tables.formats import to_sheet
 from shifr.experiments.tables.layout import Layout, locate
-from shifr.experiments.tables.numbers import is_missing, parse
-from shifr.experiments.tables.sheet import Row
+from shifr.experiments.tables.sheet import Row, check_size
 from shifr.solvers.archive import PathLike
 
-FILE_LIMIT = 200_000_000  # bytes
+Columns = Iterable[str | int] | str | int | None
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """Inputs x (N, k) and the target y (N,), their names, and the numbers of the text rows left out."""
+    """Inputs x (N, k) and the target y (N,), with their names.
+
+    Attributes
+    ----------
+    skipped, incomplete : list of int
+        The numbers of the rows left out: those of text, and those with gaps.
+    dropped : list of str
+        The columns left out, those of row labels too.
+    categories : dict
+        The levels of each categorical column. Each level is an input of 0 or 1, named "column=level".
+    """
 
     x: np.ndarray
     y: np.ndarray
     names: list[str]
     target: str
     skipped: list[int]
+    incomplete: list[int] = field(default_factory=list)
+    dropped: list[str] = field(default_factory=list)
+    categories: dict[str, list[str]] = field(default_factory=dict)
 
 
 def read_table(
-    path: PathLike,
+    path: PathLike | Snapshot,
     target: str | int | None = None,
     *,
     header: bool | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
+    drop: Columns = None,
+    drop_missing: bool = False,
+    categorical: Columns = None,
 ) -> Table:
     """Read CSV, TSV, whitespace-separated text, xls, xlsx, ARFF or LIBSVM, gzipped or not.
 
     Parameters
     ----------
     target : a column's name in any letter case, or its number from 1
-        By default the last column, and in LIBSVM the label.
+        By default the last column that is not dropped, and in LIBSVM the label.
     header, decimal, sheet : optional
         Whether a row names the columns, "." or ",", and a workbook's sheet. Each is found from the file, and
         asked for where the file is ambiguous.
+    drop, categorical : columns, by name or number
+        Those to leave out, and those to encode with an input for each category.
+    drop_missing : bool
+        Leave out the rows with a gap in a column that is used.
     """
     decimal = None if decimal is None else checks.choice("decimal mark", decimal, ".,")
     wanted = None if target is None else str(target)
+    file = path if isinstance(path, Snapshot) else Snapshot.of(path)
     try:
-        contents = to_sheet(_read(Path(path)), sheet, wanted)
+        contents = to_sheet(_unzipped(file.contents), sheet, wanted)
         layout = locate(contents, header)
-        if len(layout.columns) < 2 or len(layout.data) < 2:
-            raise ArgumentError(
-                f"it has {len(layout.data)} row(s) and {len(layout.columns)} column(s) of data, and needs 2 of each."
-            )
-        names = _names(layout, wanted)
-        decimal = decimal or ("." if contents.names else _decimal_mark(layout, names, contents.delimiter))
-        values = np.array([_numbers(row, layout.columns, names, decimal) for row in layout.data])
-        chosen = contents.target % len(names) if wanted is None else _find(wanted, names)
+        _require_two_of_each(len(layout.data), len(layout.columns))
+        names = _header(layout, wanted)
+        every = _columns(names, layout.columns)
+        _refuse_overhang(layout)
+        dropped, encoded = columns.find_all(drop, every), columns.find_all(categorical, every)
+        kept = [column for column in every if column not in dropped]
+        _require_two_of_each(len(layout.data), len(kept))
+        chosen = kept[contents.target] if wanted is None else columns.find(wanted, every)
+        if chosen in (*dropped, *encoded):
+            raise ArgumentError(f"the target, {chosen.name}, is dropped or categorical. Name another with --target.")
+        encoded = [column for column in encoded if column in kept]
+        numeric = [column for column in kept if column not in encoded]
+        rows = [row for row in layout.data if not (drop_missing and columns.has_gap(row, numeric, encoded))]
+        _require_two_of_each(len(rows), len(kept), " without gaps" if drop_missing else "")
+        decimal = decimal or ("." if contents.names else columns.decimal_mark(rows, numeric, contents.delimiter))
+        values = dict(zip(numeric, columns.numbers(rows, numeric, decimal, chosen).T, strict=True))
+        levels = {column: np.unique(columns.levels(rows, column), return_inverse=True) for column in encoded}
+        check_size(len(rows), len(numeric) + sum(len(found) for found, _ in levels.values()))
     except ArgumentError as error:
-        raise ArgumentError(f"{path}: {error}") from error
-    others = [name for index, name in enumerate(names) if index != chosen]
-    return Table(np.delete(values, chosen, 1), values[:, chosen].copy(), others, names[chosen], layout.skipped)
+        raise ArgumentError(f"{file.name}: {error}") from error
+
+    inputs = []
+    for column in kept:
+        if column in levels:
+            found, codes = levels[column]
+            inputs += [(f"{column.name}={level}", codes == code) for code, level in enumerate(found)]
+        elif column != chosen:
+            inputs.append((column.name, values[column]))
+    return Table(
+        np.column_stack([entries for _, entries in inputs]).astype(float),
+        values[chosen].copy(),
+        [name for name, _ in inputs],
+        chosen.name,
+        skipped=_others(contents.rows, [names, *layout.data]),
+        incomplete=_others(layout.data, rows),
+        dropped=[column.name for column in (*_columns(names, layout.labels), *dropped)],
+        categories={column.name: found.tolist() for column, (found, _) in levels.items()},
+    )
 
 
-def _read(path: Path) -> bytes:
+def _unzipped(raw: bytes) -> bytes:
     try:
-        raw = path.read_bytes() if path.stat().st_size <= FILE_LIMIT else None
-        if raw is not None and raw.startswith(b"\x1f\x8b"):
-            raw = gzip.GzipFile(fileobj=io.BytesIO(raw)).read(FILE_LIMIT + 1)
+        raw = gzip.GzipFile(fileobj=io.BytesIO(raw)).read(FILE_LIMIT + 1) if raw.startswith(b"\x1f\x8b") else raw
     except (OSError, EOFError, zlib.error) as error:
-        raise ArgumentError(f"it cannot be read ({getattr(error, 'strerror', None) or error}).") from error
-    if raw is None or len(raw) > FILE_LIMIT:
+        raise ArgumentError(f"it cannot be read ({error}).") from error
+    if len(raw) > FILE_LIMIT:
         raise ArgumentError(f"it is past the limit of {FILE_LIMIT // 10**6} MB.")
     return raw
 
 
-def _plain(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+def _require_two_of_each(rows: int, columns: int, kind: str = "") -> None:
+    if rows < 2 or columns < 2:
+        raise ArgumentError(f"it has {rows} row(s){kind} and {columns} column(s) of data, and needs 2 of each.")
 
 
-def _names(layout: Layout, wanted: str | None) -> list[str]:
-    """From the header that has the wanted name: there may be a second one, of units."""
-    options = [
-        [" ".join(str(_cell(row, index)).split()) or f"column {index + 1}" for index in layout.columns]
-        for row in layout.headers[::-1] or [Row(0, [])]
-    ]
-    return next((names for names in options if wanted and _plain(wanted) in map(_plain, names)), options[0])
+def _header(layout: Layout, wanted: str | None) -> Row:
+    """The likeliest, unless another has the wanted name."""
+    matches = [row for row in layout.headers if columns.plain(wanted or "?") in map(columns.plain, map(str, row.cells))]
+    return [*matches, *layout.headers, Row(0, [])][0]
 
 
-def _cell(row: Row, index: int) -> str | float:
-    return row.cells[index] if index < len(row.cells) else ""
+def _columns(header: Row, places: list[int]) -> list[Column]:
+    names = [header.cell(place) for place in places]
+    texts = [" ".join(name.split()) if isinstance(name, str) else str(name).removesuffix(".0") for name in names]
+    pairs = enumerate(zip(texts, places, strict=True), 1)
+    return [Column(text or f"column {place + 1}", place, number) for number, (text, place) in pairs]
 
 
-def _place(row: Row, index: int, name: str) -> str:
-    return f"row {row.number}, column {index + 1}" + ("" if name.startswith("column ") else f" ({name})")
-
-
-def _decimal_mark(layout: Layout, names: list[str], delimiter: str | None) -> str:
-    """The mark that most cells admit. Cells such as 1,234 admit both, and decide nothing."""
-    votes, doubtful = {".": 0, ",": 0}, None
+def _refuse_overhang(layout: Layout) -> None:
     for row in layout.data:
-        for index, name in zip(layout.columns, names, strict=True):
-            cell = _cell(row, index)
-            if isinstance(cell, str) and ("," in cell or "." in cell):
-                point, comma = parse(cell, "."), parse(cell, ",")
-                if (point is None) != (comma is None):
-                    votes["." if comma is None else ","] += 1
-                elif point != comma and ("," in cell or delimiter == ";"):
-                    doubtful = doubtful or f"{_place(row, index, name)}: {cell!r} may mean {point:g} or {comma:g}"
-        if max(votes.values()) > 1000:
-            break
-    if doubtful and not any(votes.values()):
-        raise ArgumentError(f'{doubtful}. Pass --decimal "." or --decimal ",".')
-    return max(votes, key=votes.__getitem__)
+        for index in range(layout.columns[-1] + 1, len(row.cells)):
+            if row.cells[index] != "":
+                raise ArgumentError(
+                    f"row {row.number}, column {index + 1}: {row.cells[index]!r} is past the last column."
+                )
 
 
-def _numbers(row: Row, columns: list[int], names: list[str], decimal: str) -> list[float]:
-    for index in range(columns[-1] + 1, len(row.cells)):
-        if row.cells[index] != "":
-            raise ArgumentError(f"row {row.number}, column {index + 1}: {row.cells[index]!r} is past the last column.")
-    values = []
-    for index, name in zip(columns, names, strict=True):
-        cell = _cell(row, index)
-        value = parse(cell, decimal)
-        if value is None or not math.isfinite(value):
-            problem = f"{cell!r} is not a finite number. Correct it, or remove its row or column."
-            if is_missing(cell):
-                problem = f"the value is missing{f' ({cell})' if cell else ''}. Fill it in, or remove the row."
-            elif value is None and parse(cell, ",.".replace(decimal, "")) is not None:
-                problem = f"{cell!r} does not use the decimal mark {decimal!r} that the other cells use."
-            raise ArgumentError(f"{_place(row, index, name)}: {problem}")
-        values.append(value)
-    return values
-
-
-def _find(wanted: str, names: list[str]) -> int:
-    matches = [index for index, name in enumerate(names) if name == wanted]
-    matches = matches or [index for index, name in enumerate(names) if _plain(name) == _plain(wanted)]
-    if len(matches) > 1:
-        numbers = " and ".join(str(index + 1) for index in matches)
-        raise ArgumentError(f"columns {numbers} are all named {wanted!r}. Give the target's number.")
-    if matches:
-        return matches[0]
-    if wanted.isdecimal() and 1 <= int(wanted) <= len(names):
-        return int(wanted) - 1
-    raise ArgumentError(
-        f"it has no column {wanted!r}. Give a number from 1 to {len(names)}, or one of: {', '.join(names[:50])}."
-    )
+def _others(rows: list[Row], kept: list[Row]) -> list[int]:
+    numbers = {row.number for row in kept}
+    return [row.number for row in rows if row.number not in numbers]

@@ -12,6 +12,9 @@ class Row(NamedTuple):
     number: int
     cells: list[Cell]
 
+    def cell(self, index: int) -> Cell:
+        return self.cells[index] if index < len(self.cells) else ""
+
 
 class Sheet(NamedTuple):
     """The rows that are not blank. A format that declares its columns gives their `names`."""
@@ -20,6 +23,8 @@ class Sheet(NamedTuple):
     delimiter: str | None = None
     names: list[str] | None = None
     target: int = -1
+    #: Whether each row starts with a quoted cell, as R's row labels are.
+    quoted: bool = False
 
 
 def check_size(rows: int, columns: int) -> None:

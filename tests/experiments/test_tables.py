@@ -2,6 +2,7 @@ import gzip
 
 import numpy as np
 import openpyxl
+import pandas as pd
 import pytest
 
 import shifr
@@ -30,6 +31,17 @@ FORMS = {
     "blank rows": CLEAN.replace("\n", "\n\n"),
     "trailing commas": CLEAN.replace("\n", ",\n"),
     "units": CLEAN.replace("y\n", "y\nm,kg,s\n"),
+    "repeated units": CLEAN.replace("y\n", "y\nstone,stone,hands\n"),
+    "no units": CLEAN.replace("y\n", "y\n-,-,-\n"),
+    "groups": "inputs,inputs,output\n" + CLEAN,
+    "comma and space": CLEAN.replace(",", ", "),
+    **{
+        f"labels under {name!r}": f"{name},a,Größe,y\n"
+        + "".join(f"{label},{line}\n" for label, line in zip(labels, BODY.split(), strict=True))
+        for name, labels in [("", "7203"), ("Unnamed: 0", "0101"), ("...1", "wxyz"), ('""', [3, 3.1, 1, 3.2])]
+    },
+    "r with gaps": '"a" "Größe" "y"\n'
+    + "".join(f'"{k}" {line.replace(",", " ")}\n' for k, line in zip("9247", BODY.split(), strict=True)),
     "comments": "# " + CLEAN.replace("20\n", "20\n# checked, 2 times\n"),
     "minus signs": CLEAN.replace("-2", "−2"),
     "pandas index": ",a,Größe,y\n" + "".join(f"{k},{line}\n" for k, line in enumerate(BODY.split())),
@@ -52,6 +64,7 @@ def read(tmp_path):
 def test_every_form_gives_the_clean_numbers(read, form):
     table = read(FORMS[form])
     assert np.c_[table.x, table.y].tolist() == ROWS
+    assert (table.names[0], table.target) == ("a", "y")
     assert read(FORMS[form], "GRÖSSE").y.tolist() == [row[1] for row in ROWS]
 
 
@@ -98,6 +111,10 @@ def test_workbooks(tmp_path):
         ("a,b,y\n1,2,\n3,4,\n", "row 2, column 3"),
         ("0,1,2\n" + "1.5,2.5,3.5\n" * 3, "--header"),
         ("1 1:2 1:3\n2 1:4\n", "row 1, entry 2"),
+        (CLEAN.replace("1.5,-2,10", "1.5,-2,n.d.\nn.d.,n.d.,n.d."), "row 2, column 3.*--drop-missing"),
+        (CLEAN.replace("1.5,-2,10", "1.5,-2,?\nlost,lost,lost"), "row 2, column 3"),
+        ("a b\n9 1.5 2\n2 2.5 3\n4 3.5 1\n", "one column too few"),
+        ("land,2019,2020\nA,1.5,2\nB,2.5,3\n", "--header"),
         ("", "no rows"),
         ("a,b\n1,2\n", "needs 2"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(256)), "binary"),
@@ -119,3 +136,64 @@ def test_options_settle_an_ambiguity(read):
 def test_a_table_past_the_limit_is_refused_before_it_is_made(read):
     with pytest.raises(shifr.ShifrError, match="limit"):
         read(f"1 1:2\n2 {sheet.CELL_LIMIT}:1\n")
+
+
+def test_whole_numbers_after_a_comma_and_a_space(read):
+    table = read("# of rooms, floor 2, price\n50, 1, 100\n57, 2, 113\n")
+    assert (table.names, table.x.tolist()) == (["# of rooms", "floor 2"], [[50, 1], [57, 2]])
+
+
+@pytest.mark.parametrize("names", [["a", "b", "y"], None])
+@pytest.mark.parametrize("suffix", ["csv", "xlsx"])
+def test_the_index_of_pandas_is_no_input(tmp_path, names, suffix):
+    frame, path = pd.DataFrame(ROWS, [7, 2, 0, 31], names), tmp_path / f"t.{suffix}"
+    frame.to_csv(path) if suffix == "csv" else frame.to_excel(path)
+    table = read_table(path)
+    assert np.c_[table.x, table.y].tolist() == ROWS and table.dropped == ["column 1"]
+
+
+@pytest.mark.parametrize("fault", ["#N/A", "#DIV/0!", "=A1*2"])
+def test_error_cells_are_gaps(tmp_path, fault):
+    def saved(rows):
+        book = openpyxl.Workbook()
+        for row in rows:
+            book.active.append(row)
+        book.save(tmp_path / "t.xlsx")
+        return tmp_path / "t.xlsx"
+
+    with pytest.raises(shifr.ShifrError, match=r"row 1, column 3: the value is missing \(#"):
+        read_table(saved([[*row[:2], fault] for row in ROWS]))
+    assert read_table(saved([*ROWS[:2], [fault] * 3, *ROWS[2:]]), drop_missing=True).incomplete == [3]
+
+
+def test_a_stray_cell_is_refused_before_the_sheet_is_filled(tmp_path):
+    book = openpyxl.Workbook()
+    book.active["A1"] = book.active["XFD1048576"] = 1
+    book.save(tmp_path / "t.xlsx")
+    with pytest.raises(shifr.ShifrError, match="1,048,576 rows of 16,384 columns"):
+        read_table(tmp_path / "t.xlsx")
+
+
+BIRDS = """kind,seen,"wing, left",nest,mass
+tit,2020-01-05,NA,none,NA
+tit,2020-01-06,6.5,box,18
+wren,2020-01-07,4.5,none,9
+wren,2020-02-01,,box,10
+tit,2020-02-02,7,box,19
+wren,2020-02-09,5,,8
+"""
+
+
+def test_the_refusal_names_the_options_that_read_the_table(read):
+    with pytest.raises(shifr.ShifrError, match="--categorical kind --categorical nest --drop seen --drop-missing "):
+        read(BIRDS)
+    table = read(BIRDS, categorical="Kind, 4", drop=["seen"], drop_missing=True)
+    assert table.names == ["kind=tit", "kind=wren", "wing, left", "nest=box", "nest=none"]
+    assert np.c_[table.x, table.y].tolist() == [[1, 0, 6.5, 1, 0, 18], [0, 1, 4.5, 0, 1, 9], [1, 0, 7, 1, 0, 19]]
+    assert (table.incomplete, table.dropped, table.categories["kind"]) == ([2, 5, 7], ["seen"], ["tit", "wren"])
+
+
+def test_a_gap_in_a_dropped_column_costs_no_row(read):
+    assert read(BIRDS, drop=[2, "wing, left", "nest"], categorical=1, drop_missing=True).incomplete == [2]
+    with pytest.raises(shifr.ShifrError, match="Name another with --target"):
+        read(BIRDS, "kind", categorical="kind")
