@@ -1,5 +1,6 @@
 """The checks that a run must pass before its first step."""
 
+import math
 import warnings
 from typing import Any
 
@@ -38,15 +39,25 @@ def check_combination(flow: Flow, packed: torch.Tensor, stepper: Stepper, steady
         )
 
 
+def check_history(name: str, count: int, state_bytes: int) -> None:
+    if count * state_bytes > HISTORY_LIMIT or count > SAVE_LIMIT:
+        size = f", {count * state_bytes / 1e9:.1f} GB" if state_bytes else ""
+        raise ArgumentError(
+            f"{name} asks for {count:,} states{size}. The limit is {SAVE_LIMIT:,} states and "
+            f"{HISTORY_LIMIT / 1e9:g} GB. Save fewer, or reduce each state in a callback."
+        )
+
+
+def count_of(values: Any) -> int:
+    """How many numbers an array or a sequence holds, without making it."""
+    if hasattr(values, "shape"):
+        return math.prod(values.shape)
+    return len(values) if hasattr(values, "__len__") else 1
+
+
 def saved_times(save_at: Any, t0: float, t1: float, packed: torch.Tensor) -> list[float]:
     """The distinct times, in order."""
-    if hasattr(save_at, "__len__") and getattr(save_at, "ndim", None) != 0:
-        size = len(save_at) * packed.numel() * packed.element_size()
-        if size > HISTORY_LIMIT or len(save_at) > SAVE_LIMIT:
-            raise ArgumentError(
-                f"save_at asks for {len(save_at):,} states, {size / 1e9:.1f} GB. The limit is {SAVE_LIMIT:,} "
-                f"states and {HISTORY_LIMIT / 1e9:g} GB. Save fewer, or reduce each state in a callback."
-            )
+    check_history("save_at", count_of(save_at), packed.numel() * packed.element_size())
     given = checks.finite("save_at", () if save_at is None else save_at).detach().ravel()
     slack = 2 * torch.finfo(given.dtype).eps * max(abs(t0), abs(t1))
     times = given.tolist()

@@ -40,7 +40,7 @@ def replacing(path: PathLike) -> Iterator[IO[bytes]]:
 def write(path: PathLike, kind: str, header: dict[str, Any], arrays: dict[str, Any]) -> None:
     text = json.dumps({"format": "shifr", "version": VERSION, "kind": kind, **header})
     with replacing(path) as file:
-        np.savez(file, header=np.frombuffer(text.encode(), np.uint8), allow_pickle=False, **arrays)
+        np.savez(file, header=np.frombuffer(text.encode(), np.uint8), **arrays)
 
 
 def read(path: PathLike) -> tuple[dict[str, Any], dict[str, np.ndarray]]:

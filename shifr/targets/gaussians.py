@@ -60,6 +60,7 @@ class CorrelatedGaussian(Gaussian):
 
     def __init__(self, dim: int = 10, correlation: float = 0.8) -> None:
         dim, correlation = checks.integer("dim", dim), checks.number("correlation", correlation)
+        checks.memory(f"The five {dim:,} x {dim:,} matrices of a Gaussian", 5 * dim**2, "Lower the dimension.")
         super().__init__(np.zeros(dim), correlation + (1 - correlation) * np.eye(dim))
 
 
@@ -72,7 +73,9 @@ class GaussianMixture(Target):
 
     def __init__(self, dim: int | None = None, *, means: Any = None, weights: Any = None) -> None:
         if means is None:
-            means = np.outer([1.2, -1.2], np.ones(10 if dim is None else checks.integer("dim", dim)))
+            dim = 10 if dim is None else checks.integer("dim", dim)
+            checks.memory("The means", 2 * dim, "Lower the dimension.")
+            means = np.outer([1.2, -1.2], np.ones(dim))
             weights = [2, 1] if weights is None else weights
         self.means = checks.finite("means", means).clone()
         if self.means.ndim != 2 or dim not in (None, self.means.shape[1]):

@@ -35,7 +35,7 @@ class Param:
         sizes = self.shape if isinstance(self.shape, tuple | list) else [self.shape]
         checks.settle(self, shape=tuple(checks.integer("shape", size) for size in sizes))
         try:
-            size = math.prod(self._free_shape)
+            size = self.size
         except (NotImplementedError, ValueError) as error:
             raise ArgumentError(
                 f"No smooth map leads from the real line onto support={self.support!r} with shape={self.shape}"
@@ -43,6 +43,11 @@ class Param:
             ) from error
         if size == 0 or len(self.shape) < self.support.event_dim:
             raise ArgumentError(f"shape={self.shape} is too small for support={self.support!r}.")
+
+    @property
+    def size(self) -> int:
+        """The number of unconstrained coordinates."""
+        return math.prod(self._free_shape)
 
     @property
     def _free_shape(self) -> tuple[int, ...]:
@@ -73,8 +78,9 @@ class Model(Target):
         entries = params.items() if isinstance(params, Mapping) else []
         if not entries or not all(isinstance(name, str) and isinstance(p, Param) for name, p in entries):
             raise ArgumentError(f'params must be a dict such as {{"mu": shifr.Param()}}, not {params!r}.')
+        checks.memory("A point of the model", sum(param.size for _, param in entries), "Check the shapes.")
         self.params, self._log_density = dict(params), log_density
-        self.names = [name for name, param in entries for _ in range(math.prod(param._free_shape))]
+        self.names = [name for name, param in entries for _ in range(param.size)]
         self._dtype, self.vectorised = torch.float64, True
         self._device: torch.device | None = None
         self.doubts: list[str] = []

@@ -61,6 +61,7 @@ def fit(
     target = _as_target(log_density, params, args, kwargs or {})
     count, draws, chains = _SIZES[getattr(target, "vectorised", True)]
     count = count if particles is None else checks.integer("particles", particles, 2)
+    checks.memory(f"The fit of {count:,} particles", count * max(count, target.dim), "Take fewer.")
     stepper = settling.plan(method, solver, target, count)[1]  # so that a bad choice fails before the work
 
     landscape = Landscape(target)
@@ -105,15 +106,21 @@ def _as_target(model: Any, params: Any, args: tuple[Any, ...], kwargs: Mapping[s
         )
     if (isinstance(model, Target) and params is not None) or ((args or kwargs) and params is not None):
         raise ArgumentError("params goes with a log density, and args and kwargs with a Pyro model. Give one kind.")
+    if isinstance(params, Mapping):  # before a model of that size is tried out
+        _check_dimension(sum(param.size for param in params.values() if isinstance(param, Param)))
     if isinstance(model, Target):
         target = model
     else:
         target = Model.from_pyro(model, *args, **kwargs) if params is None else Model(model, params)
     if target.stochastic:
         raise ArgumentError("fit needs the exact density, and this target draws minibatches. Use shifr.solve.")
-    if target.dim > DIMENSION_LIMIT:
-        raise ArgumentError(f"fit takes up to {DIMENSION_LIMIT} coordinates, not {target.dim:,}. Use shifr.solve.")
+    _check_dimension(target.dim)
     return target
+
+
+def _check_dimension(dim: int) -> None:
+    if dim > DIMENSION_LIMIT:
+        raise ArgumentError(f"fit takes up to {DIMENSION_LIMIT} coordinates, not {dim:,}. Use shifr.solve.")
 
 
 def _constrain(target: Target, x: np.ndarray) -> dict[str, torch.Tensor]:

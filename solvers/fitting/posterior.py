@@ -53,7 +53,9 @@ class Posterior:
         They are resampled from a fixed pool, so many more than `diagnostics["effective_draws"]` add nothing.
         """
         rng = np.random.default_rng(checks.integer("seed", seed, 0))
-        index = torch.from_numpy(resample(self._weights, checks.integer("n", n), rng))
+        n, width = checks.integer("n", n), sum(values[0].numel() for values in self._pool.values())
+        checks.memory(f"{n:,} draws", n * width, "Take fewer.")
+        index = torch.from_numpy(resample(self._weights, n, rng))
         return {name: values[index] for name, values in self._pool.items()}
 
     def _columns(self) -> dict[str, np.ndarray]:
