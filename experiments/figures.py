@@ -32,7 +32,7 @@ def draw_particles(ax: Any, task: Task, particles: Particles, colour: str, limit
     axes = [np.linspace(*ends, _SIDE) for ends in zip(low, high, strict=True)]
     density, meaning = _density(task, axes, to_numpy(particles.w) @ x)
     if x.shape[1] == 1:
-        ax.plot(axes[0], density / np.trapezoid(density, axes[0]), color=style.GREY)
+        ax.plot(axes[0], density / (density.mean() * np.ptp(axes[0])), color=style.GREY)
         ax.scatter(x[:, 0], np.zeros(len(x)), marker_areas(particles), colour, alpha=0.5, lw=0)
         ax.set(xlabel="x", ylabel="density")
         return meaning
@@ -57,13 +57,14 @@ def _density(task: Task, axes: list[np.ndarray], centre: np.ndarray) -> tuple[np
         edges = [np.append(axis, 2 * axis[-1] - axis[-2]) - (axis[1] - axis[0]) / 2 for axis in axes]
         return gaussian_filter(np.histogramdd(draws[:, :2], edges)[0], 1.2), "the target's marginal"
     grid = np.stack(np.meshgrid(*axes, indexing="ij"), -1)
-    points = np.tile(centre, (grid[..., 0].size, 1))
-    points[:, : len(axes)] = grid.reshape(len(points), -1)
+    plane = grid.reshape(-1, len(axes))
+    pieces = np.array_split(plane, min(len(plane), 10 + len(centre) // 1000))
+    points = (np.hstack([piece, np.tile(centre[len(axes) :], (len(piece), 1))]) for piece in pieces)
     try:
         with torch.no_grad():
-            log_prob = to_numpy(torch.cat([task.target.log_prob(part) for part in np.array_split(points, 10)]))
+            log_prob = to_numpy(torch.cat([task.target.log_prob(part) for part in points]))
     except ShifrError:  # the grid reaches outside the density's support
-        log_prob = np.zeros(len(points))
+        log_prob = np.zeros(len(plane))
     log_prob = np.nan_to_num(log_prob, nan=-np.inf).reshape(grid.shape[:-1])
     return np.exp(log_prob - log_prob.max()), "the target" if len(centre) <= 2 else "a slice through their mean"
 

@@ -67,5 +67,5 @@ def k_means(draws: np.ndarray, count: int, seed: int = 0) -> Particles:
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # an empty cluster just gets no weight
-        centres, labels = kmeans2(draws, count, iter=60, minit="++", rng=seed)
+        centres, labels = kmeans2(draws, count, iter=60, minit="++", seed=np.random.default_rng(seed))
     return Particles(centres, w=np.bincount(labels, minlength=count))

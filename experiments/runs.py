@@ -12,7 +12,7 @@ from shifr.diagnostics import ess
 from shifr.errors import ArgumentError
 from shifr.experiments.paper import published
 from shifr.experiments.tasks import Problem, Task
-from shifr.solvers import methods, names
+from shifr.solvers import admission, methods, names
 from shifr.solvers.solution import Solution
 
 #: The arguments of `gad_pvi` that a run passes on, and the tolerances of an adaptive solver.
@@ -81,13 +81,21 @@ class Run:
         dtype = checks.choice("dtype", dtype or ("float32" if network else "float64"), ["float32", "float64"])
         run = cls(problem, method, particles, steps, seed, dtype, checks.integer("curve", curve, 0), options)
         run.plan(task)
+        task.admit(particles)
+        state = particles * (2 * task.target.dim + 1) * getattr(torch, dtype).itemsize
+        admission.check_history("The curve (--saves)", run.curve, 0)
+        admission.check_history("The run", min(run.curve + task.candidates, steps + 1), state)
         return run
 
     def settings(self) -> dict[str, Any]:
         """All the settings, flat."""
         own = {name: value for name, value in vars(self).items() if name not in ("problem", "options")}
-        problem = {name: value for name, value in vars(self.problem).items() if value is not None}
-        return problem | own | self.options
+        return self.problem.settings() | own | self.options
+
+    def identity(self) -> dict[str, Any]:
+        """The settings, in which a user's file counts by its contents and not by where it lies."""
+        settings, fingerprint = self.settings(), self.problem.fingerprint()
+        return settings | ({"data": fingerprint, "task": settings["task"].rpartition(":")[2]} if fingerprint else {})
 
     def plan(self, task: Task) -> methods.Plan:
         options = dict(self.options)

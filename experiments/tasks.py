@@ -1,10 +1,9 @@
 """The problems that the command line knows: a target, a start and a way to score particles."""
 
+import dataclasses
 import functools
-import hashlib
 import math
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import InitVar, dataclass
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from shifr import arrays, checks
 from shifr.diagnostics import ksd, w2
 from shifr.errors import ArgumentError
 from shifr.experiments import datasets, references, user_files
+from shifr.experiments.snapshots import Snapshot
 from shifr.experiments.tables import Table, read_table
 from shifr.flow import Flow
 from shifr.particles import Particles
@@ -23,8 +23,10 @@ from shifr.targets.base import Target
 from shifr.transport import TRANSPORT_LIMIT
 
 GAUSSIAN_PROCESS_LIMIT = 2000  # rows
-PARTICLE_LIMIT = 10**8  # particles times dimensions
-_READING = ("data", "target", "header", "decimal", "sheet")
+_REFERENCE_DRAWS = 5000
+#: The settings that are each a list of columns.
+COLUMN_LISTS = ("drop", "categorical")
+_READING = ("data", "target", "header", "decimal", "sheet", "drop_missing", *COLUMN_LISTS)
 #: The fields of a `Problem` that each task takes.
 FIELDS = {
     "gmm": ("dim",),
@@ -33,11 +35,16 @@ FIELDS = {
     "bnn": (*_READING, "holdout"),
     "file": ("dim",),
 }
+#: For each file or data set that has been read, the data set's name if it is one, and the bytes.
+Readings = dict[str, tuple[str | None, Snapshot | None]]
 
 
 @dataclass(frozen=True)
 class Problem:
-    """Which task, on which data: "gmm", "sg", "gp", "bnn" or "FILE.py:NAME". See the sweep page for the rest."""
+    """Which task, on which data: "gmm", "sg", "gp", "bnn" or "FILE.py:NAME". See the sweep page for the rest.
+
+    It holds its `file`, read when it is made. Problems that are given the same dict as `read` share one reading.
+    """
 
     task: str
     dim: int | None = None
@@ -48,14 +55,26 @@ class Problem:
     sheet: str | None = None
     reference: str | None = None
     holdout: str | None = None
+    drop: tuple[str | int, ...] | None = None
+    drop_missing: bool | None = None
+    categorical: tuple[str | int, ...] | None = None
+    read: InitVar[Readings | None] = None
+    dataset: str | None = dataclasses.field(default=None, init=False)
+    file: Snapshot | None = dataclasses.field(default=None, init=False)
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, read: Readings | None) -> None:
+        if not isinstance(self.drop_missing, bool | None):
+            raise ArgumentError(f"drop_missing must be true or false, not {self.drop_missing!r}.")
+        checks.settle(self, drop_missing=self.drop_missing or None)
+        for name in COLUMN_LISTS:
+            listed = getattr(self, name)
+            checks.settle(self, **{name: (listed,) if isinstance(listed, str | int) else tuple(listed or ()) or None})
         if self.kind == "file":
             user_files.split(self.task)
         else:
             checks.settle(self, task=self.kind)
-        for name, value in vars(self).items():
-            if value is not None and name not in ("task", *FIELDS[self.kind]):
+        for name, value in self.settings().items():
+            if name not in ("task", *FIELDS[self.kind]):
                 raise ArgumentError(f"The task {self.task} does not use {name} = {value!r}. Leave it out.")
         if self.dim is not None:
             checks.integer("dim", self.dim)
@@ -67,25 +86,39 @@ class Problem:
         if self.kind == "gp":
             reference = checks.choice("reference", self.reference or "quadrature", ["quadrature", "hmc"])
             checks.settle(self, data=str(self.data or "lidar"), reference=reference)
+        read, source = {} if read is None else read, self.data or self.task.rpartition(":")[0]
+        if source not in read:
+            read[source] = self._read()
+        checks.settle(self, dataset=read[source][0], file=read[source][1])
 
     @property
     def kind(self) -> str:
         own = ".py" in str(self.task)
         return "file" if own else checks.choice("task", self.task, ["gmm", "sg", "gp", "bnn", "FILE.py:NAME"])
 
+    def _read(self) -> tuple[str | None, Snapshot | None]:
+        if self.kind == "file":
+            return None, Snapshot.of(user_files.locate(self.task))
+        if self.data is None:
+            return None, None
+        name = datasets.named(self.data)
+        return name, Snapshot.of(self.data if name is None else datasets.locate(name))
+
+    def settings(self) -> dict[str, Any]:
+        """Those that were given, as JSON holds them."""
+        given = {name: getattr(self, name) for name in SETTINGS if getattr(self, name) is not None}
+        return {name: list(value) if isinstance(value, tuple) else value for name, value in given.items()}
+
     def fingerprint(self) -> str | None:
         """A hash of the user's file, if the problem has one."""
-        path = user_files.split(self.task)[0] if self.kind == "file" else None
-        if self.data is not None and datasets.named(self.data) is None:
-            path = Path(self.data)
-        if path is None:
-            return None
-        with open(path, "rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()
+        return None if self.file is None or self.dataset else self.file.digest
 
     def load(self, seed: int = 0) -> "Task":
         """The task. The seed chooses the split of the network's data."""
-        return _load(self, self.fingerprint(), seed if self.kind == "bnn" else 0)
+        return _load(self, seed if self.kind == "bnn" else 0)
+
+
+SETTINGS = tuple(field.name for field in dataclasses.fields(Problem) if field.init)
 
 
 class Task:
@@ -104,12 +137,15 @@ class Task:
         self.table: Table | None = None
 
     def start(self, count: int, seed: int) -> torch.Tensor:
-        if count * self.target.dim > PARTICLE_LIMIT:
-            raise ArgumentError(
-                f"{count:,} particles in {self.target.dim:,} dimensions are past the limit of {PARTICLE_LIMIT:,} "
-                "coordinates."
-            )
+        self.admit(count)
         return self._draw_start(count, seed)
+
+    def admit(self, count: int) -> None:
+        """Refuse so many particles if they, or the draws that score them, are past the limit."""
+        dim = self.target.dim
+        checks.memory(f"{count:,} particles in {dim:,} dimensions", count * dim, "Take fewer.")
+        if hasattr(self.target, "sample"):
+            _admit_reference(dim)
 
     def _draw_start(self, count: int, seed: int) -> torch.Tensor:
         noise = generator(seed, Stream.START).standard_normal((count, self.target.dim))
@@ -122,7 +158,7 @@ class Task:
 
     @functools.cached_property
     def reference(self) -> np.ndarray | None:
-        return self.draws(5000, 0)
+        return self.draws(_REFERENCE_DRAWS, 0)
 
     def choose(self, states: list[Particles]) -> int:
         """Which of a run's states is its result."""
@@ -198,27 +234,33 @@ class NetworkTask(Task):
         return self.target.errors(particles, self.table.x[self.held_out], self.table.y[self.held_out])
 
 
+def _admit_reference(dim: int) -> None:
+    what = f"The {_REFERENCE_DRAWS:,} reference draws in {dim:,} dimensions"
+    checks.memory(what, _REFERENCE_DRAWS * dim, "Lower the dimension.")
+
+
 @functools.lru_cache(maxsize=16)
-def _load(problem: Problem, fingerprint: str | None, seed: int) -> Task:
+def _load(problem: Problem, seed: int) -> Task:
     if problem.kind == "gmm":
+        _admit_reference(problem.dim or 10)
         return Task(GaussianMixture(problem.dim))
     if problem.kind == "sg":
         return Task(CorrelatedGaussian(problem.dim or 10), "sg", variance=0.5)
+    assert problem.file is not None
     if problem.kind == "file":
-        found = user_files.load(problem.task, problem.dim)
+        found = user_files.load(problem.file, problem.task, problem.dim)
         task = Task(found.target if isinstance(found, Flow) else found)
         task.flow = found if isinstance(found, Flow) else None
         return task
-    name, table = _table(problem, fingerprint)
     if problem.kind == "gp":
-        return ProcessTask(table, problem.reference)
-    return NetworkTask(table, name, problem.holdout, seed)
+        return ProcessTask(_table(problem), problem.reference)
+    return NetworkTask(_table(problem), problem.dataset, problem.holdout, seed)
 
 
 @functools.lru_cache(maxsize=8)
-def _table(problem: Problem, fingerprint: str | None) -> tuple[str | None, Table]:
-    assert problem.data is not None
-    name, path, column = datasets.named(problem.data), Path(problem.data), problem.target
-    if name is not None:
-        path, column = datasets.locate(name), datasets.DATASETS[name].target if column is None else column
-    return name, read_table(path, column, header=problem.header, decimal=problem.decimal, sheet=problem.sheet)
+def _table(problem: Problem) -> Table:
+    assert problem.file is not None
+    given = {name: value for name, value in problem.settings().items() if name in _READING and name != "data"}
+    if problem.dataset:
+        given.setdefault("target", datasets.DATASETS[problem.dataset].target)
+    return read_table(problem.file, **given)

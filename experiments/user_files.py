@@ -1,14 +1,15 @@
 """A target or a flow from the user's own Python file."""
 
 import contextlib
-import importlib.util
 import inspect
 import sys
+import types
 from pathlib import Path
 from typing import Any
 
 from shifr import checks
 from shifr.errors import ArgumentError, ShifrError
+from shifr.experiments.snapshots import Snapshot
 from shifr.flow import Flow
 from shifr.targets.base import Target
 
@@ -17,29 +18,33 @@ def split(spec: str) -> tuple[Path, str]:
     file, _, name = spec.rpartition(":")
     if not file.endswith(".py") or not name:
         raise ArgumentError(f"Name the object in the file too, as in {spec.rstrip(':')}:target.")
-    if not Path(file).is_file():
-        raise ArgumentError(f"There is no file {file}.")
     return Path(file), name
 
 
-def load(spec: str, dim: int | None) -> Target | Flow:
+def locate(spec: str) -> Path:
+    path = split(spec)[0]
+    if not path.is_file():
+        raise ArgumentError(f"There is no file {path}.")
+    return path
+
+
+def load(file: Snapshot, spec: str, dim: int | None) -> Target | Flow:
     """FILE.py:NAME is a Target, a Flow, a function that returns one, or a batched log density with `dim`."""
     path, name = split(spec)
-    module_spec = importlib.util.spec_from_file_location(f"_shifr_user_{path.stem}", path)
-    assert module_spec is not None and module_spec.loader is not None
-    module = sys.modules[module_spec.name] = importlib.util.module_from_spec(module_spec)
-    if str(path.resolve().parent) not in sys.path:
-        sys.path.append(str(path.resolve().parent))  # for the file's own imports
+    module = types.ModuleType(f"_shifr_user_{path.stem}")
+    module.__file__, sys.modules[module.__name__] = str(Path(file.folder, path.name)), module
+    if file.folder not in sys.path:
+        sys.path.append(file.folder)  # for the file's own imports
     try:
         with contextlib.redirect_stdout(sys.stderr):  # standard output may be JSON
-            exec(compile(path.read_bytes(), path, "exec"), vars(module))
+            exec(compile(file.contents, path, "exec"), vars(module))
             checks.keys(f"name in {path}:", [name], [known for known in vars(module) if not known.startswith("__")])
             found = vars(module)[name]
             if callable(found) and not isinstance(found, Flow) and _takes_nothing(found):
                 found = found()
     except ShifrError:
         raise
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         raise ArgumentError(f"{path} failed: {type(error).__name__}: {error}") from error
     if isinstance(found, Target | Flow):
         own = found.dim if isinstance(found, Target) else found.target.dim

@@ -1,15 +1,17 @@
 """The paper's grids, and our tables beside its own."""
 
+import hashlib
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from shifr import checks
-from shifr.experiments import datasets, reports, sweeps
+from shifr.experiments import reports, sweeps
 from shifr.experiments.paper import published
 from shifr.experiments.references import k_means
 from shifr.experiments.runs import Run
+from shifr.experiments.sweeps.grid import expand_all
 from shifr.experiments.tasks import Problem
 
 if TYPE_CHECKING:
@@ -32,6 +34,7 @@ class Scope:
     data: tuple[str, ...] = ()
     seeds: int | None = None
     steps: int | None = None
+    reading: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         checks.settle(self, task=checks.choice("task", self.task, ["sg", "gmm", "gp", "bnn"]))
@@ -42,7 +45,7 @@ class Scope:
         listed = _QUICK_METHODS if quick else published.methods("concrete" if self.task == "bnn" else self.task)
         counts = self.particles or ((32,) if quick else (32, 64, 128, 256, 512) if gaussian else (128,))
         seeds = checks.integer("seeds", (2 if quick else 10) if self.seeds is None else self.seeds)
-        grid: dict[str, Any] = {"task": self.task, "seed": range(seeds)}
+        grid: dict[str, Any] = {"task": self.task, "seed": range(seeds), **self.reading}
         if self.data or self.task == "bnn":
             grid["data"] = self.data or _NETWORK_DATA[: 1 if quick else None]
         if self.steps is not None or quick:
@@ -56,18 +59,25 @@ class Scope:
         ]
         if self.task == "sg" and not self.methods:
             grids.append({"method": _KSDD_METHODS[:: 4 if quick else 1], "particles": 32, "curve": _CURVE})
-        return [run for part in grids for run in sweeps.expand(grid | part)]
+        return expand_all([grid | part for part in grids])
 
 
 def floor(problem: Problem, count: int, draws: int, out: Path) -> float:
     """W2 of k-means on other draws than the reference, kept in `out`."""
-    path = out / "floors" / f"{problem.task}-{problem.fingerprint() or 'paper'}-{count}-{draws}.json"
+    path = out / "floors" / f"{problem.task}-{_source(problem)}-{count}-{draws}.json"
     if not path.exists():
         task = problem.load()
         others = task.draws(draws, 1)
         assert others is not None
         reports.write_json(path, task.score(k_means(others, count))["w2"])
     return float(json.loads(path.read_text()))
+
+
+def _source(problem: Problem) -> str:
+    """The table, and how it was read."""
+    reading = {name: value for name, value in problem.settings().items() if name not in ("task", "data", "reference")}
+    suffix = hashlib.sha256(json.dumps(reading).encode()).hexdigest()[:8] if reading else ""
+    return (problem.fingerprint() or "paper") + suffix
 
 
 def compare(scope: Scope, runs: list[Run], result: sweeps.Sweep, out: Path) -> "pandas.DataFrame":
@@ -77,7 +87,7 @@ def compare(scope: Scope, runs: list[Run], result: sweeps.Sweep, out: Path) -> "
     score, rows = "rmse" if scope.task == "bnn" else "w2", []
     for row in result.summary.to_dict("records"):
         problem = next(run.problem for run in runs if run.problem.data == row.get("data"))
-        name = datasets.named(row["data"]) if "data" in row else scope.task
+        name = problem.dataset if "data" in row else scope.task
         count = 128 if scope.task == "bnn" else row["particles"]  # the paper's only number there
         paper, note = published.result({"lidar": "gp"}.get(name or "", name or ""), row["method"], count)
         kept = ["data", "method", "particles", "seeds", "failed"]

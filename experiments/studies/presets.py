@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ from shifr.smoothings import GFSD, KSDD, Blob
 from shifr.solvers import names
 from shifr.targets import Gaussian
 
+_SEED_LIMIT = 100_000
 _METRICS = {"wasserstein": Wasserstein, "kalman-wasserstein": KalmanWasserstein, "stein": Stein}
 _SMOOTHINGS: dict[str, Any] = {"blob": Blob, "gfsd": GFSD, "ksdd": KSDD}
 _REACTIONS: dict[str, Callable[[float], Any]] = {
@@ -41,9 +42,12 @@ class Request:
     parts: dict[str, Any]
     seed: int
     quick: bool
+    reading: dict[str, Any] = field(default_factory=dict)
 
     def problem(self, task: str, dim: int | None = None) -> Problem:
-        return Problem(self.task or task, self.dim if self.task or self.dim is not None else dim, self.data)
+        return Problem(
+            self.task or task, self.dim if self.task or self.dim is not None else dim, self.data, **self.reading
+        )
 
     def flow(self, task: Task, **preferred: Any) -> Flow:
         given = {name: value for name, value in self.parts.items() if value is not None}
@@ -138,19 +142,25 @@ def _mean_field(
 ) -> list[Study]:
     """By default the target is N(1, 1.5) and the start N(−1, 0.5), in each coordinate."""
     if request.task is None:
-        eye = np.eye(checks.integer("dim", 1 if request.dim is None else request.dim))
+        eye = _identity(checks.integer("dim", 1 if request.dim is None else request.dim))
         task = Task(Gaussian(eye.sum(0), 1.5 * eye), centre=-1.0, variance=0.5)
     else:
         task = request.problem("").load()
     flow = request.flow(task, smoothing="gfsd", bandwidth=0.5, damping=2.0, rate=0.5)
-    eye = np.eye(task.target.dim)
+    eye = _identity(task.target.dim)
     start = Gaussian(task.centre * eye.sum(0), task.variance * eye)
     counts = particles or ((16, 32, 64, 128) if request.quick else (32, 64, 128, 256, 512, 1024))
+    task.admit(max(counts))
     repeats = (6 if request.quick else 32) if seeds is None else seeds
     stepper = _single("solver", solver)
     if dt is not None:
         stepper = names.resolve(stepper or "rk4", _single("dt", dt))
     return [studies.mean_field(flow, start, t1, counts, repeats, sampling, stepper, unsmoothed, request.seed)]
+
+
+def _identity(dim: int) -> np.ndarray:
+    checks.memory(f"The ten {dim:,} x {dim:,} matrices of the start and the target", 10 * dim**2, "Lower --dim.")
+    return np.eye(dim)
 
 
 def _jumps(
@@ -183,6 +193,8 @@ def run(name: str, request: Request, settings: dict[str, Any]) -> list[Study]:
     given = {flag: value for flag, value in settings.items() if value is not None}
     for flag in given.keys() - inspect.signature(STUDIES[name]).parameters.keys():
         raise ArgumentError(f"The {name} study does not use --{flag}. Leave it out.")
+    if given.get("seeds", 0) > _SEED_LIMIT:
+        raise ArgumentError(f"--seeds {given['seeds']:,} is past the limit of {_SEED_LIMIT:,}.")
     if "t1" in given:
         checks.number("t1", given["t1"], above=0)
     return STUDIES[name](request, **given)

@@ -1,24 +1,23 @@
 """From a file of settings to the runs of a grid."""
 
-import dataclasses
 import itertools
 import json
 import math
 import tomllib
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from shifr import checks
 from shifr.errors import ArgumentError
 from shifr.experiments.runs import OPTIONS, Run
-from shifr.experiments.tasks import FIELDS, Problem
+from shifr.experiments.tasks import COLUMN_LISTS, FIELDS, SETTINGS, Problem, Readings
 from shifr.solvers import methods, names
 from shifr.solvers.archive import PathLike
 
 CELL_LIMIT = 100_000
-_PROBLEM = [field.name for field in dataclasses.fields(Problem)]
 _PLURALS = {"methods": "method", "solvers": "solver", "seeds": "seed"}
-KEYS = (*_PROBLEM, "method", "particles", "steps", "seed", "dtype", "curve", *OPTIONS, *_PLURALS)
+KEYS = (*SETTINGS, "method", "particles", "steps", "seed", "dtype", "curve", *OPTIONS, *_PLURALS)
 
 
 def read_grid(path: PathLike) -> list[Run]:
@@ -38,34 +37,52 @@ def read_grid(path: PathLike) -> list[Run]:
     return expand({key: list(map(beside, _listed(v))) if key in ("task", "data") else v for key, v in grid.items()})
 
 
-def _listed(value: Any) -> list[Any]:
-    return list(value) if isinstance(value, list | tuple | range) else [value]
+def _listed(value: Any) -> Sequence[Any]:
+    return value if isinstance(value, list | tuple | range) else [value]
 
 
 def expand(grid: dict[str, Any]) -> list[Run]:
-    """Every combination of the values, each a list or one value.
+    """Every combination of the values, each a list or one value. A user's file is read now, once.
 
     A setting is left out of the cells that have no use for it, so methods of all kinds can share a grid.
     """
+    return expand_all([grid])
+
+
+def expand_all(grids: list[dict[str, Any]]) -> list[Run]:
+    all_axes = [_axes(grid) for grid in grids]
+    size = sum(math.prod(map(len, axes.values())) for axes in all_axes)
+    if size > CELL_LIMIT:
+        raise ArgumentError(f"The grid has {size:,} cells, past the limit of {CELL_LIMIT:,}. Split it.")
+    read: Readings = {}
+    return [run for axes in all_axes for run in _runs(axes, read)]
+
+
+def _axes(grid: dict[str, Any]) -> dict[str, Sequence[Any]]:
     checks.keys("key", grid, KEYS)
     for plural, single in _PLURALS.items():
         if plural in grid and (single in grid or not isinstance(grid[plural], list | tuple | range)):
             raise ArgumentError(f"{plural} must be a list, and stands in place of {single}.")
-    axes = {_PLURALS.get(key, key): _listed(value) for key, value in grid.items()}
-    if "task" not in axes:
+    if "task" not in grid:
         raise ArgumentError('A sweep needs a task, such as task = "gmm".')
+    axes = {_PLURALS.get(key, key): _listed(value) for key, value in grid.items()}
     for key, values in axes.items():
-        if not values or not all(isinstance(value, str | int | float) for value in values):
+        if key in COLUMN_LISTS:  # a list of columns is one setting, and a list of lists several
+            nested = values and all(isinstance(value, list | tuple) for value in values)
+            axes[key] = values if nested else [values]
+            values = [column for columns in axes[key] for column in columns] or ["none"]
+        if not values or not all(isinstance(value, str | int | float) for value in values[: CELL_LIMIT + 1]):
             raise ArgumentError(f"{key} must be a number, a text or a list of them, not {values!r}.")
-    size = math.prod(map(len, axes.values()))
-    if size > CELL_LIMIT:
-        raise ArgumentError(f"The grid has {size:,} cells, past the limit of {CELL_LIMIT:,}. Split it.")
+    return axes
+
+
+def _runs(axes: dict[str, Sequence[Any]], read: Readings) -> list[Run]:
     runs: dict[str, Run] = {}
     used: set[str] = set()
     for combination in itertools.product(*axes.values()):
         cell = _relevant(dict(zip(axes, combination, strict=True)))
         used.update(cell)
-        run = Run.of(Problem(**{key: cell.pop(key) for key in _PROBLEM if key in cell}), **cell)
+        run = Run.of(Problem(**{key: cell.pop(key) for key in SETTINGS if key in cell}, read=read), **cell)
         runs[json.dumps(run.settings(), sort_keys=True)] = run
     if axes.keys() - used:
         raise ArgumentError(f"No cell of the grid uses {', '.join(sorted(axes.keys() - used))}. Leave it out.")
@@ -75,7 +92,7 @@ def expand(grid: dict[str, Any]) -> list[Run]:
 def _relevant(cell: dict[str, Any]) -> dict[str, Any]:
     method = checks.choice("method", cell.get("method", "WGAD-CA-BLOB"), methods.METHODS)
     task = str(cell["task"]).casefold()
-    idle = set(_PROBLEM) - {"task", *FIELDS.get(task, FIELDS["file"])}
+    idle = set(SETTINGS) - {"task", *FIELDS.get(task, FIELDS["file"])}
     idle |= {key for key in OPTIONS if not methods.uses(method, key)}
     if "solver" in idle or not names.is_adaptive(str(cell.get("solver", "euler"))):
         idle |= {"rtol", "atol"}

@@ -22,10 +22,7 @@ Cell = dict[str, Any]
 
 
 def key(run: Run) -> str:
-    """A user's file counts by its contents, not by where it lies."""
-    settings, fingerprint = run.settings(), run.problem.fingerprint()
-    if fingerprint is not None:
-        settings |= {"data": fingerprint, "task": settings["task"].rpartition(":")[2]}
+    settings = run.identity()
     plain = {name: float(value) if type(value) is int and value < 2**53 else value for name, value in settings.items()}
     return hashlib.sha256(json.dumps(plain, sort_keys=True).encode()).hexdigest()[:20]
 
