@@ -1,0 +1,28 @@
+"""Computing one cell of a sweep."""
+
+import torch
+from threadpoolctl import threadpool_limits
+
+from shifr.experiments.runs import Run
+from shifr.experiments.sweeps.store import Cell
+
+
+def compute(run: Run) -> Cell:
+    """On one thread. An error fails the cell, and not the sweep."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        with threadpool_limits(1, "blas"):
+            return {"settings": run.settings(), "status": "ok", "results": run.execute(progress=False).results}
+    except (Exception, SystemExit) as error:
+        return failed(run, f"{type(error).__name__}: {error}")
+    finally:
+        torch.set_num_threads(threads)
+
+
+def failed(run: Run, error: str) -> Cell:
+    return {"settings": run.settings(), "status": "failed", "error": error}
+
+
+def died(run: Run, how: str) -> Cell:
+    return failed(run, f"Its worker died ({how}), perhaps out of memory.")
