@@ -1,6 +1,7 @@
 """An animation of the saved states of a solution."""
 
 import io
+from pathlib import Path
 
 import numpy as np
 
@@ -23,7 +24,7 @@ def animate(solution: Solution, path: PathLike, coordinates: tuple[int, int] = (
 
     dim = solution.final.x.shape[1]
     if not str(path).lower().endswith(".gif"):
-        raise ArgumentError(f"The animation is a GIF, so {path} should end in .gif.")
+        raise ArgumentError(f"The animation is a GIF, so {Path(path).name} should end in .gif.")
     if dim > 1 and not all(0 <= k < dim for k in coordinates):
         raise ArgumentError(f"The coordinates must be from 0 to {dim - 1}, not {coordinates}.")
     duration = 1000 / checks.number("fps", fps, above=0)

@@ -37,3 +37,6 @@ def main() -> None:
     except (ShifrError, OSError) as error:
         print(f"Error: {error}", *getattr(error, "__notes__", ()), file=sys.stderr)
         sys.exit(2)
+    except MemoryError as error:
+        print(f"Error: Out of memory. {error} Take fewer particles, dimensions or saves.", file=sys.stderr)
+        sys.exit(2)

@@ -8,12 +8,14 @@ def bench(quick: Quick = False, out: Out = None, json: Json = False) -> None:
     """Time shifr beside JAX, BlackJAX and Pyro. Run it on an idle machine."""
     from shifr.experiments import reports
     from shifr.experiments.bench import suite
+    from shifr.experiments.publishing import publishing
 
     folder, report = options.folder(out, "bench"), {}
-    for title, table in suite.tables(quick):
-        report[title] = table.to_dict("records")
-        reports.write_json(folder / "bench.json", report)
-        if not json:
-            print(f"\n{title}")
-            reports.print_table(table)
+    with publishing(folder) as staging:
+        for title, table in suite.tables(quick):
+            report[title] = table.to_dict("records")
+            reports.write_json(staging / "bench.json", report)
+            if not json:
+                print(f"\n{title}")
+                reports.print_table(table)
     print(reports.to_json(report) if json else f"\nWrote {folder / 'bench.json'}.")

@@ -7,7 +7,18 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from shifr.experiments.cli import options
-from shifr.experiments.cli.options import Json, Out, Quick, Retry, Scheduler, Workers
+from shifr.experiments.cli.options import (
+    Categorical,
+    Column,
+    Drop,
+    DropMissing,
+    Json,
+    Out,
+    Quick,
+    Retry,
+    Scheduler,
+    Workers,
+)
 
 
 def sweep(
@@ -20,12 +31,16 @@ def sweep(
 ) -> None:
     """Run a grid of settings. A rerun does only what is missing."""
     from shifr.experiments import sweeps
+    from shifr.experiments.publishing import publishing
+    from shifr.experiments.sweeps.workers import complete
 
     runs = sweeps.read_grid(file)
     folder = options.folder(out, f"sweep-{file.stem}")
-    result = sweeps.sweep(runs, folder, workers, scheduler, retry)
+    result = complete(runs, folder, workers, scheduler, retry)
+    with publishing(folder) as staging:
+        result.save_tables(staging)
     table = result.summary
-    constant = [name for name in table.loc[:, :"seeds"].columns[:-1] if table[name].nunique(dropna=False) == 1]
+    constant = [name for name in table.loc[:, :"seeds"].columns[:-1] if table[name].map(repr).nunique() == 1]
     _report(result, table if json else table.drop(columns=constant), folder, json)
 
 
@@ -42,26 +57,35 @@ def reproduce(
     retry: Retry = False,
     out: Out = None,
     json: Json = False,
+    target: Column = None,
+    drop: Drop = None,
+    drop_missing: DropMissing = False,
+    categorical: Categorical = None,
 ) -> None:
     """Make a table and the figures of the paper. The default is its full grid, which takes hours."""
-    from shifr.experiments import reports, sweeps
+    from shifr.experiments import reports
     from shifr.experiments.paper import figures
     from shifr.experiments.paper.reproduce import Scope, compare
+    from shifr.experiments.publishing import publishing
+    from shifr.experiments.sweeps.workers import complete
 
     chosen = (options.several("--method", method), options.several("--particles", particles, int))
-    scope = Scope(task, quick, *chosen, options.several("--data", data), seeds, steps)
+    reading = options.columns(drop, drop_missing, categorical) | ({} if target is None else {"target": target})
+    scope = Scope(task, quick, *chosen, options.several("--data", data), seeds, steps, reading)
     runs = scope.runs()
     folder = options.folder(out, f"reproduce-{scope.task}")
-    result = sweeps.sweep(runs, folder, workers, scheduler, retry)
-    table = compare(scope, runs, result, folder)
-    reports.write_csv(folder / "table.csv", table)
-    drawn = dict(figures.curves(result, table))
-    if scope.task == "gp":
-        drawn["contours"] = figures.contour_grid(runs[0])
-    if scope.task == "bnn":
-        drawn["errors"] = figures.errors(table)
-    for name, figure in drawn.items():
-        reports.write_figure(folder / f"{name}.png", figure)
+    result = complete(runs, folder, workers, scheduler, retry)
+    with publishing(folder) as staging:
+        result.save_tables(staging)
+        table = compare(scope, runs, result, folder)
+        reports.write_csv(staging / "table.csv", table)
+        drawn = dict(figures.curves(result, table))
+        if scope.task == "gp":
+            drawn["contours"] = figures.contour_grid(runs[0])
+        if scope.task == "bnn":
+            drawn["errors"] = figures.errors(table)
+        for name, figure in drawn.items():
+            reports.write_figure(staging / f"{name}.png", figure)
     _report(result, table, folder, json)
 
 
@@ -75,4 +99,6 @@ def _report(result: Any, table: Any, folder: Path, json: bool) -> None:
         reports.print_table(table)
         print("{cells} cells, {computed} computed now, {failed} failed.".format(**counts), f"Wrote {folder}.")
     if result.failed:
-        print(f"The first failure (cells.csv has all): {result.failed[0]['error']}", file=sys.stderr)
+        first = result.failed[0]
+        name = ", ".join(f"{key} {reports.format_cell(value)}" for key, value in first["settings"].items())
+        print(f"The first failure (cells.csv has all): {first['error']}\nIts cell: {name}", file=sys.stderr)

@@ -14,6 +14,10 @@ Json = Annotated[bool, Option("--json", help="Print one JSON object in place of 
 Quick = Annotated[bool, Option("--quick", help="A small version that takes seconds.")]
 Dim = Annotated[int | None, Option(help="The dimension of gmm, sg or your own log density.")]
 Data = Annotated[str | None, Option(metavar="FILE", help="A table, or lidar, concrete, kin8nm, wine or space.")]
+Column = Annotated[str | None, Option(metavar="COLUMN", help="A name or a number; by default the last.")]
+Drop = Annotated[list[str] | None, Option(metavar="COLUMN", help="Leave out these columns of the table.")]
+DropMissing = Annotated[bool, Option("--drop-missing", help="Leave out the table's rows that have gaps.")]
+Categorical = Annotated[list[str] | None, Option(metavar="COLUMN", help="Give each category of these an input.")]
 Seed = Annotated[int, Option(help="Of the start, the jumps and the minibatches.")]
 Bandwidth = Annotated[str | None, Option(help="nearest, median or a number.")]
 Workers = Annotated[int | None, Option(help="Local processes. By default one for each core.")]
@@ -30,6 +34,12 @@ def folder(out: Path | None, name: str) -> Path:
     except OSError as error:
         raise ArgumentError(f"Cannot write to the folder {path}: {error.strerror}. Choose another --out.") from error
     return path
+
+
+def columns(drop: list[str] | None, drop_missing: bool, categorical: list[str] | None) -> dict[str, Any]:
+    """The options of a table that were given, under their names in a `Problem`."""
+    given = {"drop": drop, "drop_missing": drop_missing, "categorical": categorical}
+    return {name: value for name, value in given.items() if value}
 
 
 def number_or_word(text: str | None) -> Any:

@@ -1,5 +1,6 @@
 """shifr run."""
 
+import json
 import sys
 from pathlib import Path
 from typing import Annotated, Any
@@ -8,7 +9,9 @@ from typer import Argument, Option
 
 from shifr.errors import ArgumentError, ShifrError
 from shifr.experiments.cli import options
-from shifr.experiments.cli.options import Bandwidth, Data, Dim, Json, Out, Seed
+from shifr.experiments.cli.options import Bandwidth, Categorical, Column, Data, Dim, Drop, DropMissing, Json, Out, Seed
+
+_FILES = ("solution.npz", "summary.json", "figure.png")
 
 
 def run(
@@ -18,7 +21,7 @@ def run(
     particles: Annotated[int, Option(help="How many.")] = 128,
     steps: Annotated[int | None, Option(help="10,000 by default, and 30,000 for bnn.")] = None,
     data: Data = None,
-    target: Annotated[str | None, Option(metavar="COLUMN", help="A name or a number; by default the last.")] = None,
+    target: Column = None,
     dim: Dim = None,
     seed: Seed = 0,
     out: Out = None,
@@ -43,22 +46,32 @@ def run(
     sheet: Annotated[str | None, Option(help="The workbook's sheet, if it has several.")] = None,
     resume: Annotated[bool, Option("--resume", help="Go on from the checkpoint in the output folder.")] = False,
     checkpoint_every: Annotated[float, Option(metavar="SECONDS", help="Between checkpoints.")] = 30.0,
+    drop: Drop = None,
+    drop_missing: DropMissing = False,
+    categorical: Categorical = None,
 ) -> None:
     """Run one method on one task, by default at the paper's step sizes."""
     from shifr.experiments import figures, reports
+    from shifr.experiments.publishing import publishing
     from shifr.experiments.runs import Run
     from shifr.experiments.tasks import Problem
 
     given: dict[str, Any] = {"eta_pos": eta_pos, "eta_vel": eta_vel, "eta_wei": eta_wei, "gamma": gamma}
     given |= {"bandwidth": options.number_or_word(bandwidth), "ridge": ridge, "order": order, "warmup": warmup}
     given |= {"printed": printed or None, "jitter": jitter, "clock": clock, "solver": solver, "rtol": rtol}
-    problem = Problem(task, dim, data, target, header, decimal, sheet)
+    problem = Problem(
+        task, dim, data, target, header, decimal, sheet, **options.columns(drop, drop_missing, categorical)
+    )
     planned = Run.of(problem, method, particles, steps, seed, dtype, saves, atol=atol, **given)
     folder = options.folder(out, problem.kind)
     outcome = _execute(planned, folder, resume, checkpoint_every)
     summary = planned.settings() | _table_facts(problem.load(seed).table) | outcome.results
-    reports.write_json(folder / "summary.json", summary)
-    reports.write_figure(folder / "figure.png", figures.run_figure(planned, outcome))
+    with publishing(folder, [*_FILES, "solution.gif"]) as staging:
+        outcome.solution.save(staging / "solution.npz")
+        reports.write_json(staging / "summary.json", summary)
+        reports.write_figure(staging / "figure.png", figures.run_figure(planned, outcome))
+    for name in ("checkpoint.npz", "checkpoint.json"):
+        (folder / name).unlink(missing_ok=True)
     print(reports.to_json(summary) if json else _in_words(planned, summary, folder))
 
 
@@ -67,6 +80,7 @@ def _execute(planned: Any, folder: Path, resume: bool, every: float) -> Any:
     checkpoint = folder / "checkpoint.npz"
     if checkpoint.exists() and not resume:
         raise ArgumentError(f"{checkpoint} holds an unfinished run. Add --resume to go on with it, or delete it.")
+    _tie_to_problem(checkpoint, planned)
     try:
         outcome = planned.execute(checkpoint=checkpoint, checkpoint_every=every)
     except KeyboardInterrupt:
@@ -75,17 +89,45 @@ def _execute(planned: Any, folder: Path, resume: bool, every: float) -> Any:
     except ShifrError as error:
         if error.partial is not None:
             checkpoint.replace(folder / "partial.npz")
+            checkpoint.with_suffix(".json").unlink()
             error.add_note(f"The run so far is in {folder / 'partial.npz'}.")
         raise
-    outcome.solution.save(folder / "solution.npz")
-    checkpoint.unlink()
     return outcome
+
+
+def _tie_to_problem(checkpoint: Path, planned: Any) -> None:
+    """A checkpoint knows the flow's values at the start alone. A file beside it has the hash of the user's file."""
+    from shifr.experiments import reports
+
+    record, identity = checkpoint.with_suffix(".json"), planned.identity()
+    now = {name: identity[name] for name in ("data", *planned.problem.settings()) if name in identity}
+    if checkpoint.exists() and record.exists():
+        try:
+            before = dict(json.loads(record.read_bytes()))
+        except (ValueError, TypeError) as error:
+            raise ArgumentError(f"{record} is damaged. Delete it to resume without checking your file.") from error
+        changed = [name for name in now | before if now.get(name) != before.get(name)]
+        if changed:
+            edited = changed == ["data"] and planned.problem.fingerprint()
+            cause = f"{planned.problem.file.name} has changed" if edited else f"{', '.join(changed)} changed"
+            raise ArgumentError(
+                f"The checkpoint {checkpoint} is from another run: {cause}. Restore that, or choose another --out."
+            )
+    reports.write_json(record, now)
 
 
 def _table_facts(table: Any) -> dict[str, Any]:
     if table is None:
         return {}
-    return {"target": table.target, "rows": len(table.y), "inputs": len(table.names), "skipped_rows": table.skipped}
+    return {
+        "target": table.target,
+        "rows": len(table.y),
+        "inputs": len(table.names),
+        "skipped_rows": table.skipped,
+        "incomplete_rows": table.incomplete,
+        "dropped_columns": table.dropped,
+        "categories": table.categories,
+    }
 
 
 def _in_words(planned: Any, summary: dict[str, Any], folder: Path) -> str:
@@ -99,11 +141,17 @@ def _in_words(planned: Any, summary: dict[str, Any], folder: Path) -> str:
             f"  data      {summary['rows']:,} rows, {summary['inputs']} input(s), target {summary['target']!r}"
             + (f"; left out the text in row(s) {skipped}" if skipped else "")
         )
+        done = {
+            f"left out {len(summary['incomplete_rows']):,} row(s) with gaps": summary["incomplete_rows"],
+            f"left out the column(s) {', '.join(summary['dropped_columns'])}": summary["dropped_columns"],
+            f"encoded the categories of {', '.join(summary['categories'])}": summary["categories"],
+        }
+        lines += [f"            {words}" for words, which in done.items() if which]
     lines += [
         "  settings  " + ", ".join(f"{name} {format_cell(value)}" for name, value in planned.options.items()),
         "  result    " + ", ".join(f"{label} {summary[name]:.4g}" for name, label in names.items() if name in summary),
         f"  cost      {summary['evaluations']:,} evaluations, {summary['jumps']:,} jumps, {summary['seconds']:.1f} s",
-        f"  wrote     {folder}: solution.npz, summary.json, figure.png",
+        f"  wrote     {folder}: {', '.join(_FILES)}",
     ]
     if summary["iteration"] < planned.steps:
         lines.insert(-2, f"            at iteration {summary['iteration']:,}, the best on the validation rows")

@@ -7,7 +7,19 @@ from typer import Argument, Option
 
 from shifr.errors import ArgumentError
 from shifr.experiments.cli import options
-from shifr.experiments.cli.options import Bandwidth, Data, Dim, Json, Out, Quick, Seed
+from shifr.experiments.cli.options import (
+    Bandwidth,
+    Categorical,
+    Column,
+    Data,
+    Dim,
+    Drop,
+    DropMissing,
+    Json,
+    Out,
+    Quick,
+    Seed,
+)
 
 
 def study(
@@ -36,10 +48,15 @@ def study(
     quick: Quick = False,
     out: Out = None,
     json: Json = False,
+    target: Column = None,
+    drop: Drop = None,
+    drop_missing: DropMissing = False,
+    categorical: Categorical = None,
 ) -> None:
     """Study discretisation or the mean-field limit, and write CSV, JSON and a figure."""
     from shifr import checks
     from shifr.experiments import reports
+    from shifr.experiments.publishing import publishing
     from shifr.experiments.studies import presets
 
     name = checks.choice("study", name, presets.STUDIES)
@@ -55,9 +72,11 @@ def study(
         **{"t1": t1, "sampling": sampling, "unsmoothed": unsmoothed or None, "seeds": seeds},
     }
     folder = options.folder(out, f"study-{name}")
-    results = presets.run(name, presets.Request(task, dim, data, parts, seed, quick), settings)
-    for result in results:
-        result.save(folder)
+    reading = {"target": target, **options.columns(drop, drop_missing, categorical)}
+    results = presets.run(name, presets.Request(task, dim, data, parts, seed, quick, reading), settings)
+    with publishing(folder) as staging:
+        for result in results:
+            result.save(staging)
     if json:
         print(reports.to_json({result.name: result.findings for result in results}))
         return
@@ -76,11 +95,13 @@ def animate(
 ) -> None:
     """Animate the saved states of a solution."""
     from shifr.experiments import animation
+    from shifr.experiments.publishing import publishing
     from shifr.solvers.loading import load
     from shifr.solvers.solution import Solution
 
     solution, path = load(file), out or file.with_suffix(".gif")
     if not isinstance(solution, Solution):
         raise ArgumentError(f"{file} holds a posterior, which has no path in time. Give a solution.")
-    animation.animate(solution, path, coordinates, fps)
+    with publishing(path.parent, beside=path) as staging:
+        animation.animate(solution, staging / path.name, coordinates, fps)
     print(f"Wrote {path}, from {len(solution.states)} saved state(s).")
