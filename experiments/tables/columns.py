@@ -3,12 +3,13 @@
 import math
 import shlex
 import unicodedata
+import warnings
 from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
-from shifr.errors import ArgumentError
+from shifr.errors import ArgumentError, ShifrWarning
 from shifr.experiments.tables.numbers import Cell, is_missing, is_number, parse
 from shifr.experiments.tables.sheet import Row
 
@@ -140,6 +141,11 @@ def levels(rows: list[Row], column: Column) -> list[str]:
     for row, cell in zip(rows, cells, strict=True):
         if _is_no_level(cell):
             raise ArgumentError(f"{column.where(row)}: the category is missing. Fill it in, or pass --drop-missing.")
-    return [
-        str(cell).removesuffix(".0") if is_number(cell) else unicodedata.normalize("NFC", str(cell)) for cell in cells
-    ]
+    texts = [unicodedata.normalize("NFKC", " ".join(str(cell).split())) for cell in cells]
+    found = [text.removesuffix(".0") if is_number(text) else text for text in texts]
+    spellings: dict[str, str] = {}
+    for level in dict.fromkeys(found):
+        if (other := spellings.setdefault(level.casefold().rstrip("."), level)) != level:
+            message = f"The column {column.name} has both {other!r} and {level!r}, which count as two categories."
+            warnings.warn(message, ShifrWarning, stacklevel=2)
+    return found

@@ -197,3 +197,8 @@ def test_a_gap_in_a_dropped_column_costs_no_row(read):
     assert read(BIRDS, drop=[2, "wing, left", "nest"], categorical=1, drop_missing=True).incomplete == [2]
     with pytest.raises(shifr.ShifrError, match="Name another with --target"):
         read(BIRDS, "kind", categorical="kind")
+
+
+def test_two_spellings_of_a_category_are_noticed(read):
+    with pytest.warns(shifr.ShifrWarning, match="both 'old' and 'Old.'"):
+        read("kind,x,y\nold,1,2\nOld.,2,3\n", categorical="kind")
