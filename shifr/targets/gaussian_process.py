@@ -34,6 +34,7 @@ class GaussianProcess(Target):
                 f"x and y must have shapes (N,) or (N, k), and (N,), with N at least 2, not "
                 f"{tuple(inputs.shape)} and {tuple(outputs.shape)}."
             )
+        checks.memory(f"The kernel matrix of {len(outputs):,} rows", len(outputs) ** 2, "Take fewer.")
         self.noise = checks.number("noise", noise, above=0)
         inputs, self._y = inputs.cpu().double().reshape(len(inputs), -1), outputs.cpu().double().clone()
         self._squares = torch.stack([(inputs - row).square().sum(1) for row in inputs])

@@ -12,8 +12,8 @@ from shifr.errors import ArgumentError
 from shifr.targets.base import Density, Target
 
 
-def _generator(count: int, seed: int) -> np.random.Generator:
-    checks.integer("count", count)
+def _generator(count: int, dim: int, seed: int) -> np.random.Generator:
+    checks.memory("The draws", checks.integer("count", count) * dim, "Take fewer.")
     return np.random.default_rng(checks.integer("seed", seed, 0))
 
 
@@ -51,7 +51,7 @@ class Gaussian(Target):
 
     def sample(self, count: int, seed: int = 0) -> Tensor:
         """Independent draws, (count, d)."""
-        noise = _generator(count, seed).standard_normal((count, self.dim))
+        noise = _generator(count, self.dim, seed).standard_normal((count, self.dim))
         return self.mean + arrays.like(noise, self.mean) @ self._root.T.to(self.mean)
 
 
@@ -109,6 +109,6 @@ class GaussianMixture(Target):
 
     def sample(self, count: int, seed: int = 0) -> Tensor:
         """Independent draws, (count, d)."""
-        rng, weights = _generator(count, seed), arrays.to_numpy(self.weights).astype(float)
+        rng, weights = _generator(count, self.dim, seed), arrays.to_numpy(self.weights).astype(float)
         components = rng.choice(len(weights), count, p=weights / weights.sum())
         return self.means[components.tolist()] + arrays.like(rng.standard_normal((count, self.dim)), self.means)

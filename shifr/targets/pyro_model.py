@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.distributions import biject_to
 
+from shifr import checks
 from shifr.errors import ArgumentError, ShifrError, import_extra
 from shifr.targets.model import Model, Param, Values, device_used_by
 from shifr.targets.supports import Guard
@@ -36,6 +37,7 @@ class _Supply(pyro.poutine.messenger.Messenger):  # type: ignore[name-defined]
             return
         if self.pieces is None:
             self.params[name] = Param(tuple(prior.shape()), prior.support)
+            checks.memory(f"The site {name!r}", self.params[name].size, "Check its shape.")
             piece = torch.zeros(self.params[name]._free_shape, dtype=self.dtype, device=self.device)
         elif name in self.pieces:
             piece = self.pieces[name].to(self.dtype)

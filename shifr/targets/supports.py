@@ -54,11 +54,11 @@ class Guard:
 
     def __enter__(self) -> Self:
         self._token = _guard.set(self)
-        _hook.hold()
+        hook.__enter__()
         return self
 
     def __exit__(self, *_: object) -> None:
-        _hook.release()
+        hook.__exit__()
         _guard.reset(self._token)
 
     def total(self, log_density: Tensor) -> Tensor:
@@ -68,7 +68,11 @@ class Guard:
     def log_prob(self, distribution: Distribution, unguarded: Callable[..., Tensor], value: Any, **options: Any) -> Any:
         """`LOG_ZERO` for a value outside the support, and NaN for a parameter outside its range."""
         support = _support(distribution)
-        valid = None if support is None else _unless_all(support.check(torch.as_tensor(value)))
+        valid = (
+            None
+            if support is None or _needs_no_check(support, value)
+            else _unless_all(support.check(torch.as_tensor(value)))
+        )
         if support is None or valid is None:
             terms = unguarded(value, **options)
         else:
@@ -83,6 +87,11 @@ class Guard:
             self.crossed.append((distribution, value))
         proper = _proper_parameters(distribution)
         return terms if proper is None else torch.where(proper, terms, torch.nan)
+
+
+def _needs_no_check(support: constraints.Constraint, value: object) -> bool:
+    """On the real line only NaN is outside. Data may be masked for that, but a parameter's NaN should spread."""
+    return support is constraints.real and torch.is_tensor(value) and torch._C._functorch.is_batchedtensor(value)
 
 
 def _unless_all(valid: Tensor) -> Tensor | None:
@@ -163,13 +172,13 @@ class _Hook:
     def __init__(self) -> None:
         self._lock, self._holders = threading.Lock(), 0
 
-    def hold(self) -> None:
+    def __enter__(self) -> None:
         with self._lock:
             self._holders += 1
             if self._holders == 1:
                 Distribution.__getattribute__ = _attribute  # type: ignore[method-assign,assignment]
 
-    def release(self) -> None:
+    def __exit__(self, *_: object) -> None:
         with self._lock:
             self._holders -= 1
             if not self._holders:
@@ -177,4 +186,5 @@ class _Hook:
 
 
 _guard: ContextVar[Guard | None] = ContextVar("guard", default=None)
-_hook = _Hook()
+#: A context. Setting the hook costs as much as a small model, so a loop over evaluations holds it throughout.
+hook = _Hook()

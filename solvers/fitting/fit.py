@@ -16,6 +16,7 @@ from shifr.solvers.fitting import regions, scrutiny, settling, spreading
 from shifr.solvers.fitting.landscape import Landscape
 from shifr.solvers.fitting.posterior import Posterior
 from shifr.solvers.randomness import Stream, generator
+from shifr.targets import supports
 from shifr.targets.base import Target
 from shifr.targets.model import Model, Param
 
@@ -66,7 +67,7 @@ def fit(
 
     landscape = Landscape(target)
     # BLAS's idle threads would spin while torch's work.
-    with torch.no_grad(), np.errstate(all="ignore"), threadpool_limits(1, "blas"):
+    with torch.no_grad(), np.errstate(all="ignore"), threadpool_limits(1, "blas"), supports.hook:
         found, crowded = regions.find(landscape, rng)
         final, run = settling.settle(landscape, found, method, solver, count, seed, rng)
         mixture = spreading.spread(landscape, found, final, rng)
