@@ -2,13 +2,16 @@ PYTHON ?= python3
 BIN = .venv/bin
 INSTALL = $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test lint wheel
+.PHONY: demo test test-oldest lint wheel
 
 demo: .venv/core
 	$(BIN)/shifr run gmm --out runs/demo
 
 test: .venv/all
 	$(BIN)/pytest --quiet --numprocesses 2 --dist worksteal
+
+test-oldest: .venv-oldest/all
+	.venv-oldest/bin/pytest --quiet --numprocesses 2 --dist worksteal
 
 lint: .venv/all
 	$(BIN)/ruff check .
@@ -28,3 +31,8 @@ $(BIN)/python:
 .venv/all: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) --editable ".[dask,bayes,bench,dev]"
 	touch $@ .venv/core
+
+.venv-oldest/all: pyproject.toml constraints-oldest.txt
+	$(PYTHON) -m venv .venv-oldest
+	.venv-oldest/bin/python -m pip install --quiet --constraint constraints-oldest.txt --editable ".[dask,bayes,dev]"
+	touch $@

@@ -23,6 +23,9 @@ main()
 with tempfile.TemporaryDirectory() as temporary:
     source, installed, project = (Path(temporary) / name for name in ("source", "installed", "project"))
     shutil.copytree(ROOT, source, symlinks=True, ignore=shutil.ignore_patterns(".*", "runs", "build", "*.egg-info"))
+    for link in (source / "shifr" / name for name in ("solvers", "experiments")):  # as a clone on Windows has them
+        link.unlink()
+        link.write_text(f"../{link.name}")
     subprocess.run([sys.executable, "-m", "build", source], check=True, stdout=subprocess.DEVNULL)
     with zipfile.ZipFile(next(source.glob("dist/*.whl"))) as wheel:
         wheel.extractall(installed)

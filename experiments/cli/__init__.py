@@ -3,7 +3,6 @@
 import os
 import sys
 import warnings
-from typing import Any
 
 import typer
 
@@ -21,8 +20,9 @@ for command in (run.run, study.study, grids.reproduce, grids.sweep, bench.bench,
     app.command()(command)
 
 
-def _show_warning(message: Any, *_: Any, **__: Any) -> None:
-    print(f"Warning: {message}", file=sys.stderr)
+def _show_warning(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
+    if not issubclass(category, DeprecationWarning):  # those pass between our dependencies
+        print(f"Warning: {message}", file=sys.stderr)
 
 
 def main() -> None:

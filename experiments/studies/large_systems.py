@@ -95,7 +95,7 @@ def _draw_start(start: Gaussian, count: int, sampling: str, rng: np.random.Gener
     from scipy import special, stats
 
     if sampling == "sobol":
-        points = stats.qmc.Sobol(start.dim, rng=rng).random_base2(math.ceil(math.log2(count)))[:count]
+        points = stats.qmc.Sobol(start.dim, seed=rng).random_base2(math.ceil(math.log2(count)))[:count]
         noise = special.ndtri(points + 2.0**-31)
     else:
         noise = rng.standard_normal((count, start.dim))

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from PIL import Image
+from scipy import integrate
 
 import shifr
 from shifr.experiments import studies
@@ -95,7 +96,7 @@ def test_reweighting_dissipates_the_variance_of_u(metric, smoothing):
     table = study.table
     assert study.findings["claim_error"] < 1e-10 and study.findings["unexplained"] < 1e-10
     lost = (table.objective + table.kinetic).iloc[[0, -1]].diff().iloc[1]
-    assert np.trapezoid(table.total, table.t) == pytest.approx(-lost, rel=0.01)
+    assert integrate.trapezoid(table.total, table.t) == pytest.approx(-lost, rel=0.01)
 
 
 def test_gfsd_is_no_gradient_flow_of_that_energy():
