@@ -12,8 +12,10 @@ from shifr.diagnostics import ess
 from shifr.errors import ArgumentError
 from shifr.experiments.paper import published
 from shifr.experiments.tasks import Problem, Task
-from shifr.solvers import admission, methods, names
+from shifr.solvers import methods
+from shifr.solvers.integration import validation
 from shifr.solvers.solution import Solution
+from shifr.solvers.steppers import names
 
 #: The arguments of `gad_pvi` that a run passes on, and the tolerances of an adaptive solver.
 OPTIONS = (
@@ -83,8 +85,8 @@ class Run:
         run.plan(task)
         task.admit(particles)
         state = particles * (2 * task.target.dim + 1) * getattr(torch, dtype).itemsize
-        admission.check_history("The curve (--saves)", run.curve, 0)
-        admission.check_history("The run", min(run.curve + task.candidates, steps + 1), state)
+        validation.check_history("The curve (--saves)", run.curve, 0)
+        validation.check_history("The run", min(run.curve + task.candidates, steps + 1), state)
         return run
 
     def settings(self) -> dict[str, Any]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from shifr.errors import ArgumentError
-from shifr.solvers.archive import PathLike
+from shifr.solvers.storage.archive import PathLike
 
 FILE_LIMIT = 200_000_000  # bytes
 

@@ -6,6 +6,7 @@ Names are imported on first use, so that the command line starts without loading
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from shifr import moved as _moved  # noqa: F401
 from shifr.compiled import forks as _forks  # noqa: F401  # notes now which process this is
 
 if TYPE_CHECKING:
@@ -32,13 +33,13 @@ if TYPE_CHECKING:
     from shifr.smoothings import GFSD as GFSD
     from shifr.smoothings import KSDD as KSDD
     from shifr.smoothings import Blob as Blob
-    from shifr.solvers.driver import solve as solve
     from shifr.solvers.fitting.fit import fit as fit
     from shifr.solvers.fitting.posterior import Posterior as Posterior
-    from shifr.solvers.integrator import Integrator as Integrator
-    from shifr.solvers.loading import load as load
+    from shifr.solvers.integration.driver import solve as solve
+    from shifr.solvers.integration.integrator import Integrator as Integrator
     from shifr.solvers.methods import gad_pvi as gad_pvi
     from shifr.solvers.solution import Solution as Solution
+    from shifr.solvers.storage.loading import load as load
     from shifr.targets.base import Target as Target
     from shifr.targets.model import Model as Model
     from shifr.targets.model import Param as Param
@@ -52,11 +53,11 @@ _NAMES = {
     "particles": "Particles",
     "reactions": "DuplicateKill Reweight",
     "smoothings": "Blob GFSD KSDD",
-    "solvers.driver": "solve",
+    "solvers.integration.driver": "solve",
     "solvers.fitting.fit": "fit",
     "solvers.fitting.posterior": "Posterior",
-    "solvers.integrator": "Integrator",
-    "solvers.loading": "load",
+    "solvers.integration.integrator": "Integrator",
+    "solvers.storage.loading": "load",
     "solvers.methods": "gad_pvi",
     "solvers.solution": "Solution",
     "targets.base": "Target",

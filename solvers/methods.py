@@ -13,11 +13,12 @@ from shifr.kernels import RBF, Bandwidth, Kernel
 from shifr.metrics import KalmanWasserstein, Metric, Stein, Wasserstein
 from shifr.reactions import DuplicateKill, Reweight
 from shifr.smoothings import GFSD, KSDD, Blob
-from shifr.solvers import admission, names
-from shifr.solvers.driver import solve
-from shifr.solvers.momentum import AcceleratedGradient, Nesterov
+from shifr.solvers.integration import validation
+from shifr.solvers.integration.driver import solve
 from shifr.solvers.solution import Solution
-from shifr.solvers.stepper import Stepper
+from shifr.solvers.steppers import names
+from shifr.solvers.steppers.base import Stepper
+from shifr.solvers.steppers.momentum import AcceleratedGradient, Nesterov
 from shifr.targets.base import Target
 
 _SMOOTHINGS: dict[str, Any] = {"BLOB": Blob, "GFSD": GFSD, "KSDD": KSDD}
@@ -79,7 +80,7 @@ class Plan(NamedTuple):
         if save_steps is not None:
             if "save_at" in options:
                 raise ArgumentError("Give save_steps or save_at, not both.")
-            admission.check_history("save_steps", admission.count_of(save_steps), 0)
+            validation.check_history("save_steps", validation.count_of(save_steps), 0)
             options["save_at"] = self.t0 + self.dt * checks.finite("save_steps", save_steps).double()
         return solve(self.flow, start, self.t0 + self.steps * self.dt, self.solver, t0=self.t0, **options)
 

@@ -9,7 +9,7 @@ import torch
 
 from shifr.arrays import to_numpy
 from shifr.particles import Particles
-from shifr.solvers import archive
+from shifr.solvers.storage import archive
 
 
 class Jump(NamedTuple):

@@ -12,7 +12,7 @@ import typer
 import shifr
 from shifr.experiments import sweeps
 from shifr.experiments.cli import app
-from shifr.experiments.datasets import DATASETS
+from shifr.experiments.tasks.datasets import DATASETS
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]

@@ -55,6 +55,12 @@ def test_every_released_call_still_works():
         assert all(argument in old or argument[2] != "required" for argument in now[name]), name
 
 
+def test_every_released_module_still_imports():
+    for name in (FILES / "modules.txt").read_text().split():
+        importlib.import_module(name)
+    assert importlib.import_module("shifr.solvers.euler").Euler is importlib.import_module("shifr.solvers").Euler
+
+
 @pytest.mark.parametrize(
     ("folder", "banned"), [("shifr", ("shifr.solvers", "shifr.experiments")), ("solvers", ("shifr.experiments",))]
 )

@@ -6,9 +6,9 @@ from shifr.experiments.cli.options import Json, Out, Quick
 
 def bench(quick: Quick = False, out: Out = None, json: Json = False) -> None:
     """Time shifr beside JAX, BlackJAX and Pyro. Run it on an idle machine."""
-    from shifr.experiments import reports
     from shifr.experiments.bench import suite
-    from shifr.experiments.publishing import publishing
+    from shifr.experiments.output import reports
+    from shifr.experiments.output.publishing import publishing
 
     folder, report = options.folder(out, "bench"), {}
     with publishing(folder) as staging:

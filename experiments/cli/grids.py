@@ -31,7 +31,7 @@ def sweep(
 ) -> None:
     """Run a grid of settings. A rerun does only what is missing."""
     from shifr.experiments import sweeps
-    from shifr.experiments.publishing import publishing
+    from shifr.experiments.output.publishing import publishing
     from shifr.experiments.sweeps.workers import complete
 
     runs = sweeps.read_grid(file)
@@ -63,10 +63,10 @@ def reproduce(
     categorical: Categorical = None,
 ) -> None:
     """Make a table and the figures of the paper. The default is its full grid, which takes hours."""
-    from shifr.experiments import reports
+    from shifr.experiments.output import reports
+    from shifr.experiments.output.publishing import publishing
     from shifr.experiments.paper import figures
     from shifr.experiments.paper.reproduce import Scope, compare
-    from shifr.experiments.publishing import publishing
     from shifr.experiments.sweeps.workers import complete
 
     chosen = (options.several("--method", method), options.several("--particles", particles, int))
@@ -90,7 +90,7 @@ def reproduce(
 
 
 def _report(result: Any, table: Any, folder: Path, json: bool) -> None:
-    from shifr.experiments import reports
+    from shifr.experiments.output import reports
 
     counts = {"cells": len(result.cells), "computed": result.computed, "failed": len(result.failed)}
     if json:

@@ -51,8 +51,8 @@ def run(
     categorical: Categorical = None,
 ) -> None:
     """Run one method on one task, by default at the paper's step sizes."""
-    from shifr.experiments import figures, reports
-    from shifr.experiments.publishing import publishing
+    from shifr.experiments.output import figures, reports
+    from shifr.experiments.output.publishing import publishing
     from shifr.experiments.runs import Run
     from shifr.experiments.tasks import Problem
 
@@ -97,7 +97,7 @@ def _execute(planned: Any, folder: Path, resume: bool, every: float) -> Any:
 
 def _tie_to_problem(checkpoint: Path, planned: Any) -> None:
     """A checkpoint knows the flow's values at the start alone. A file beside it has the hash of the user's file."""
-    from shifr.experiments import reports
+    from shifr.experiments.output import reports
 
     record, identity = checkpoint.with_suffix(".json"), planned.identity()
     now = {name: identity[name] for name in ("data", *planned.problem.settings()) if name in identity}
@@ -131,7 +131,7 @@ def _table_facts(table: Any) -> dict[str, Any]:
 
 
 def _in_words(planned: Any, summary: dict[str, Any], folder: Path) -> str:
-    from shifr.experiments.reports import format_cell
+    from shifr.experiments.output.reports import format_cell
 
     names = {"w2": "W2", "ksd": "KSD", "rmse": "test RMSE", "nll": "test NLL", "ess": "effective sample size"}
     lines = [f"{planned.method} on {planned.problem.task}: {planned.particles:,} particles, {planned.steps:,} steps"]

@@ -55,8 +55,8 @@ def study(
 ) -> None:
     """Study discretisation or the mean-field limit, and write CSV, JSON and a figure."""
     from shifr import checks
-    from shifr.experiments import reports
-    from shifr.experiments.publishing import publishing
+    from shifr.experiments.output import reports
+    from shifr.experiments.output.publishing import publishing
     from shifr.experiments.studies import presets
 
     name = checks.choice("study", name, presets.STUDIES)
@@ -94,10 +94,10 @@ def animate(
     fps: Annotated[float, Option(help="Frames a second.")] = 8,
 ) -> None:
     """Animate the saved states of a solution."""
-    from shifr.experiments import animation
-    from shifr.experiments.publishing import publishing
-    from shifr.solvers.loading import load
+    from shifr.experiments.output import animation
+    from shifr.experiments.output.publishing import publishing
     from shifr.solvers.solution import Solution
+    from shifr.solvers.storage.loading import load
 
     solution, path = load(file), out or file.with_suffix(".gif")
     if not isinstance(solution, Solution):

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from shifr import style
-from shifr.experiments.figures import draw_particles
+from shifr.experiments.output.figures import draw_particles
 from shifr.experiments.runs import Run
 from shifr.experiments.sweeps import Sweep
 

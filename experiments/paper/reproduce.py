@@ -7,12 +7,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from shifr import checks
-from shifr.experiments import reports, sweeps
+from shifr.experiments import sweeps
+from shifr.experiments.output import reports
 from shifr.experiments.paper import published
-from shifr.experiments.references import k_means
 from shifr.experiments.runs import Run
 from shifr.experiments.sweeps.grid import expand_all
 from shifr.experiments.tasks import Problem
+from shifr.experiments.tasks.references import k_means
 
 if TYPE_CHECKING:
     import pandas

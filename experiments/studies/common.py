@@ -14,15 +14,16 @@ import torch
 
 from shifr import checks, style
 from shifr.errors import ArgumentError, BudgetError, DivergenceError, ShifrError, StiffnessError
-from shifr.experiments import reports
+from shifr.experiments.output import reports
 from shifr.flow import Flow
 from shifr.particles import Particles, as_particles
 from shifr.reactions import DuplicateKill
-from shifr.solvers import Torchdiffeq, names
-from shifr.solvers.archive import PathLike
-from shifr.solvers.driver import solve
+from shifr.solvers import Torchdiffeq
+from shifr.solvers.integration.driver import solve
 from shifr.solvers.solution import Solution
-from shifr.solvers.stepper import Stepper
+from shifr.solvers.steppers import names
+from shifr.solvers.steppers.base import Stepper
+from shifr.solvers.storage.archive import PathLike
 
 _FAILURES = {DivergenceError: "diverged", StiffnessError: "too stiff", BudgetError: "over budget"}
 

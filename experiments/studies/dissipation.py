@@ -15,7 +15,7 @@ from shifr.flow import Flow, Terms
 from shifr.reactions import excess
 from shifr.smoothings import GFSD, KSDD
 from shifr.solvers import Torchdiffeq
-from shifr.solvers.driver import solve
+from shifr.solvers.integration.driver import solve
 from shifr.targets.base import Density
 
 

@@ -15,7 +15,7 @@ from shifr.particles import Particles
 from shifr.reactions import Reweight
 from shifr.smoothings import GFSD, Blob
 from shifr.solvers import Torchdiffeq
-from shifr.solvers.driver import solve
+from shifr.solvers.integration.driver import solve
 from shifr.targets import Gaussian
 
 

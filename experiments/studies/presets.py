@@ -17,7 +17,7 @@ from shifr.flow import Flow
 from shifr.metrics import KalmanWasserstein, Stein, Wasserstein
 from shifr.reactions import DuplicateKill, Reweight
 from shifr.smoothings import GFSD, KSDD, Blob
-from shifr.solvers import names
+from shifr.solvers.steppers import names
 from shifr.targets import Gaussian
 
 _SEED_LIMIT = 100_000

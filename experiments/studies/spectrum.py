@@ -14,7 +14,7 @@ from shifr.experiments.studies import common
 from shifr.flow import Flow
 from shifr.particles import Particles
 from shifr.reactions import Reweight
-from shifr.solvers.driver import solve
+from shifr.solvers.integration.driver import solve
 from shifr.targets import Gaussian
 
 _AMPLITUDE = 1e-5

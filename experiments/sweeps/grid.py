@@ -12,8 +12,9 @@ from shifr import checks
 from shifr.errors import ArgumentError
 from shifr.experiments.runs import OPTIONS, Run
 from shifr.experiments.tasks import COLUMN_LISTS, FIELDS, SETTINGS, Problem, Readings
-from shifr.solvers import methods, names
-from shifr.solvers.archive import PathLike
+from shifr.solvers import methods
+from shifr.solvers.steppers import names
+from shifr.solvers.storage.archive import PathLike
 
 CELL_LIMIT = 100_000
 _PLURALS = {"methods": "method", "solvers": "solver", "seeds": "seed"}

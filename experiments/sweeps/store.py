@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from shifr.errors import ArgumentError
-from shifr.experiments import reports
+from shifr.experiments.output import reports
 from shifr.experiments.runs import Run
-from shifr.solvers.archive import PathLike
+from shifr.solvers.storage.archive import PathLike
 
 if TYPE_CHECKING:
     import pandas

@@ -12,8 +12,8 @@ from shifr.experiments.sweeps.cell import compute
 from shifr.experiments.sweeps.cluster import on_cluster
 from shifr.experiments.sweeps.processes import on_processes
 from shifr.experiments.sweeps.store import Sweep
-from shifr.solvers.archive import PathLike
-from shifr.solvers.progress import Progress
+from shifr.solvers.integration.progress import Progress
+from shifr.solvers.storage.archive import PathLike
 
 
 def sweep(

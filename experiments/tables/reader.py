@@ -16,7 +16,7 @@ from shifr.experiments.tables.columns import Column
 from shifr.experiments.tables.formats import to_sheet
 from shifr.experiments.tables.layout import Layout, locate
 from shifr.experiments.tables.sheet import Row, check_size
-from shifr.solvers.archive import PathLike
+from shifr.solvers.storage.archive import PathLike
 
 Columns = Iterable[str | int] | str | int | None
 

@@ -11,11 +11,12 @@ from threadpoolctl import threadpool_limits
 
 from shifr import checks
 from shifr.errors import ArgumentError, ShifrWarning
-from shifr.solvers import methods, names
-from shifr.solvers.fitting import regions, scrutiny, settling, spreading
-from shifr.solvers.fitting.landscape import Landscape
+from shifr.solvers import methods
+from shifr.solvers.fitting import convergence, importance, particle_flow, variational
+from shifr.solvers.fitting.log_density import Landscape
 from shifr.solvers.fitting.posterior import Posterior
-from shifr.solvers.randomness import Stream, generator
+from shifr.solvers.integration.randomness import Stream, generator
+from shifr.solvers.steppers import names
 from shifr.targets import supports
 from shifr.targets.base import Target
 from shifr.targets.model import Model, Param
@@ -63,23 +64,23 @@ def fit(
     count, draws, chains = _SIZES[getattr(target, "vectorised", True)]
     count = count if particles is None else checks.integer("particles", particles, 2)
     checks.memory(f"The fit of {count:,} particles", count * max(count, target.dim), "Take fewer.")
-    stepper = settling.plan(method, solver, target, count)[1]  # so that a bad choice fails before the work
+    stepper = particle_flow.plan(method, solver, target, count)[1]  # so that a bad choice fails before the work
 
     landscape = Landscape(target)
     # BLAS's idle threads would spin while torch's work.
     with torch.no_grad(), np.errstate(all="ignore"), threadpool_limits(1, "blas"), supports.hook:
-        found, crowded = regions.find(landscape, rng)
-        final, run = settling.settle(landscape, found, method, solver, count, seed, rng)
-        mixture = spreading.spread(landscape, found, final, rng)
-        x, weights = spreading.importance(landscape, mixture, draws, rng)
-        k = spreading.pareto_k(weights)
-        verdict = scrutiny.scrutinise(landscape, found, x, weights, k, chains, rng)
-        doubts = scrutiny.gradient_doubts(landscape, found[0], rng) + verdict.doubts
+        found, crowded = variational.find(landscape, rng)
+        final, run = particle_flow.settle(landscape, found, method, solver, count, seed, rng)
+        mixture = importance.spread(landscape, found, final, rng)
+        x, weights = importance.importance(landscape, mixture, draws, rng)
+        k = importance.pareto_k(weights)
+        verdict = convergence.scrutinise(landscape, found, x, weights, k, chains, rng)
+        doubts = convergence.gradient_doubts(landscape, found[0], rng) + verdict.doubts
         kept = verdict.weights > 1e-14
         pool, weights = (_constrain(target, verdict.x[kept]), verdict.weights[kept] / verdict.weights[kept].sum())
         values = _constrain(target, final.x.numpy())
         effective = 1 / np.square(weights).sum() if verdict.source == "importance" else chains
-        doubts += scrutiny.tail_doubts(pool, weights, len(weights) if verdict.source == "importance" else chains)
+        doubts += convergence.tail_doubts(pool, weights, len(weights) if verdict.source == "importance" else chains)
 
     if crowded:
         doubts.append("The posterior has more modes than were explored, so some are missing.")

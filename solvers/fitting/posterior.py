@@ -11,8 +11,8 @@ from torch import Tensor
 from shifr import checks
 from shifr.errors import ArgumentError, ShifrWarning, import_extra
 from shifr.particles import Particles
-from shifr.solvers import archive
-from shifr.solvers.fitting.spreading import resample
+from shifr.solvers.fitting.importance import resample
+from shifr.solvers.storage import archive
 
 if TYPE_CHECKING:
     import pandas

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import shifr
-from shifr.solvers import names
+from shifr.solvers.steppers import names
 from tests.support import METRICS, gap, normal
 
 

@@ -1,0 +1,1 @@
+"""What commands write and print: tables, figures and animations."""

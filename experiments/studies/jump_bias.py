@@ -1,0 +1,81 @@
+"""Continuous reweighting against duplicate/kill, on both clocks."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+import pandas
+
+from shifr import checks, style
+from shifr.errors import ArgumentError
+from shifr.experiments.studies import common, limits
+from shifr.experiments.studies.common import Study
+from shifr.experiments.studies.work_precision import scorer
+from shifr.flow import Flow
+from shifr.reactions import DuplicateKill
+from shifr.solvers.integration.driver import solve
+from shifr.solvers.steppers import names
+
+
+def jumps(
+    flow: Flow,
+    start: Any,
+    t1: float,
+    solver: Any = "semi-implicit-euler",
+    jitters: Any = (0.0, 0.001, 0.01, 0.1, 0.3),
+    seeds: int = 16,
+    reference: Any = None,
+) -> Study:
+    """Bias, variance and the effect of jitter, at the rate of the flow's reaction.
+
+    All runs share the start, so only the jumps are random. `bias` is the mean over seeds of the particles'
+    mean first coordinate, less that under continuous reweighting, and `variance` is its variance over seeds.
+    `distinct` counts different positions at t1. A named solver of fixed step size takes 200 steps.
+    """
+    if getattr(flow, "reaction", None) is None:
+        raise ArgumentError("The jumps study takes its rate from the flow's reaction. Give it Reweight(rate).")
+    assert flow.reaction is not None
+    stepper, (name, score) = names.resolve(solver, t1 / 200), scorer(flow.target, reference)
+    variants = [("reweighting", math.nan, limits.continuous(flow), 1)]
+    for clock in ("step", "exact"):
+        for jitter in common.listed("jitters", jitters, least=0):
+            jumping = dataclasses.replace(flow, reaction=DuplicateKill(flow.reaction.rate, jitter, clock))
+            variants.append((f"{clock} clock", jitter, jumping, checks.integer("seeds", seeds, 2)))
+    rows = []
+    for label, jitter, variant, repeats in variants:
+        runs = [common.attempt(solve, variant, start, t1, stepper, seed=seed)[0] for seed in range(repeats)]
+        ended = pandas.DataFrame(
+            [
+                (float(s.final.w @ s.final.x[:, 0]), score(s.final), len(s.jumps), len(s.final.x.unique(dim=0)))
+                for s in runs
+                if s is not None
+            ],
+            columns=["mean", name, "jumps", "distinct"],
+            dtype=float,
+        )
+        failed = repeats - len(ended)
+        row = {"reaction": label, "jitter": jitter, **ended.mean().to_dict(), f"{name}_se": ended[name].sem()}
+        row |= {"variance": 0.0 if repeats == 1 else ended["mean"].var(), "bias_se": ended["mean"].sem()}
+        rows.append(row | {"failed": failed, "status": "diverged" if failed else "ok"})
+    table = pandas.DataFrame(rows)
+    table.insert(table.columns.get_loc("bias_se"), "bias", table["mean"] - table["mean"][0])
+    findings = {"score": name, "reweighting": table[name][0], "failed": int(table.failed.sum())}
+    return Study("jumps", table, findings, _draw)
+
+
+def _draw(study: Study) -> Any:
+    table, score = study.table, study.findings["score"]
+    figure, (axes,) = style.panels(1, 3, 3.8, 3.4)
+    labels = {"bias": "bias of the mean of x₁", "variance": "its variance over seeds", score: score.upper()}
+    for ax, (column, label) in zip(axes, labels.items(), strict=True):
+        ax.axhline(table[column][0], color=style.BLACK, ls="-.", lw=0.8, label="reweighting")
+        for shift, (clock, colour) in enumerate((("step clock", style.ORANGE), ("exact clock", style.BLUE))):
+            rows = table[table.reaction == clock]
+            x = np.arange(len(rows)) + 0.08 * shift
+            ax.errorbar(x, rows[column], rows.get(f"{column}_se"), fmt="o-", ms=4, color=colour, label=clock)
+            common.mark_failures(ax, x[rows.failed > 0], colour)
+        ax.set_xticks(range(len(rows)), [f"{jitter:g}" for jitter in rows.jitter])
+        ax.set(xlabel="jitter", ylabel=label)
+    style.legend(axes[-1])
+    return figure

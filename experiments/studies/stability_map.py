@@ -1,0 +1,110 @@
+"""A map of where each solver is stable, over step size and damping."""
+
+import dataclasses
+import functools
+import math
+from typing import Any
+
+import numpy as np
+import pandas
+import torch
+
+from shifr import checks, style
+from shifr.errors import ArgumentError
+from shifr.experiments.studies import common, spectrum
+from shifr.experiments.studies.common import Study
+from shifr.flow import Flow
+from shifr.particles import Particles
+from shifr.solvers import Torchdiffeq
+from shifr.solvers.integration.driver import solve
+
+_MARKS = {"settles": (style.SKY, "o"), "oscillates": (style.ORANGE, "s"), "diverges": (style.WINE, "x")}
+
+
+def stability(
+    flow: Flow, start: Any, t1: float, solvers: Any = None, dts: Any = None, dampings: Any = None, steps: int = 1000
+) -> Study:
+    """Whether a small disturbance of the flow's resting state settles, oscillates or diverges.
+
+    The resting state is where an adaptive solver stands at t1. Each cell runs `steps` steps from it. The observed
+    limit is refined by bisection, and the predicted one comes from the Jacobian's extreme eigenvalues.
+
+    Parameters
+    ----------
+    solvers : names, steppers, or functions from dt to a stepper
+    dts, dampings : by default spread around the scales of the stiffest mode
+    """
+    common.require_smooth(flow, "stability")
+    steps, second_order = checks.integer("steps", steps, 100), flow.damping is not None
+    if dampings is not None and not second_order:
+        raise ArgumentError("A first-order flow has no damping to vary. Leave dampings out.")
+    steppers = common.labelled(solvers or ["euler", *(["semi-implicit-euler", "strang"] if second_order else ["rk4"])])
+    common.require_fixed_steps(steppers, "stability")
+    settler = Torchdiffeq("bosh3", rtol=1e-4, atol=1e-7)
+    rest = solve(flow, common.in_double(start), t1, settler, progress=False, gradients=False).final
+    if flow.reaction is not None:  # a schedule stays at its last value
+        flow = dataclasses.replace(flow, reaction=type(flow.reaction)(flow._coefficients(t1)[1]))
+    found = spectrum.spectrum(flow, rest, t1)
+    rate = math.sqrt(found.stiffness) if second_order else found.stiffness
+    dts = common.listed("dts", np.geomspace(0.06, 4, 10) / rate if dts is None else dts, above=0)
+    dampings = np.geomspace(0.25, 4, 5) * rate if dampings is None else dampings
+    noise = torch.from_numpy(np.random.default_rng(0).standard_normal(rest.x.shape)).to(rest.x)
+    disturbed = Particles(rest.x + 1e-3 * rest.x.std(0) * noise, rest.v, rest.w)
+
+    rows, limits = [], []
+    for label, solver in steppers.items():
+        for damping in common.listed("dampings", dampings, above=0) if second_order else [None]:
+            fate = functools.partial(_fate, dataclasses.replace(flow, damping=damping), disturbed, solver, steps)
+            fates = [fate(dt) for dt in dts]
+            place = {"solver": label, "damping": damping or 0.0}
+            rows += [place | {"dt": dt, "status": status} for dt, status in zip(dts, fates, strict=True)]
+            predicted = spectrum.predicted_step(solver, found, damping, 4 * dts[-1])
+            limits.append(place | {"predicted": predicted, "observed": _observed(fate, dts, fates)})
+    findings = {**found._asdict(), "residual": _rates(flow, rest).square().mean().sqrt().item(), "limits": limits}
+    return Study("stability", pandas.DataFrame(rows), findings, _draw)
+
+
+def _rates(flow: Flow, state: Particles) -> torch.Tensor:
+    flow = dataclasses.replace(flow, damping=None if flow.damping is None else 0.0)
+    with torch.no_grad():
+        return torch.as_tensor(flow(0.0, flow.pack(state)))
+
+
+def _fate(flow: Flow, start: Particles, solver: Any, steps: int, dt: float) -> str:
+    """Judged by how much the rates change within one step, which a slow drift of the resting state does not do."""
+    times = dt * (np.rint(np.linspace(0, steps - 1, 41))[:, None] + [0, 1]).ravel()
+    solution, _ = common.attempt(solve, flow, start, times[-1], common.varied(solver, dt), save_at=times)
+    if solution is None or solution.final.x.std(0).max() > 100 * start.x.std(0).max():
+        return "diverges"
+    rates = torch.stack([_rates(flow, state) for state in solution.states])
+    first, *changes = (rates[1::2] - rates[::2]).norm(dim=1).tolist()
+    early, _, late, last = np.sqrt(np.square(changes).reshape(4, -1).mean(1))
+    fading = last < 0.1 * first or (last < min(max(early, first), 10 * first) and last < 1.1 * late)
+    return "settles" if fading else "oscillates"
+
+
+def _observed(fate: Any, dts: list[float], fates: list[str]) -> float:
+    """The limit below the first step that does not settle: inf if all do, NaN if the smallest does not."""
+    first = next((k for k, status in enumerate(fates) if status != "settles"), None)
+    if not first:
+        return math.inf if first is None else math.nan
+    return spectrum.bisect(lambda dt: fate(dt) == "settles", dts[first - 1], dts[first], 4)
+
+
+def _draw(study: Study) -> Any:
+    groups, limits = (list(study.table.groupby("solver", sort=False)), pandas.DataFrame(study.findings["limits"]))
+    figure, (axes,) = style.panels(1, len(groups), 3.7, 3.7, sharey=True)
+    for ax, (label, rows) in zip(axes, groups, strict=True):
+        for status, (colour, marker) in _MARKS.items():
+            cells = rows[rows.status == status]
+            ax.plot(cells.dt, cells.damping, marker, color=colour, label=status)
+        own = limits[limits.solver == label].replace(math.inf, math.nan)
+        ax.plot(own.predicted, own.damping, "|-", color=style.BLACK, lw=1, label="predicted limit")
+        ax.plot(own.observed, own.damping, "D", color=style.BLACK, mfc="none", label="observed limit")
+        ax.set(xlabel="step size dt", title=style.literal(label))
+        style.log_axis(ax, "x", rows.dt)
+        if rows.damping.min() > 0:
+            style.log_axis(ax, "y", rows.damping)
+    axes[0].set_ylabel("damping γ")
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False)
+    return figure

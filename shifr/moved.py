@@ -1,0 +1,65 @@
+"""Modules that a release had under another path still import from there."""
+
+import importlib
+import sys
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+
+_MOVED = {
+    "experiments.animation": "experiments.output.animation",
+    "experiments.datasets": "experiments.tasks.datasets",
+    "experiments.figures": "experiments.output.figures",
+    "experiments.references": "experiments.tasks.references",
+    "experiments.reports": "experiments.output.reports",
+    "experiments.studies.convergence": "experiments.studies.convergence_order",
+    "experiments.studies.cost": "experiments.studies.work_precision",
+    "experiments.studies.firing": "experiments.studies.jump_bias",
+    "experiments.studies.large_systems": "experiments.studies.mean_field_rate",
+    "experiments.studies.step_limits": "experiments.studies.stability_map",
+    "experiments.user_files": "experiments.tasks.user_files",
+    "solvers.adjoint": "solvers.steppers.adjoint",
+    "solvers.admission": "solvers.integration.validation",
+    "solvers.archive": "solvers.storage.archive",
+    "solvers.checkpoint": "solvers.storage.checkpoint",
+    "solvers.clocks": "solvers.integration.clocks",
+    "solvers.control": "solvers.integration.control",
+    "solvers.driver": "solvers.integration.driver",
+    "solvers.euler": "solvers.steppers.euler",
+    "solvers.failure": "solvers.integration.failure",
+    "solvers.field": "solvers.integration.field",
+    "solvers.fitting.climbing": "solvers.fitting.bfgs",
+    "solvers.fitting.hamiltonian": "solvers.fitting.hmc",
+    "solvers.fitting.landscape": "solvers.fitting.log_density",
+    "solvers.fitting.regions": "solvers.fitting.variational",
+    "solvers.fitting.scrutiny": "solvers.fitting.convergence",
+    "solvers.fitting.settling": "solvers.fitting.particle_flow",
+    "solvers.fitting.spreading": "solvers.fitting.importance",
+    "solvers.implicit": "solvers.steppers.implicit",
+    "solvers.integrator": "solvers.integration.integrator",
+    "solvers.loading": "solvers.storage.loading",
+    "solvers.momentum": "solvers.steppers.momentum",
+    "solvers.names": "solvers.steppers.names",
+    "solvers.progress": "solvers.integration.progress",
+    "solvers.randomness": "solvers.integration.randomness",
+    "solvers.settings": "solvers.storage.settings",
+    "solvers.stepper": "solvers.steppers.base",
+    "solvers.strang": "solvers.steppers.strang",
+    "solvers.torchdiffeq": "solvers.steppers.torchdiffeq",
+}
+
+
+class _Redirect:
+    """An import finder, and its loader."""
+
+    def find_spec(self, name: str, *_: object) -> ModuleSpec | None:
+        package, _dot, rest = name.partition(".")
+        return ModuleSpec(name, self) if package == "shifr" and rest in _MOVED else None  # type: ignore[arg-type]
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        return None
+
+    def exec_module(self, module: ModuleType) -> None:
+        sys.modules[module.__name__] = importlib.import_module(f"shifr.{_MOVED[module.__name__.partition('.')[2]]}")
+
+
+sys.meta_path.append(_Redirect())

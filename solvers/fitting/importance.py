@@ -1,0 +1,117 @@
+"""From particles, which are too narrow, to a mixture with the right spread."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+from scipy.spatial.distance import cdist
+
+from shifr import arrays
+from shifr.particles import Particles
+from shifr.solvers.fitting.log_density import Landscape
+from shifr.solvers.fitting.particle_flow import masses
+from shifr.solvers.fitting.variational import Region, balanced_noise
+
+_DEFENSIVE, _FREEDOM = 0.25, 3  # the share and the degrees of freedom of the heavy tails
+_LEAST_SPREAD = 0.3  # of a region's variance
+
+
+class Cluster(NamedTuple):
+    """Gaussians around `centres` (K, d) with one `root`, or with `heavy` Student's t."""
+
+    centres: np.ndarray
+    weights: np.ndarray
+    root: np.ndarray
+    heavy: bool = False
+
+    def log_prob(self, x: np.ndarray) -> np.ndarray:
+        frame, dim = Region(self.centres[0], self.root), len(self.root)
+        squares = cdist(frame.whiten(x), frame.whiten(self.centres), "sqeuclidean")
+        terms = -squares / 2 - dim / 2 * math.log(2 * math.pi)
+        if self.heavy:
+            level = (
+                math.lgamma((_FREEDOM + dim) / 2) - math.lgamma(_FREEDOM / 2) - dim / 2 * math.log(_FREEDOM * math.pi)
+            )
+            terms = level - (_FREEDOM + dim) / 2 * np.log1p(squares / _FREEDOM)
+        return np.asarray(special.logsumexp(terms + np.log(self.weights), 1) - np.linalg.slogdet(self.root)[1])
+
+    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        noise = rng.standard_normal((count, len(self.root)))
+        if self.heavy:
+            noise /= np.sqrt(rng.chisquare(_FREEDOM, (count, 1)) / _FREEDOM)
+        return np.asarray(self.centres[resample(self.weights, count, rng)] + noise @ self.root.T)
+
+
+def resample(weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Indices in proportion to the weights, with the least noise, in random order."""
+    marks = (rng.random() + np.arange(count)) / max(count, 1) * weights.sum()
+    return rng.permutation(np.searchsorted(weights.cumsum()[:-1], marks, side="right"))
+
+
+def nearest_region(regions: list[Region], x: np.ndarray) -> np.ndarray:
+    fits = [r.bound + Cluster(r.mean[None], np.ones(1), r.root, heavy=True).log_prob(x) for r in regions]
+    return np.asarray(np.argmax(fits, 0))
+
+
+def spread(
+    landscape: Landscape, regions: list[Region], particles: Particles, rng: np.random.Generator
+) -> list[Cluster]:
+    """A Gaussian around each particle, and a heavy-tailed one over each region, so that nothing is left out."""
+    x, w = arrays.to_numpy(particles.x), np.maximum(arrays.to_numpy(particles.w), 1e-300)
+    homes, clusters = nearest_region(regions, x), []
+    for index, (region, mass) in enumerate(zip(regions, masses(regions), strict=True)):
+        own = (homes == index) & (np.square(region.whiten(x)).mean(1) < 100)  # a failed run can throw some far
+        if own.any():
+            root = _stein_root(landscape, region, x[own], w[own], rng)
+            clusters.append(Cluster(x[own], (1 - _DEFENSIVE) * w[own], root))
+        share = _DEFENSIVE * (mass + 1 / len(regions)) / 2
+        clusters.append(Cluster(region.mean[None], np.array([share]), 1.2 * region.root, heavy=True))
+    return clusters
+
+
+def _stein_root(
+    landscape: Landscape, region: Region, x: np.ndarray, w: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Widen the particles until the mixture meets Stein's identity E[(x − m) sᵀ] = −I."""
+    u, w = region.whiten(x), w / w.sum()
+    deviations = u - w @ u
+    within, total = (deviations.T * w) @ deviations, np.eye(landscape.dim)
+    noise = balanced_noise(1024, landscape.dim, rng)
+    centres = np.tile(u[resample(w, len(noise) // 2, rng)], (2, 1))
+    for remaining in (2, 1, 0):
+        values, vectors = np.linalg.eigh(total - within)
+        root = vectors * np.sqrt(np.clip(values, _LEAST_SPREAD, 4))
+        if remaining:
+            draws = centres + noise @ root.T
+            scores = landscape(region.mean + draws @ region.root.T).score @ region.root
+            draws = draws - draws.mean(0)
+            stein = np.nan_to_num(-draws.T @ scores / len(draws))
+            values, vectors = np.linalg.eigh((stein + stein.T) / 2)
+            turn = (vectors / np.sqrt(np.clip(values, 0.7, 1.4))) @ vectors.T
+            total = turn @ (draws.T @ draws / len(draws)) @ turn
+    return np.asarray(region.root @ root)
+
+
+def importance(
+    landscape: Landscape, clusters: list[Cluster], count: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Draws from the mixture, and their weights against the true density."""
+    shares = np.array([cluster.weights.sum() for cluster in clusters])
+    counts = np.bincount(resample(shares, count, rng), minlength=len(clusters))
+    x = np.concatenate([cluster.draw(n, rng) for cluster, n in zip(clusters, counts, strict=True)])
+    proposal = np.concatenate(
+        [special.logsumexp([c.log_prob(part) for c in clusters], 0) for part in np.array_split(x, 10)]
+    )
+    return x, special.softmax(landscape.log_prob(x) - proposal)
+
+
+def pareto_k(weights: np.ndarray) -> float:
+    """The shape of the weights' tail (Vehtari et al., Pareto smoothed importance sampling). Above 0.7 is bad."""
+    from scipy.stats import genpareto
+
+    largest = np.sort(weights)[-int(3 * math.sqrt(len(weights))) - 1 :]
+    excess = largest[1:] - largest[0]
+    if not np.median(excess) > 0:
+        return math.inf
+    return float(genpareto.fit(excess / np.median(excess), 0.3, floc=0)[0])

@@ -1,0 +1,104 @@
+"""The SHIFR flow of a fit, in whitened coordinates."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from shifr import arrays
+from shifr.diagnostics import moments
+from shifr.errors import BudgetError, DivergenceError, StiffnessError
+from shifr.particles import Particles
+from shifr.solvers import methods
+from shifr.solvers.fitting.log_density import Landscape
+from shifr.solvers.fitting.variational import Region, balanced_noise, square_root
+from shifr.solvers.integration.driver import solve
+from shifr.solvers.solution import Solution
+from shifr.solvers.steppers import names
+from shifr.targets.base import Density, Target
+
+_END, _BUDGET = 100.0, 1500
+_STILL = 0.01  # the change of whitened means and deviations, in a unit of time
+
+
+def masses(regions: list[Region]) -> np.ndarray:
+    shares = np.exp([region.bound - regions[0].bound for region in regions])
+    return np.asarray(shares / shares.sum())
+
+
+def pooled(regions: list[Region]) -> Region:
+    """The scale within the modes. The distance between them does not belong in it."""
+    if len(regions) == 1:
+        return regions[0]
+    cov = sum(mass * region.root @ region.root.T for mass, region in zip(masses(regions), regions, strict=True))
+    return Region(regions[0].mean, square_root(np.asarray(cov)))
+
+
+class _Whitened(Target):
+    """The target of u, where x = mean + root u."""
+
+    def __init__(self, target: Target, frame: Region) -> None:
+        self._inner, self._mean, self._root = (target, torch.from_numpy(frame.mean), torch.from_numpy(frame.root))
+        super().__init__(lambda u: target.log_prob(self._mean + u @ self._root.T), target.dim)
+
+    def evaluate(self, x: Any, curvature: bool = False, checked: bool = True) -> Density:
+        inner = self._inner.evaluate((self._mean + arrays.to_tensor(x) @ self._root.T).detach(), curvature, checked)
+
+        def product(u: torch.Tensor) -> torch.Tensor:
+            return inner.hessian_product(u @ self._root.T) @ self._root
+
+        return Density(inner.log_prob, inner.score @ self._root, product).like(x)
+
+
+@dataclass
+class _Watch:
+    """Stops a run once its moments have stood still for two units of time."""
+
+    since: float = 0.0
+    last: Any = None
+
+    def __call__(self, t: float, particles: Particles) -> bool:
+        if t < self.since + 2:
+            return False
+        mean, cov = moments(particles)
+        deviations = cov.diagonal().sqrt()
+        now = torch.stack([mean, deviations])
+        still = self.last is not None and ((now - self.last) / deviations.clamp(min=1)).abs().max() < _STILL * 2
+        self.since, self.last = t, now
+        return bool(still)
+
+
+def plan(method: str, solver: Any, target: Target, count: int) -> tuple[methods.Plan, Any]:
+    """The method's flow at unit scale, with Silverman's bandwidth, and its solver."""
+    h = 2 * (4 / ((target.dim + 2) * count)) ** (2 / (target.dim + 4))
+    options: dict[str, Any] = {"eta_pos": 1.0, "eta_vel": 1.0, "gamma": 2.0, "eta_wei": 0.5, "jitter": 0.1}
+    if not methods.uses(method, "solver"):  # WNES and WAG are steppers themselves
+        own = methods.plan(method, target, 1, 0.1 * min(h, 1), h, solver=solver)
+        return own, own.solver
+    used = {name: value for name, value in options.items() if methods.uses(method, name)}
+    planned = methods.plan(method, target, 1, bandwidth=None if method == "SVGD" else min(h, 1.0), **used)
+    return planned, names.resolve(solver, 0.1) if solver is not None else names.resolve(None, rtol=1e-2, atol=1e-3)
+
+
+def settle(
+    landscape: Landscape, regions: list[Region], method: str, solver: Any, count: int, seed: int, rng: Any
+) -> tuple[Particles, Solution]:
+    """The particles in the model's coordinates, and the run. Its status is "stopped" if it settled."""
+    frame, shares = pooled(regions), 0.8 * masses(regions) + 0.2 / len(regions)
+    homes = np.searchsorted(shares.cumsum(), (np.arange(count) + 0.5) / count)
+    noise = 0.7 * balanced_noise(count + 1, landscape.dim, rng)[:count]
+    x = np.array([regions[home].mean + regions[home].root @ row for home, row in zip(homes, noise, strict=True)])
+    for _ in range(20):  # a particle outside the support moves towards its region's centre
+        outside = np.isinf(landscape(x).log_prob)
+        if not outside.any():
+            break
+        x[outside] = (x + np.array([regions[home].mean for home in homes]))[outside] / 2
+    planned, stepper = plan(method, solver, _Whitened(landscape.target, frame), count)
+    options: dict[str, Any] = {"t0": planned.t0, "seed": seed, "max_evaluations": _BUDGET, "gradients": False}
+    try:
+        solution = solve(planned.flow, frame.whiten(x), _END, stepper, callback=_Watch(), **options)
+    except (BudgetError, DivergenceError, StiffnessError) as error:
+        solution = error.partial
+    landscape.evaluations += solution.stats.evaluations * count
+    return Particles(frame.mean + arrays.to_numpy(solution.final.x) @ frame.root.T, w=solution.final.w), solution

@@ -1,0 +1,129 @@
+"""When duplicate/kill fires, and the jump itself."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from shifr import arrays
+from shifr.arrays import Array
+from shifr.reactions import DuplicateKill
+from shifr.solvers.integration.control import Stride
+from shifr.solvers.integration.field import Field
+from shifr.solvers.integration.randomness import Stream, generator
+from shifr.solvers.solution import Jump
+from shifr.solvers.steppers.base import Step, Stepper, take_step
+
+_CHANCE = 0.25  # the most firings that an adaptive step may expect of one particle on the step clock
+
+
+class Clock:
+    """The clock of a flow without jumps."""
+
+    def __init__(self, field: Field, stepper: Stepper, seed: int) -> None:
+        self._field, self._stepper, self._seed = field, stepper, seed
+
+    def longest_step(self, t: float, y: Array) -> float:
+        return math.inf
+
+    def shorten(self, t: float, y: Array, stride: Stride) -> Stride:
+        """The part of the stride from (t, y) that comes before any jump."""
+        return stride
+
+    def fire(self, t: float, y: Array, stride: Stride, steps: int, jumps: int) -> tuple[Step, list[Jump]]:
+        """The end of the stride after its jumps, given the numbers of `steps` and `jumps` so far."""
+        return stride.step, []
+
+    def _fitness(self, t: float, y: Array) -> np.ndarray:
+        return arrays.to_numpy(self._field.terms(y).fitness(t)).astype(float)
+
+    def _jump(
+        self, stride: Stride, at: Array, fitness: np.ndarray, fired: list[int], rng: np.random.Generator
+    ) -> tuple[Step, list[Jump]]:
+        """Let the `fired` particles copy or be copied, in turn. The jitter takes its bandwidth from `at`."""
+        reaction, y = self._field.flow.reaction, arrays.copy(stride.step.y)
+        assert isinstance(reaction, DuplicateKill)
+        x, v, _ = self._field.split(y)
+        count, dim = x.shape
+        jitter = reaction.jitter
+        if jitter is None:
+            jitter = math.sqrt(float(self._field.terms(at).cloud.gram().h) / dim) / 4
+        jumps = []
+        for i in fired:
+            other = (i + int(rng.integers(1, count))) % count
+            source, victim = (i, other) if fitness[i] > 0 else (other, i)
+            x[victim] = x[source] + arrays.like(jitter * rng.standard_normal(dim), x)
+            v[victim] = v[source]
+            jumps.append(Jump(stride.t, source, victim))
+        return Step(y), jumps
+
+
+class StepClock(Clock):
+    """After a step, particle i fires with probability 1 − exp(−λ dt |U_i − Ū|), for U at the step's start."""
+
+    def longest_step(self, t: float, y: Array) -> float:
+        if self._stepper.dt is not None:
+            return math.inf
+        return _CHANCE / (float(abs(self._fitness(t, y)).max()) or 1e-300)
+
+    def fire(self, t: float, y: Array, stride: Stride, steps: int, jumps: int) -> tuple[Step, list[Jump]]:
+        fitness, rng = self._fitness(t, y), generator(self._seed, Stream.JUMP, steps)
+        fired = (rng.standard_exponential(len(fitness)) < stride.dt * abs(fitness)).nonzero()[0].tolist()
+        return self._jump(stride, y, fitness, fired, rng) if fired else (stride.step, [])
+
+
+class ExactClock(Clock):
+    """The state's last number starts at −Exp(1) and grows at the total rate. A particle fires where it is 0."""
+
+    def shorten(self, t: float, y: Array, stride: Stride) -> Stride:
+        if not float(stride.step.y[-1]) > 0:
+            return stride
+        steps = {0.0: Step(y), stride.dt: stride.step}
+
+        def step_of(dt: float) -> Step:
+            if dt not in steps:
+                steps[dt] = take_step(self._stepper, self._field, t, y, dt)
+            return steps[dt]
+
+        dt = _root(lambda dt: float(step_of(dt).y[-1]), stride.dt, self._tolerance(y))
+        end = arrays.copy(step_of(dt).y)
+        end[-1] = 0
+        return Stride(min(t + dt, stride.t), dt, Step(end), stride.pace)
+
+    def _tolerance(self, y: Array) -> float:
+        asked = 1e-9 if self._stepper.dt is not None else 0.01 * getattr(self._stepper, "rtol", 0)
+        return max(asked, 16 * float(arrays.library(y).finfo(y.dtype).eps))
+
+    def fire(self, t: float, y: Array, stride: Stride, steps: int, jumps: int) -> tuple[Step, list[Jump]]:
+        end = stride.step.y
+        if float(end[-1]) < 0:
+            return stride.step, []
+        at, fitness = end, self._fitness(stride.t, end)
+        if not fitness.any():  # the rate has just switched off, so the step's start decides
+            at, fitness = y, self._fitness(t, y)
+        rng, rates = generator(self._seed, Stream.JUMP, jumps), abs(fitness)
+        fired = [int(rng.choice(len(rates), p=rates / rates.sum()))] if rates.any() else []
+        step, made = self._jump(stride, at, fitness, fired, rng)
+        step.y[-1] = wound(self._seed, jumps + 1)
+        return step, made
+
+
+def wound(seed: int, jumps: int) -> float:
+    """The exact clock's reading when it is started after that many jumps."""
+    return -float(generator(seed, Stream.THRESHOLD, jumps).standard_exponential())
+
+
+def _root(reading: Callable[[float], float], span: float, tolerance: float) -> float:
+    from scipy.optimize import brentq
+
+    def rounded(dt: float) -> float:
+        value = reading(dt)
+        return 0.0 if abs(value) <= tolerance else value
+
+    return float(brentq(rounded, 0.0, span, xtol=1e-14 * span, disp=False))
+
+
+def clock_for(field: Field, stepper: Stepper, seed: int) -> Clock:
+    if not isinstance(field.flow.reaction, DuplicateKill):
+        return Clock(field, stepper, seed)
+    return (ExactClock if field.clocked else StepClock)(field, stepper, seed)

@@ -1,0 +1,93 @@
+"""From a flow and a start to a solution."""
+
+from collections.abc import Callable
+from typing import Any
+
+from shifr.errors import ArgumentError
+from shifr.flow import Flow
+from shifr.particles import Particles
+from shifr.solvers.integration.integrator import Integrator
+from shifr.solvers.integration.progress import Progress
+from shifr.solvers.solution import Solution
+from shifr.solvers.storage.archive import PathLike
+from shifr.solvers.storage.checkpoint import Checkpoint
+
+_BURST = 0.1  # seconds of stepping between looks at the progress bar and the checkpoint
+
+
+def solve(
+    flow: Flow,
+    start: Any,
+    t1: float,
+    solver: Any = None,
+    *,
+    t0: float = 0.0,
+    save_at: Any = (),
+    seed: int = 0,
+    steady: float | None = None,
+    max_evaluations: int | None = None,
+    gradients: bool | None = None,
+    callback: Callable[[float, Particles], Any] | None = None,
+    progress: bool = True,
+    checkpoint: PathLike | None = None,
+    checkpoint_every: float = 30.0,
+) -> Solution:
+    """Integrate a flow from t0 to t1, making its jumps on the way.
+
+    Parameters
+    ----------
+    flow : Flow
+    start : Particles, or positions (M, d)
+    t1, t0 : float
+    solver : a stepper, or the name of an adaptive one
+        By default Torchdiffeq("bosh3", rtol=1e-3, atol=1e-4).
+    save_at : times
+        States to keep beside the last. They do not change the run.
+    seed : int
+        For jumps and minibatches.
+    steady : float, optional
+        Stop once the weighted root mean squares of x′, v′ and w′/w are all below this.
+    max_evaluations : int, optional
+        By default a million, and 1,000 more for each step of a fixed grid.
+    gradients : bool, optional
+        Whether to keep a graph. By default, only if the start, the damping, the rate or a tensor in the target
+        requires a gradient; the `torch.nn.Parameter`s of a target count only with True.
+    callback : (t, Particles) -> bool, optional
+        Called after each accepted step and its jumps. True stops the run.
+    progress : bool
+        Show a bar for a slow run, if standard error is a terminal.
+    checkpoint : path, optional
+        Written every `checkpoint_every` seconds and at the end. If it exists, the run goes on from it.
+
+    Raises
+    ------
+    DivergenceError, StiffnessError, BudgetError
+        These, and a KeyboardInterrupt, carry the solution so far as `partial`.
+    """
+    if callback is not None and not callable(callback):
+        raise ArgumentError(f"callback must be a function of (t, particles), not {callback!r}.")
+    limits: dict[str, Any] = {"steady": steady, "max_evaluations": max_evaluations, "gradients": gradients}
+    run = Integrator(flow, start, t1, solver, t0=t0, save_at=save_at, seed=seed, **limits)
+    keeper = None if checkpoint is None else Checkpoint(checkpoint, checkpoint_every, run)
+    burst = 0.0 if callback is not None else min(_BURST, _BURST if keeper is None else checkpoint_every)
+    try:
+        with Progress("solving", run.t1 - run.t0, progress) as bar:
+            while not run.done:
+                run.step(burst)
+                if callback is not None and _is_true(callback(run.t, run.particles)):
+                    run.stop()
+                if keeper is not None:
+                    keeper.write_if_due()
+                bar.update(run.t - run.t0)
+    except BaseException as error:
+        vars(error)["partial"] = run.solution
+        raise
+    finally:
+        if keeper is not None:
+            keeper.write()
+    return run.solution
+
+
+def _is_true(answer: Any) -> bool:
+    """Only a truth value counts: a callback may well end in an expression with some other value."""
+    return (answer.item() if getattr(answer, "shape", None) == () else answer) is True

@@ -1,0 +1,55 @@
+"""Noticing that a run has failed, and saying how."""
+
+from shifr import arrays
+from shifr.arrays import Array
+from shifr.errors import BudgetError, DivergenceError, EvaluationError, ShifrError, StiffnessError
+from shifr.solvers.integration.field import Field
+from shifr.solvers.solution import Solution
+from shifr.solvers.steppers.base import Stepper
+
+#: Positions have diverged at this multiple of the largest at the start.
+RUNAWAY = 1e12
+_BLOWING_UP = 1e3  # the same, once the step size has collapsed
+
+
+def check_state(field: Field, y: Array, extent: float) -> None:
+    bound, width = RUNAWAY * extent, 2 * field.flow.target.dim + 1
+    if arrays.within(y, -bound, bound) and arrays.within(y[len(y) // width * (width - 1) :], 0.0):
+        return  # the usual case, in two calls
+    x, v, w = field.flow._split(y)
+    for name, part, low, high in (("position", x, -bound, bound), ("velocity", v, -1e308, 1e308)):
+        if not arrays.within(part, low, high):
+            i, value = arrays.first_outside(part, low, high)
+            raise DivergenceError(f"the {name} of particle {i} reaches {value:.3g}.")
+    least = -1e308 if field.log_weights else 0.0
+    if not arrays.within(w, least):
+        i, value = arrays.first_outside(w, least)
+        if value < 0:
+            raise DivergenceError(
+                f"the weight of particle {i} becomes negative ({value:.3g}). A lower reaction rate (eta_wei) "
+                "avoids that, and so do Strang and Torchdiffeq, which step log-weights."
+            )
+        raise DivergenceError(f"the weight of particle {i} is {value}.")
+
+
+def explain(error: ShifrError, partial: Solution, stepper: Stepper, grown: float) -> ShifrError:
+    """The error that the user sees, with the time, a remedy and the run so far."""
+    at, steps = f"at t = {partial.times[-1]:.6g}", partial.stats.steps
+    if isinstance(error, StiffnessError) and grown > _BLOWING_UP:
+        error = DivergenceError(f"the positions have grown {grown:.2g} times, and {error}.")
+    if isinstance(error, StiffnessError):
+        error = StiffnessError(
+            f"The flow is too stiff for this solver {at}: {error}. Rescale the target, as shifr.fit does, or "
+            "use ImplicitEuler."
+        )
+    elif isinstance(error, BudgetError):
+        error = BudgetError(f"The run stopped {at}: {error}. Raise max_evaluations, or loosen the tolerance.")
+    elif isinstance(error, DivergenceError) or (
+        isinstance(error, EvaluationError) and (steps or partial.stats.evaluations > 1)
+    ):
+        remedy = "Check that the density is finite and proper."
+        if stepper.dt is not None:
+            remedy = f"Try a step smaller than dt = {stepper.dt:g} (in gad_pvi, eta_pos), or an adaptive solver."
+        error = DivergenceError(f"The run diverged {at}, in step {steps + 1:,}: {error} {remedy}")
+    error.partial = partial
+    return error

@@ -1,0 +1,1 @@
+"""The integrators, one to a module. A stepper holds only numerics."""

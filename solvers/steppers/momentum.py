@@ -1,0 +1,42 @@
+"""The accelerated baselines of Liu et al. (2019), as steppers for a first-order flow x′ = f(x).
+
+Both evaluate f at a point ahead of x. The slot for v holds the offset to that point.
+"""
+
+from dataclasses import dataclass
+
+from shifr import arrays
+from shifr.arrays import Array
+from shifr.solvers.integration.field import Field
+from shifr.solvers.steppers.base import FixedStepper
+
+
+def _look_ahead(field: Field, y: Array) -> tuple[Array, Array, Array, Array]:
+    """x, v, the rest, and f(x + v)."""
+    x, v, rest = field.split(y)
+    return x, v, rest, field.terms(arrays.join(x + v, v, rest)).motion(v)
+
+
+@dataclass(frozen=True)
+class Nesterov(FixedStepper):
+    """WNES: x_{k+1} = y_k + dt f(y_k), and y_{k+1} = x_{k+1} + momentum (x_{k+1} − x_k)."""
+
+    momentum: float
+
+    def step(self, field: Field, t: float, y: Array, dt: float) -> Array:
+        x, v, rest, f = _look_ahead(field, y)
+        move = v * (dt / self.dt) + dt * f
+        return arrays.join(x + move, self.momentum * move, rest)
+
+
+@dataclass(frozen=True)
+class AcceleratedGradient(FixedStepper):
+    """WAG: x_k = y_{k−1} + dt f, and y_k = x_k + ((k − 1)(y_{k−1} − x_{k−1}) + (k + alpha − 2) dt f)/k."""
+
+    alpha: float
+
+    def step(self, field: Field, t: float, y: Array, dt: float) -> Array:
+        x, v, rest, f = _look_ahead(field, y)
+        k = round(t / self.dt) + 1
+        ahead = (k - 1) / k * v + (k + self.alpha - 2) / k * dt * f
+        return arrays.join(x + v * (dt / self.dt) + dt * f, ahead, rest)

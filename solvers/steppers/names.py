@@ -1,0 +1,55 @@
+"""Solvers by name, and the default one."""
+
+import re
+from typing import Any
+
+from shifr import checks
+from shifr.errors import ArgumentError
+from shifr.solvers.steppers.base import Stepper, check_stepper
+from shifr.solvers.steppers.euler import Euler, SemiImplicitEuler
+from shifr.solvers.steppers.implicit import ImplicitEuler
+from shifr.solvers.steppers.strang import Strang
+from shifr.solvers.steppers.torchdiffeq import ADAPTIVE, METHODS, Torchdiffeq
+
+_OURS: dict[str, Any] = {
+    "euler": Euler,
+    "semi-implicit-euler": SemiImplicitEuler,
+    "strang": Strang,
+    "implicit-euler": ImplicitEuler,
+}
+NAMES = (*_OURS, *(name for name in METHODS if name not in _OURS), "default")
+
+
+def canonical(name: str) -> str:
+    """The entry of `NAMES` that `name` spells, with any letter case and punctuation."""
+    spellings = {re.sub("[-_]", "", known): known for known in NAMES} | {"semiimplicit": "semi-implicit-euler"}
+    return spellings.get(re.sub("[-_ ]", "", name).casefold()) or checks.choice("solver", name, NAMES)
+
+
+def is_adaptive(name: str) -> bool:
+    return canonical(name) in (*ADAPTIVE, "default")
+
+
+def resolve(solver: Any, dt: float | None = None, **options: Any) -> Stepper:
+    """A stepper from a name, None or a stepper. A named solver of fixed step size takes `dt`."""
+    if not isinstance(solver, str | None):
+        check_stepper(solver)
+        return solver
+    name = canonical(solver or "default")
+    if name == "default":
+        return Torchdiffeq("bosh3", **{"rtol": 1e-3, "atol": 1e-4, **options})
+    if name not in _OURS:
+        return Torchdiffeq(name, None if name in ADAPTIVE else dt, **options)
+    if dt is None:
+        raise ArgumentError(f"{name} needs a step size: pass solver={_OURS[name].__name__}(dt=0.1).")
+    if options:
+        raise ArgumentError(f"{name} takes a fixed step, so {', '.join(options)} would not be used.")
+    return _OURS[name](dt)
+
+
+def name_of(stepper: Stepper) -> str:
+    """A short label for tables and figures."""
+    ours = {kind: name for name, kind in _OURS.items()}
+    if isinstance(stepper, Torchdiffeq):
+        return "torchdiffeq-euler" if stepper.method == "euler" else stepper.method
+    return ours.get(type(stepper), type(stepper).__name__)

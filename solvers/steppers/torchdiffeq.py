@@ -1,0 +1,132 @@
+"""torchdiffeq's methods, one step at a time.
+
+`torchdiffeq.odeint` interpolates linearly between fixed steps, evaluates past the end, gives up at the first
+NaN, and forgets its step size and its Adams history between calls. So the driver keeps time and controls the
+error, and only the steps are torchdiffeq's.
+"""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+from torchdiffeq._impl.odeint import SOLVERS
+from torchdiffeq._impl.rk_common import _runge_kutta_step
+
+from shifr import checks
+from shifr.errors import ArgumentError, EvaluationError
+from shifr.flow import Flow
+from shifr.solvers.integration.field import Field
+from shifr.solvers.steppers.adjoint import with_adjoint
+from shifr.solvers.steppers.base import Step
+
+ADAPTIVE = ("adaptive_heun", "fehlberg2", "bosh3", "dopri5", "dopri8")
+_TOLERANCES = {"rtol": 1e-4, "atol": 1e-6}
+_CORRECTOR = {**_TOLERANCES, "max_order": 5, "max_iters": 25}
+
+#: The options of each method, with their defaults.
+METHODS: dict[str, dict[str, Any]] = {
+    **{name: {} for name in ("euler", "midpoint", "heun2", "heun3", "rk4")},
+    "explicit_adams": {"max_order": 5},  # torchdiffeq's 12 is stable only for minute steps
+    "implicit_adams": _CORRECTOR,
+    "fixed_adams": _CORRECTOR,
+    **{name: {**_TOLERANCES, "first_step": None, "max_step": None} for name in ADAPTIVE},
+}
+
+
+@dataclass(frozen=True, init=False)
+class Torchdiffeq:
+    """A Runge-Kutta or Adams method of torchdiffeq's, on log-weights.
+
+    Parameters
+    ----------
+    method : str
+        Fixed, with `dt`: "euler" (order 1, one evaluation a step), "midpoint" and "heun2" (2, two), "heun3"
+        (3, three), "rk4" (the 3/8 rule: 4, four), "explicit_adams" (4, one), "implicit_adams" or "fixed_adams"
+        (5, a few; no stiff solver). Adaptive: "adaptive_heun" and "fehlberg2" (2), "bosh3" (3), "dopri5" (5),
+        "dopri8" (8).
+    dt : float, optional
+    adjoint : bool
+        Find gradients by the adjoint equation, which keeps one state a step in place of its graph.
+    rtol, atol, first_step, max_step : float, optional
+        For the adaptive methods. The tolerances, 1e-4 and 1e-6, also end the iteration of "implicit_adams".
+    max_order, max_iters : int, optional
+        For the Adams methods: 5 (from 4 to 12) and 25.
+    """
+
+    method: str
+    dt: float | None
+    adjoint: bool
+    options: tuple[tuple[str, Any], ...]
+    log_weights: ClassVar[bool] = True
+
+    def __init__(self, method: str, dt: float | None = None, *, adjoint: bool = False, **options: Any) -> None:
+        if str(method).casefold() == "scipy_solver":
+            raise ArgumentError(
+                "scipy_solver ignores failure and builds a dense Jacobian. For a stiff flow use ImplicitEuler."
+            )
+        method = checks.choice("torchdiffeq method", method, METHODS)
+        if method in ADAPTIVE and dt is not None:
+            raise ArgumentError(f"{method} chooses its own steps, so dt={dt!r} is not used. Give rtol or max_step.")
+        if method not in ADAPTIVE:
+            if dt is None:
+                raise ArgumentError(f'{method} needs a step size, as in Torchdiffeq("{method}", dt=0.1).')
+            dt = checks.number("dt", dt, above=0)
+        if options and not METHODS[method]:
+            raise ArgumentError(f"{method} takes dt alone, so {', '.join(options)} would not be used.")
+        checks.keys(f"option of {method}", options, METHODS[method])
+        settings = METHODS[method] | {name: _check_option(name, value) for name, value in options.items()}
+        checks.settle(self, method=method, dt=dt, adjoint=bool(adjoint), options=tuple(settings.items()))
+        checks.settle(self, order=SOLVERS[method].order, **settings)
+
+    def check(self, flow: Flow) -> None:
+        if flow.target.stochastic and "adams" in self.method:
+            raise ArgumentError(
+                f"{self.method} extrapolates from earlier steps, which saw other minibatches of this stochastic "
+                "target. Use a one-step method, such as Euler or rk4."
+            )
+
+    def step(self, field: Field, t: float, y: Tensor, dt: float) -> Step:
+        if not (self.adjoint and torch.is_grad_enabled()):
+            return self._step(field, t, y, dt)
+        with torch.no_grad():
+            step = self._step(field, t, y, dt)
+        return step._replace(y=with_adjoint(field, t, y, dt, step.y, self.method, dict(self.options)))
+
+    def _step(self, field: Field, t: float, y: Tensor, dt: float) -> Step:
+        def func(elapsed: Any, state: Tensor, perturb: Any = None) -> Tensor:
+            return field(t + float(elapsed), state)  # times from the step's start keep their digits in float32
+
+        kind = SOLVERS[self.method]
+        if self.method in ADAPTIVE:
+            alpha, beta, *weights = kind.tableau
+            tableau = type(kind.tableau)(alpha.to(y), [row.to(y) for row in beta], *(c.to(y) for c in weights))
+            zero, span = y.new_tensor([0.0, dt])
+            end, _, error, _ = _runge_kutta_step(func, y, func(0.0, y), zero, span, span, tableau)
+            return Step(end, error)
+        solver = kind(func, y, **{"atol": 0.0, **dict(self.options)})
+        if "adams" not in self.method:
+            return Step(y + solver._step_func(func, 0.0, dt, dt, y)[0])
+        return _adams_step(solver, func, y, dt, field.memory if dt == self.dt else None)
+
+
+def _adams_step(solver: Any, func: Callable[..., Tensor], y: Tensor, dt: float, history: Any) -> Step:
+    """A step off the grid has no `history`, and is one of rk4, as the first steps are."""
+    solver.prev_f.extend(history or ())
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "Functional iteration did not converge")
+        try:
+            change, _ = solver._step_func(func, 0.0, dt, dt, y)
+        except UserWarning as warning:
+            raise EvaluationError("The Adams corrector did not converge.") from warning
+    return Step(y + change, memory=() if history is None else tuple(solver.prev_f))
+
+
+def _check_option(name: str, value: Any) -> float:
+    if name == "max_order" and checks.integer(name, value, 4) > 12:
+        raise ArgumentError(f"max_order must be from 4 to 12, not {value}.")
+    if name in ("max_order", "max_iters"):
+        return checks.integer(name, value)
+    return checks.number(name, value, above=0)

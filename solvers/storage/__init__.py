@@ -1,0 +1,1 @@
+"""Saved files: the archive format, checkpoints and loading."""
