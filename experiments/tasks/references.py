@@ -7,7 +7,7 @@ import numpy as np
 from shifr.errors import ShifrError, ShifrWarning
 from shifr.particles import Particles
 from shifr.solvers.fitting import hmc
-from shifr.solvers.fitting.log_density import Landscape
+from shifr.solvers.fitting.log_density import LogDensity
 from shifr.targets import GaussianProcess
 from shifr.targets.base import Target
 
@@ -41,9 +41,9 @@ def quadrature_draws(target: GaussianProcess, centre: np.ndarray, count: int, se
 
 def hmc_draws(target: Target, start: np.ndarray, count: int, seed: int = 0) -> np.ndarray:
     """Hamiltonian Monte Carlo with a chain from each row of `start`: 100 moves of warm-up, then every fifth."""
-    rng, landscape, root = np.random.default_rng(seed), Landscape(target), np.eye(target.dim)
-    chains = hmc.Chains(landscape(start), 0.05)
-    path = hmc.advance(landscape, chains, root, 100 + 5 * -(-count // len(start)), rng)[1]
+    rng, log_pi, root = np.random.default_rng(seed), LogDensity(target), np.eye(target.dim)
+    chains = hmc.Chains(log_pi(start), 0.05)
+    path = hmc.advance(log_pi, chains, root, 100 + 5 * -(-count // len(start)), rng)[1]
     return np.asarray(path[104::5].reshape(-1, target.dim)[:count])
 
 

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from shifr.solvers.fitting.log_density import Landscape, Points
+from shifr.solvers.fitting.log_density import LogDensity, Points
 
 _PATIENCE = 25  # calls without a gain
 
 
-def climb(landscape: Landscape, here: Points, cov: np.ndarray, calls: int) -> tuple[Points, np.ndarray]:
+def maximise(log_pi: LogDensity, here: Points, cov: np.ndarray, calls: int) -> tuple[Points, np.ndarray]:
     """The highest points reached, and the inverse Hessians (N, d, d), which start as `cov`.
 
     Each call tries one step of each start's own line search, which bisects for the weak Wolfe conditions.
@@ -23,7 +23,7 @@ def climb(landscape: Landscape, here: Points, cov: np.ndarray, calls: int) -> tu
         if not active.any() or (active.mean() < 0.3 and call > calls / 3):
             break
         trial = Points(*map(np.copy, here))
-        for part, values in zip(trial, landscape((here.x + step[:, None] * direction)[active]), strict=True):
+        for part, values in zip(trial, log_pi((here.x + step[:, None] * direction)[active]), strict=True):
             part[active] = values
         gain = trial.log_prob - here.log_prob
         too_long = ~(gain >= 1e-4 * step * slope)

@@ -9,17 +9,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from shifr.solvers.fitting import hmc
-from shifr.solvers.fitting.importance import nearest_region, resample
-from shifr.solvers.fitting.log_density import Landscape
+from shifr.solvers.fitting.importance import nearest_mode, resample
+from shifr.solvers.fitting.log_density import LogDensity
 from shifr.solvers.fitting.particle_flow import pooled
-from shifr.solvers.fitting.variational import Region, square_root
+from shifr.solvers.fitting.variational import Mode, square_root
 
 _ROUNDS = (8, 16, 32, 64)  # moves
 _DIVERGED = 0.005  # of the moves
 _ENOUGH = 1000  # effective draws
 
 
-class Verdict(NamedTuple):
+class Draws(NamedTuple):
     """Draws (N, d), their weights, "importance" or "chains" for where they come from, and any doubts."""
 
     x: np.ndarray
@@ -38,39 +38,39 @@ def _differ(a: np.ndarray, b: np.ndarray, chains: int) -> np.ndarray:
     return np.asarray(~(abs(a - b) < max(1, np.sqrt(512 / chains)) * np.array([[0.13], [0.1]]) * b[1]).all(0))
 
 
-def scrutinise(
-    landscape: Landscape,
-    regions: list[Region],
+def verify(
+    log_pi: LogDensity,
+    modes: list[Mode],
     x: np.ndarray,
     weights: np.ndarray,
     k: float,
     count: int,
     rng: np.random.Generator,
-) -> Verdict:
+) -> Draws:
     """Keep the draws if their weights are sound and `count` chains agree. Otherwise run the chains until they mix."""
     effective = 1 / np.square(weights).sum()
     sound = k < 0.7 and effective > min(_ENOUGH, len(x) / 10)
-    starts = landscape(x[resample(weights if sound else np.minimum(weights, len(x) ** -0.5), count, rng)])
-    chains, root = hmc.Chains(starts), pooled(regions).root
+    starts = log_pi(x[resample(weights if sound else np.minimum(weights, len(x) ** -0.5), count, rng)])
+    chains, root = hmc.Chains(starts), pooled(modes).root
     before, doubts = _moments(x, weights), []
     for moves in _ROUNDS:
         first = chains.points.x
-        chains, path, diverged = hmc.advance(landscape, chains, root, moves, rng)
-        draws = path[moves // 2 :].reshape(-1, landscape.dim)
+        chains, path, diverged = hmc.advance(log_pi, chains, root, moves, rng)
+        draws = path[moves // 2 :].reshape(-1, log_pi.dim)
         moving = _differ(before, _moments(draws), count)
         if moves == _ROUNDS[0] and sound and not moving.any() and diverged < _DIVERGED:
-            return Verdict(x, weights, "importance", [])
-        homes = nearest_region(regions, first)
+            return Draws(x, weights, "importance", [])
+        homes = nearest_mode(modes, first)
         start, end = (_within_modes(part, homes) for part in (first, path[-1]))
         stuck = abs((start * end).mean(0)) > max(0.2, 4.5 / count**0.5) * start.std(0) * end.std(0)
         if moves > _ROUNDS[0] and not (moving | stuck).any():
             break
         before = _moments(draws)
-        if count > 5 * landscape.dim:
+        if count > 5 * log_pi.dim:
             root = square_root(0.9 * end.T @ end / count + 0.1 * root @ root.T)
     else:
         doubts.append(
-            f"The draws of {landscape.blame(moving | stuck)} did not converge (Pareto k = {k:.2f}): the posterior "
+            f"The draws of {log_pi.parameters_of(moving | stuck)} did not converge (Pareto k = {k:.2f}): the posterior "
             "may be improper, heavy-tailed or strongly curved. Do not trust them."
         )
     if diverged >= _DIVERGED:
@@ -78,11 +78,11 @@ def scrutinise(
             f"The posterior has a narrow part, such as a funnel, that the draws may miss ({diverged:.1%} of the "
             "moves there diverged). Try a non-centred form of the model, or NUTS."
         )
-    if len(regions) > 1 and effective < 200:
+    if len(modes) > 1 and effective < 200:
         doubts.append(
-            f"The masses of the {len(regions)} modes rest on {effective:.0f} effective draws, and may be wrong."
+            f"The masses of the {len(modes)} modes rest on {effective:.0f} effective draws, and may be wrong."
         )
-    return Verdict(draws, np.full(len(draws), 1 / len(draws)), "chains", doubts)
+    return Draws(draws, np.full(len(draws), 1 / len(draws)), "chains", doubts)
 
 
 def _within_modes(x: np.ndarray, homes: np.ndarray) -> np.ndarray:
@@ -90,11 +90,11 @@ def _within_modes(x: np.ndarray, homes: np.ndarray) -> np.ndarray:
     return np.asarray(x - np.array([centres[home] for home in homes]))
 
 
-def gradient_doubts(landscape: Landscape, region: Region, rng: np.random.Generator) -> list[str]:
-    """Compare the score with differences, along eight random directions of the region's own scale."""
-    x, moves = (rng.standard_normal((8, landscape.dim)) @ region.root.T for _ in range(2))
-    points = landscape(region.mean + x)
-    found = (landscape.log_prob(points.x + 0.02 * moves) - landscape.log_prob(points.x - 0.02 * moves)) / 0.04
+def gradient_doubts(log_pi: LogDensity, mode: Mode, rng: np.random.Generator) -> list[str]:
+    """Compare the score with differences, along eight random directions of the mode's own scale."""
+    x, moves = (rng.standard_normal((8, log_pi.dim)) @ mode.root.T for _ in range(2))
+    points = log_pi(mode.mean + x)
+    found = (log_pi.log_prob(points.x + 0.02 * moves) - log_pi.log_prob(points.x - 0.02 * moves)) / 0.04
     expected = (points.score * moves).sum(1)
     if (np.isfinite(found) & (abs(found - expected) > 0.02 + 0.1 * abs(expected))).sum() <= 4:
         return []

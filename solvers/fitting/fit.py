@@ -13,7 +13,7 @@ from shifr import checks
 from shifr.errors import ArgumentError, ShifrWarning
 from shifr.solvers import methods
 from shifr.solvers.fitting import convergence, importance, particle_flow, variational
-from shifr.solvers.fitting.log_density import Landscape
+from shifr.solvers.fitting.log_density import LogDensity
 from shifr.solvers.fitting.posterior import Posterior
 from shifr.solvers.integration.randomness import Stream, generator
 from shifr.solvers.steppers import names
@@ -66,21 +66,21 @@ def fit(
     checks.memory(f"The fit of {count:,} particles", count * max(count, target.dim), "Take fewer.")
     stepper = particle_flow.plan(method, solver, target, count)[1]  # so that a bad choice fails before the work
 
-    landscape = Landscape(target)
+    log_pi = LogDensity(target)
     # BLAS's idle threads would spin while torch's work.
     with torch.no_grad(), np.errstate(all="ignore"), threadpool_limits(1, "blas"), supports.hook:
-        found, crowded = variational.find(landscape, rng)
-        final, run = particle_flow.settle(landscape, found, method, solver, count, seed, rng)
-        mixture = importance.spread(landscape, found, final, rng)
-        x, weights = importance.importance(landscape, mixture, draws, rng)
+        found, crowded = variational.find(log_pi, rng)
+        final, run = particle_flow.run(log_pi, found, method, solver, count, seed, rng)
+        mixture = importance.proposal(log_pi, found, final, rng)
+        x, weights = importance.sample(log_pi, mixture, draws, rng)
         k = importance.pareto_k(weights)
-        verdict = convergence.scrutinise(landscape, found, x, weights, k, chains, rng)
-        doubts = convergence.gradient_doubts(landscape, found[0], rng) + verdict.doubts
-        kept = verdict.weights > 1e-14
-        pool, weights = (_constrain(target, verdict.x[kept]), verdict.weights[kept] / verdict.weights[kept].sum())
+        checked = convergence.verify(log_pi, found, x, weights, k, chains, rng)
+        doubts = convergence.gradient_doubts(log_pi, found[0], rng) + checked.doubts
+        kept = checked.weights > 1e-14
+        pool, weights = (_constrain(target, checked.x[kept]), checked.weights[kept] / checked.weights[kept].sum())
         values = _constrain(target, final.x.numpy())
-        effective = 1 / np.square(weights).sum() if verdict.source == "importance" else chains
-        doubts += convergence.tail_doubts(pool, weights, len(weights) if verdict.source == "importance" else chains)
+        effective = 1 / np.square(weights).sum() if checked.source == "importance" else chains
+        doubts += convergence.tail_doubts(pool, weights, len(weights) if checked.source == "importance" else chains)
 
     if crowded:
         doubts.append("The posterior has more modes than were explored, so some are missing.")
@@ -93,7 +93,7 @@ def fit(
         warnings.warn(doubt, ShifrWarning, stacklevel=2)
     diagnostics = {
         **{"settled": run.status == "stopped", "pareto_k": k, "effective_draws": float(effective)},
-        **{"source": verdict.source, "modes": len(found), "evaluations": landscape.evaluations},
+        **{"source": checked.source, "modes": len(found), "evaluations": log_pi.evaluations},
         **{"method": method, "solver": names.name_of(stepper), "seed": int(seed)},
         "seconds": time.perf_counter() - began,
     }

@@ -9,15 +9,15 @@ from scipy.spatial.distance import cdist
 
 from shifr import arrays
 from shifr.particles import Particles
-from shifr.solvers.fitting.log_density import Landscape
+from shifr.solvers.fitting.log_density import LogDensity
 from shifr.solvers.fitting.particle_flow import masses
-from shifr.solvers.fitting.variational import Region, balanced_noise
+from shifr.solvers.fitting.variational import Mode, balanced_noise
 
 _DEFENSIVE, _FREEDOM = 0.25, 3  # the share and the degrees of freedom of the heavy tails
-_LEAST_SPREAD = 0.3  # of a region's variance
+_LEAST_SPREAD = 0.3  # of a mode's variance
 
 
-class Cluster(NamedTuple):
+class Mixture(NamedTuple):
     """Gaussians around `centres` (K, d) with one `root`, or with `heavy` Student's t."""
 
     centres: np.ndarray
@@ -26,7 +26,7 @@ class Cluster(NamedTuple):
     heavy: bool = False
 
     def log_prob(self, x: np.ndarray) -> np.ndarray:
-        frame, dim = Region(self.centres[0], self.root), len(self.root)
+        frame, dim = Mode(self.centres[0], self.root), len(self.root)
         squares = cdist(frame.whiten(x), frame.whiten(self.centres), "sqeuclidean")
         terms = -squares / 2 - dim / 2 * math.log(2 * math.pi)
         if self.heavy:
@@ -49,61 +49,57 @@ def resample(weights: np.ndarray, count: int, rng: np.random.Generator) -> np.nd
     return rng.permutation(np.searchsorted(weights.cumsum()[:-1], marks, side="right"))
 
 
-def nearest_region(regions: list[Region], x: np.ndarray) -> np.ndarray:
-    fits = [r.bound + Cluster(r.mean[None], np.ones(1), r.root, heavy=True).log_prob(x) for r in regions]
+def nearest_mode(modes: list[Mode], x: np.ndarray) -> np.ndarray:
+    fits = [r.bound + Mixture(r.mean[None], np.ones(1), r.root, heavy=True).log_prob(x) for r in modes]
     return np.asarray(np.argmax(fits, 0))
 
 
-def spread(
-    landscape: Landscape, regions: list[Region], particles: Particles, rng: np.random.Generator
-) -> list[Cluster]:
-    """A Gaussian around each particle, and a heavy-tailed one over each region, so that nothing is left out."""
+def proposal(log_pi: LogDensity, modes: list[Mode], particles: Particles, rng: np.random.Generator) -> list[Mixture]:
+    """A Gaussian around each particle, and a heavy-tailed one over each mode, so that nothing is left out."""
     x, w = arrays.to_numpy(particles.x), np.maximum(arrays.to_numpy(particles.w), 1e-300)
-    homes, clusters = nearest_region(regions, x), []
-    for index, (region, mass) in enumerate(zip(regions, masses(regions), strict=True)):
-        own = (homes == index) & (np.square(region.whiten(x)).mean(1) < 100)  # a failed run can throw some far
+    homes, clusters = nearest_mode(modes, x), []
+    for index, (mode, mass) in enumerate(zip(modes, masses(modes), strict=True)):
+        own = (homes == index) & (np.square(mode.whiten(x)).mean(1) < 100)  # a failed run can throw some far
         if own.any():
-            root = _stein_root(landscape, region, x[own], w[own], rng)
-            clusters.append(Cluster(x[own], (1 - _DEFENSIVE) * w[own], root))
-        share = _DEFENSIVE * (mass + 1 / len(regions)) / 2
-        clusters.append(Cluster(region.mean[None], np.array([share]), 1.2 * region.root, heavy=True))
+            root = _stein_root(log_pi, mode, x[own], w[own], rng)
+            clusters.append(Mixture(x[own], (1 - _DEFENSIVE) * w[own], root))
+        share = _DEFENSIVE * (mass + 1 / len(modes)) / 2
+        clusters.append(Mixture(mode.mean[None], np.array([share]), 1.2 * mode.root, heavy=True))
     return clusters
 
 
-def _stein_root(
-    landscape: Landscape, region: Region, x: np.ndarray, w: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
+def _stein_root(log_pi: LogDensity, mode: Mode, x: np.ndarray, w: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Widen the particles until the mixture meets Stein's identity E[(x − m) sᵀ] = −I."""
-    u, w = region.whiten(x), w / w.sum()
+    u, w = mode.whiten(x), w / w.sum()
     deviations = u - w @ u
-    within, total = (deviations.T * w) @ deviations, np.eye(landscape.dim)
-    noise = balanced_noise(1024, landscape.dim, rng)
+    within, total = (deviations.T * w) @ deviations, np.eye(log_pi.dim)
+    noise = balanced_noise(1024, log_pi.dim, rng)
     centres = np.tile(u[resample(w, len(noise) // 2, rng)], (2, 1))
     for remaining in (2, 1, 0):
         values, vectors = np.linalg.eigh(total - within)
         root = vectors * np.sqrt(np.clip(values, _LEAST_SPREAD, 4))
         if remaining:
             draws = centres + noise @ root.T
-            scores = landscape(region.mean + draws @ region.root.T).score @ region.root
+            scores = log_pi(mode.mean + draws @ mode.root.T).score @ mode.root
             draws = draws - draws.mean(0)
             stein = np.nan_to_num(-draws.T @ scores / len(draws))
             values, vectors = np.linalg.eigh((stein + stein.T) / 2)
             turn = (vectors / np.sqrt(np.clip(values, 0.7, 1.4))) @ vectors.T
             total = turn @ (draws.T @ draws / len(draws)) @ turn
-    return np.asarray(region.root @ root)
+    return np.asarray(mode.root @ root)
 
 
-def importance(
-    landscape: Landscape, clusters: list[Cluster], count: int, rng: np.random.Generator
+def sample(
+    log_pi: LogDensity, clusters: list[Mixture], count: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Draws from the mixture, and their weights against the true density."""
     shares = np.array([cluster.weights.sum() for cluster in clusters])
     counts = np.bincount(resample(shares, count, rng), minlength=len(clusters))
     x = np.concatenate([cluster.draw(n, rng) for cluster, n in zip(clusters, counts, strict=True)])
-    proposal = np.concatenate(
+    log_proposal = np.concatenate(
         [special.logsumexp([c.log_prob(part) for c in clusters], 0) for part in np.array_split(x, 10)]
     )
-    return x, special.softmax(landscape.log_prob(x) - proposal)
+    return x, special.softmax(log_pi.log_prob(x) - log_proposal)
 
 
 def pareto_k(weights: np.ndarray) -> float:

@@ -28,7 +28,7 @@ class Points(NamedTuple):
         return Points(*(part[index] for part in self))
 
 
-class Landscape:
+class LogDensity:
     """`names` gives the parameter of each coordinate. `evaluations` counts points."""
 
     def __init__(self, target: Target) -> None:
@@ -66,7 +66,7 @@ class Landscape:
         good = np.isfinite(found.log_prob) & np.isfinite(found.score).all(1) & np.isfinite(x).all(1)
         return found.where(good, Points(found.x, np.full(len(x), -np.inf), np.zeros_like(x)))
 
-    def blame(self, coordinates: np.ndarray) -> str:
+    def parameters_of(self, coordinates: np.ndarray) -> str:
         """The parameters that the marked coordinates belong to."""
         return ", ".join(dict.fromkeys(repr(self.names[k]) for k in np.flatnonzero(coordinates)))
 
@@ -84,7 +84,7 @@ class Landscape:
             if finite.sum() > 1:
                 raise ArgumentError(
                     f"The log density is not differentiable: its gradient by "
-                    f"{self.blame(~np.isfinite(found.score[finite]).all(0))} is NaN or infinite wherever it was "
+                    f"{self.parameters_of(~np.isfinite(found.score[finite]).all(0))} is NaN or infinite wherever it was "
                     "tried. Look for a root or a logarithm of zero, also in the unused branch of a torch.where."
                 )
         value = "NaN" if np.isnan(found.log_prob).any() else f"{found.log_prob[0]}"
@@ -103,6 +103,6 @@ class Landscape:
             guilty = idle[(changes > 1e-4 * (1 + abs(points.log_prob[0]))) & np.isfinite(changes)]
             if len(guilty):
                 raise ArgumentError(
-                    f"The log density is not differentiable by {self.blame(np.isin(range(self.dim), guilty))}: it "
+                    f"The log density is not differentiable by {self.parameters_of(np.isin(range(self.dim), guilty))}: it "
                     "changes, but its gradient is zero. Avoid detach, .item(), rounding and NumPy."
                 )

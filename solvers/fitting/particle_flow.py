@@ -11,8 +11,8 @@ from shifr.diagnostics import moments
 from shifr.errors import BudgetError, DivergenceError, StiffnessError
 from shifr.particles import Particles
 from shifr.solvers import methods
-from shifr.solvers.fitting.log_density import Landscape
-from shifr.solvers.fitting.variational import Region, balanced_noise, square_root
+from shifr.solvers.fitting.log_density import LogDensity
+from shifr.solvers.fitting.variational import Mode, balanced_noise, square_root
 from shifr.solvers.integration.driver import solve
 from shifr.solvers.solution import Solution
 from shifr.solvers.steppers import names
@@ -22,23 +22,23 @@ _END, _BUDGET = 100.0, 1500
 _STILL = 0.01  # the change of whitened means and deviations, in a unit of time
 
 
-def masses(regions: list[Region]) -> np.ndarray:
-    shares = np.exp([region.bound - regions[0].bound for region in regions])
+def masses(modes: list[Mode]) -> np.ndarray:
+    shares = np.exp([mode.bound - modes[0].bound for mode in modes])
     return np.asarray(shares / shares.sum())
 
 
-def pooled(regions: list[Region]) -> Region:
+def pooled(modes: list[Mode]) -> Mode:
     """The scale within the modes. The distance between them does not belong in it."""
-    if len(regions) == 1:
-        return regions[0]
-    cov = sum(mass * region.root @ region.root.T for mass, region in zip(masses(regions), regions, strict=True))
-    return Region(regions[0].mean, square_root(np.asarray(cov)))
+    if len(modes) == 1:
+        return modes[0]
+    cov = sum(mass * mode.root @ mode.root.T for mass, mode in zip(masses(modes), modes, strict=True))
+    return Mode(modes[0].mean, square_root(np.asarray(cov)))
 
 
 class _Whitened(Target):
     """The target of u, where x = mean + root u."""
 
-    def __init__(self, target: Target, frame: Region) -> None:
+    def __init__(self, target: Target, frame: Mode) -> None:
         self._inner, self._mean, self._root = (target, torch.from_numpy(frame.mean), torch.from_numpy(frame.root))
         super().__init__(lambda u: target.log_prob(self._mean + u @ self._root.T), target.dim)
 
@@ -52,7 +52,7 @@ class _Whitened(Target):
 
 
 @dataclass
-class _Watch:
+class _MomentsAtRest:
     """Stops a run once its moments have stood still for two units of time."""
 
     since: float = 0.0
@@ -81,24 +81,24 @@ def plan(method: str, solver: Any, target: Target, count: int) -> tuple[methods.
     return planned, names.resolve(solver, 0.1) if solver is not None else names.resolve(None, rtol=1e-2, atol=1e-3)
 
 
-def settle(
-    landscape: Landscape, regions: list[Region], method: str, solver: Any, count: int, seed: int, rng: Any
+def run(
+    log_pi: LogDensity, modes: list[Mode], method: str, solver: Any, count: int, seed: int, rng: Any
 ) -> tuple[Particles, Solution]:
     """The particles in the model's coordinates, and the run. Its status is "stopped" if it settled."""
-    frame, shares = pooled(regions), 0.8 * masses(regions) + 0.2 / len(regions)
+    frame, shares = pooled(modes), 0.8 * masses(modes) + 0.2 / len(modes)
     homes = np.searchsorted(shares.cumsum(), (np.arange(count) + 0.5) / count)
-    noise = 0.7 * balanced_noise(count + 1, landscape.dim, rng)[:count]
-    x = np.array([regions[home].mean + regions[home].root @ row for home, row in zip(homes, noise, strict=True)])
-    for _ in range(20):  # a particle outside the support moves towards its region's centre
-        outside = np.isinf(landscape(x).log_prob)
+    noise = 0.7 * balanced_noise(count + 1, log_pi.dim, rng)[:count]
+    x = np.array([modes[home].mean + modes[home].root @ row for home, row in zip(homes, noise, strict=True)])
+    for _ in range(20):  # a particle outside the support moves towards its mode's centre
+        outside = np.isinf(log_pi(x).log_prob)
         if not outside.any():
             break
-        x[outside] = (x + np.array([regions[home].mean for home in homes]))[outside] / 2
-    planned, stepper = plan(method, solver, _Whitened(landscape.target, frame), count)
+        x[outside] = (x + np.array([modes[home].mean for home in homes]))[outside] / 2
+    planned, stepper = plan(method, solver, _Whitened(log_pi.target, frame), count)
     options: dict[str, Any] = {"t0": planned.t0, "seed": seed, "max_evaluations": _BUDGET, "gradients": False}
     try:
-        solution = solve(planned.flow, frame.whiten(x), _END, stepper, callback=_Watch(), **options)
+        solution = solve(planned.flow, frame.whiten(x), _END, stepper, callback=_MomentsAtRest(), **options)
     except (BudgetError, DivergenceError, StiffnessError) as error:
         solution = error.partial
-    landscape.evaluations += solution.stats.evaluations * count
+    log_pi.evaluations += solution.stats.evaluations * count
     return Particles(frame.mean + arrays.to_numpy(solution.final.x) @ frame.root.T, w=solution.final.w), solution

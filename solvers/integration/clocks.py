@@ -8,7 +8,7 @@ import numpy as np
 from shifr import arrays
 from shifr.arrays import Array
 from shifr.reactions import DuplicateKill
-from shifr.solvers.integration.control import Stride
+from shifr.solvers.integration.control import AcceptedStep
 from shifr.solvers.integration.field import Field
 from shifr.solvers.integration.randomness import Stream, generator
 from shifr.solvers.solution import Jump
@@ -26,22 +26,22 @@ class Clock:
     def longest_step(self, t: float, y: Array) -> float:
         return math.inf
 
-    def shorten(self, t: float, y: Array, stride: Stride) -> Stride:
-        """The part of the stride from (t, y) that comes before any jump."""
-        return stride
+    def shorten(self, t: float, y: Array, accepted: AcceptedStep) -> AcceptedStep:
+        """The part of the accepted from (t, y) that comes before any jump."""
+        return accepted
 
-    def fire(self, t: float, y: Array, stride: Stride, steps: int, jumps: int) -> tuple[Step, list[Jump]]:
-        """The end of the stride after its jumps, given the numbers of `steps` and `jumps` so far."""
-        return stride.step, []
+    def fire(self, t: float, y: Array, accepted: AcceptedStep, steps: int, jumps: int) -> tuple[Step, list[Jump]]:
+        """The end of the accepted after its jumps, given the numbers of `steps` and `jumps` so far."""
+        return accepted.step, []
 
     def _fitness(self, t: float, y: Array) -> np.ndarray:
         return arrays.to_numpy(self._field.terms(y).fitness(t)).astype(float)
 
     def _jump(
-        self, stride: Stride, at: Array, fitness: np.ndarray, fired: list[int], rng: np.random.Generator
+        self, accepted: AcceptedStep, at: Array, fitness: np.ndarray, fired: list[int], rng: np.random.Generator
     ) -> tuple[Step, list[Jump]]:
         """Let the `fired` particles copy or be copied, in turn. The jitter takes its bandwidth from `at`."""
-        reaction, y = self._field.flow.reaction, arrays.copy(stride.step.y)
+        reaction, y = self._field.flow.reaction, arrays.copy(accepted.step.y)
         assert isinstance(reaction, DuplicateKill)
         x, v, _ = self._field.split(y)
         count, dim = x.shape
@@ -54,7 +54,7 @@ class Clock:
             source, victim = (i, other) if fitness[i] > 0 else (other, i)
             x[victim] = x[source] + arrays.like(jitter * rng.standard_normal(dim), x)
             v[victim] = v[source]
-            jumps.append(Jump(stride.t, source, victim))
+            jumps.append(Jump(accepted.t, source, victim))
         return Step(y), jumps
 
 
@@ -66,49 +66,49 @@ class StepClock(Clock):
             return math.inf
         return _CHANCE / (float(abs(self._fitness(t, y)).max()) or 1e-300)
 
-    def fire(self, t: float, y: Array, stride: Stride, steps: int, jumps: int) -> tuple[Step, list[Jump]]:
+    def fire(self, t: float, y: Array, accepted: AcceptedStep, steps: int, jumps: int) -> tuple[Step, list[Jump]]:
         fitness, rng = self._fitness(t, y), generator(self._seed, Stream.JUMP, steps)
-        fired = (rng.standard_exponential(len(fitness)) < stride.dt * abs(fitness)).nonzero()[0].tolist()
-        return self._jump(stride, y, fitness, fired, rng) if fired else (stride.step, [])
+        fired = (rng.standard_exponential(len(fitness)) < accepted.dt * abs(fitness)).nonzero()[0].tolist()
+        return self._jump(accepted, y, fitness, fired, rng) if fired else (accepted.step, [])
 
 
 class ExactClock(Clock):
     """The state's last number starts at −Exp(1) and grows at the total rate. A particle fires where it is 0."""
 
-    def shorten(self, t: float, y: Array, stride: Stride) -> Stride:
-        if not float(stride.step.y[-1]) > 0:
-            return stride
-        steps = {0.0: Step(y), stride.dt: stride.step}
+    def shorten(self, t: float, y: Array, accepted: AcceptedStep) -> AcceptedStep:
+        if not float(accepted.step.y[-1]) > 0:
+            return accepted
+        steps = {0.0: Step(y), accepted.dt: accepted.step}
 
         def step_of(dt: float) -> Step:
             if dt not in steps:
                 steps[dt] = take_step(self._stepper, self._field, t, y, dt)
             return steps[dt]
 
-        dt = _root(lambda dt: float(step_of(dt).y[-1]), stride.dt, self._tolerance(y))
+        dt = _root(lambda dt: float(step_of(dt).y[-1]), accepted.dt, self._tolerance(y))
         end = arrays.copy(step_of(dt).y)
         end[-1] = 0
-        return Stride(min(t + dt, stride.t), dt, Step(end), stride.pace)
+        return AcceptedStep(min(t + dt, accepted.t), dt, Step(end), accepted.control_state)
 
     def _tolerance(self, y: Array) -> float:
         asked = 1e-9 if self._stepper.dt is not None else 0.01 * getattr(self._stepper, "rtol", 0)
         return max(asked, 16 * float(arrays.library(y).finfo(y.dtype).eps))
 
-    def fire(self, t: float, y: Array, stride: Stride, steps: int, jumps: int) -> tuple[Step, list[Jump]]:
-        end = stride.step.y
+    def fire(self, t: float, y: Array, accepted: AcceptedStep, steps: int, jumps: int) -> tuple[Step, list[Jump]]:
+        end = accepted.step.y
         if float(end[-1]) < 0:
-            return stride.step, []
-        at, fitness = end, self._fitness(stride.t, end)
+            return accepted.step, []
+        at, fitness = end, self._fitness(accepted.t, end)
         if not fitness.any():  # the rate has just switched off, so the step's start decides
             at, fitness = y, self._fitness(t, y)
         rng, rates = generator(self._seed, Stream.JUMP, jumps), abs(fitness)
         fired = [int(rng.choice(len(rates), p=rates / rates.sum()))] if rates.any() else []
-        step, made = self._jump(stride, at, fitness, fired, rng)
-        step.y[-1] = wound(self._seed, jumps + 1)
+        step, made = self._jump(accepted, at, fitness, fired, rng)
+        step.y[-1] = initial_reading(self._seed, jumps + 1)
         return step, made
 
 
-def wound(seed: int, jumps: int) -> float:
+def initial_reading(seed: int, jumps: int) -> float:
     """The exact clock's reading when it is started after that many jumps."""
     return -float(generator(seed, Stream.THRESHOLD, jumps).standard_exponential())
 

@@ -15,13 +15,13 @@ STEP_LIMIT = 10**9
 _PATIENCE = 1000  # attempts in a row with a hopelessly short step
 
 
-class Stride(NamedTuple):
-    """A step of size `dt` that ends at the time `t`. `pace` is the control's state for the next one."""
+class AcceptedStep(NamedTuple):
+    """A step of size `dt` that ends at the time `t`. `control_state` is the control's state for the next one."""
 
     t: float
     dt: float
     step: Step
-    pace: tuple[float, ...] = ()
+    control_state: tuple[float, ...] = ()
 
 
 class Grid:
@@ -45,32 +45,36 @@ class Grid:
         """The number of the grid's step that goes on from t."""
         return int((t - self._t0 + self.slack) / self._dt)
 
-    def advance(self, field: Field, t: float, y: Array, pace: tuple[float, ...], longest: float) -> Stride:
+    def advance(
+        self, field: Field, t: float, y: Array, control_state: tuple[float, ...], longest: float
+    ) -> AcceptedStep:
         k = self.index(t) + 1
         end = self._t1 if k >= self.steps else self._t0 + k * self._dt
         dt = self._dt if abs(end - t - self._dt) <= self.slack else end - t
-        return Stride(end, dt, take_step(self._stepper, field, t, y, dt))
+        return AcceptedStep(end, dt, take_step(self._stepper, field, t, y, dt))
 
 
 class ErrorControl:
     """Proportional-integral control of the local error. A step that meets a NaN is tried again, shorter."""
 
-    def __init__(self, stepper: Any, t0: float, t1: float, hopeless: float) -> None:
-        self._stepper, self._t1, self._hopeless = stepper, t1, hopeless
+    def __init__(self, stepper: Any, t0: float, t1: float, max_steps: float) -> None:
+        self._stepper, self._t1, self._max_steps = stepper, t1, max_steps
         self._longest = getattr(stepper, "max_step", None) or math.inf
         self.slack = 4 * math.ulp(max(abs(t0), abs(t1)))
         self._shortest = 1e-30 * (t1 - t0)
         self.rejected = 0
 
-    def advance(self, field: Field, t: float, y: Array, pace: tuple[float, ...], longest: float) -> Stride:
-        """`pace` is the step size to try, the last error, and the count of hopelessly short attempts."""
-        wanted, previous, crawl = pace or (self._first_step(field, t, y), 1.0, 0)
+    def advance(
+        self, field: Field, t: float, y: Array, control_state: tuple[float, ...], longest: float
+    ) -> AcceptedStep:
+        """`control_state` is the step size to try, the last error, and the count of hopelessly short attempts."""
+        wanted, previous, short_attempts = control_state or (self._first_step(field, t, y), 1.0, 0)
         order, left, growth = self._stepper.order, self._t1 - t, 5.0
         failure = None
         while True:
             dt = min(wanted, longest, self._longest)
-            crawl = crawl + 1 if dt * self._hopeless < left else 0
-            if dt <= max(4 * math.ulp(t), self._shortest) or crawl > _PATIENCE:
+            short_attempts = short_attempts + 1 if dt * self._max_steps < left else 0
+            if dt <= max(4 * math.ulp(t), self._shortest) or short_attempts > _PATIENCE:
                 if failure is not None:
                     raise DivergenceError(f"no step is short enough to stay finite. {failure}") from failure
                 raise StiffnessError(f"error control allows steps of only {dt:.2g}, with {left:.6g} to go")
@@ -86,7 +90,7 @@ class ErrorControl:
         error = max(error, 1e-4)
         proposal = dt * min(growth, 0.9 * error ** (-0.85 / order) * previous ** (0.2 / order))
         # A step that was cut short for another reason says nothing against the size that was wanted.
-        return Stride(end, dt, step, (proposal if dt >= wanted else max(proposal, wanted), error, crawl))
+        return AcceptedStep(end, dt, step, (proposal if dt >= wanted else max(proposal, wanted), error, short_attempts))
 
     def _attempt(self, field: Field, t: float, y: Array, dt: float) -> tuple[Step, float]:
         step = take_step(self._stepper, field, t, y, dt)

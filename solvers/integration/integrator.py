@@ -16,8 +16,8 @@ from shifr.flow import Flow
 from shifr.graphs import refuse_forward_mode
 from shifr.particles import Particles
 from shifr.solvers.integration import failure, validation
-from shifr.solvers.integration.clocks import clock_for, wound
-from shifr.solvers.integration.control import ErrorControl, Grid, Stride
+from shifr.solvers.integration.clocks import clock_for, initial_reading
+from shifr.solvers.integration.control import AcceptedStep, ErrorControl, Grid
 from shifr.solvers.integration.field import Field
 from shifr.solvers.integration.randomness import Stream, generator
 from shifr.solvers.solution import Jump, Solution, Stats
@@ -28,13 +28,13 @@ from shifr.solvers.storage.settings import describe
 _BUDGET, _BUDGET_A_FIXED_STEP = 10**6, 1000
 
 
-class Cursor(NamedTuple):
+class RunState(NamedTuple):
     """Where a run stands. One assignment commits a step, so an interrupt never leaves half of one."""
 
     t: float
     y: Array
     memory: tuple[Array, ...] = ()
-    pace: tuple[float, ...] = ()
+    control_state: tuple[float, ...] = ()
     steps: int = 0
     jumps: int = 0
     saves: int = 0
@@ -86,7 +86,7 @@ class Integrator:
 
             budget = self._plan_steps(max_evaluations)
             self._field = field = Field(flow, self.t1, compiled, getattr(stepper, "log_weights", False), budget)
-            y: Array = field.encode(packed, wound(self._seed, 0))
+            y: Array = field.encode(packed, initial_reading(self._seed, 0))
             y = arrays.to_numpy(y) if compiled and getattr(stepper, "takes_numpy", False) else y
             field.use(target)
             field.offer(y, density)
@@ -98,7 +98,7 @@ class Integrator:
         self._jumps: list[Jump] = []
         self._saved = [field.decode(y) for t in self._save_at[:1] if t == self.t0 < self.t1]
         status = "unfinished" if self.t1 > self.t0 else "finished"
-        self._cursor = Cursor(self.t0, y, saves=len(self._saved), status=status)
+        self._state = RunState(self.t0, y, saves=len(self._saved), status=status)
         settings = {"flow": flow, "solver": stepper, "t0": self.t0, "t1": self.t1, "seed": seed, "steady": steady}
         self._settings = {name: describe(value) for name, value in settings.items()}
         self._settings |= {"save_at": self._save_at, "backend": "compiled" if compiled else "torch"}
@@ -110,27 +110,27 @@ class Integrator:
         if self._stepper.dt is not None:
             self._control = Grid(self._stepper, self.t0, self.t1)
             return given or _BUDGET + _BUDGET_A_FIXED_STEP * self._control.steps
-        hopeless = math.inf if self._steady else max(given or 0, _BUDGET)  # a steady run need not reach t1
-        self._control = ErrorControl(self._stepper, self.t0, self.t1, hopeless)
+        max_steps = math.inf if self._steady else max(given or 0, _BUDGET)  # a steady run need not reach t1
+        self._control = ErrorControl(self._stepper, self.t0, self.t1, max_steps)
         return given or _BUDGET
 
     @property
     def t(self) -> float:
-        return self._cursor.t
+        return self._state.t
 
     @property
     def done(self) -> bool:
-        return self._cursor.status != "unfinished"
+        return self._state.status != "unfinished"
 
     @property
     def particles(self) -> Particles:
         """A copy of the present state."""
-        return self._field.decode(self._cursor.y)
+        return self._field.decode(self._state.y)
 
     @property
     def solution(self) -> Solution:
         """The run so far."""
-        now = self._cursor
+        now = self._state
         kept = bisect.bisect_left(self._save_at, now.t, hi=now.saves)  # a state saved just now is the last one
         seconds = self._seconds_before + time.perf_counter() - self._clock_started
         return Solution(
@@ -145,7 +145,7 @@ class Integrator:
     def stop(self) -> None:
         """End the run where it stands."""
         if not self.done:
-            self._cursor = self._cursor._replace(status="stopped")
+            self._state = self._state._replace(status="stopped")
 
     def step(self, seconds: float = 0.0) -> None:
         """Take one step, or the part of one that leads to a jump, and make any jumps. Go on for `seconds`."""
@@ -155,33 +155,40 @@ class Integrator:
         deadline = time.perf_counter() + seconds
         try:
             with ordinary, torch.set_grad_enabled(self._recording), np.errstate(all="ignore"):
-                now = self._cursor = self._advance(self._cursor)
+                now = self._state = self._advance(self._state)
                 while now.status == "unfinished" and time.perf_counter() < deadline:
-                    now = self._cursor = self._advance(now)
+                    now = self._state = self._advance(now)
         except ShifrError as error:
-            grown = abs(self._field.parts(self._cursor.y)[0]).max().item() / self._extent
+            grown = abs(self._field.parts(self._state.y)[0]).max().item() / self._extent
             raise failure.explain(error, self.solution, self._stepper, grown) from error.__cause__
         if now.status == "finished" and self._wanted and not self._recording:
             validation.warn_of_dropped_gradient(self._field.flow, self._probes)
 
-    def _advance(self, now: Cursor) -> Cursor:
+    def _advance(self, now: RunState) -> RunState:
         field, clock, t, y = self._field, self._clock, now.t, now.y
         if field.flow.target.stochastic:
             self._draw_batch(t)
         field.pinned, field.memory = (y,), now.memory
-        stride = self._control.advance(field, t, y, now.pace, clock.longest_step(t, y))
-        failure.check_state(field, stride.step.y, self._extent)
-        stride = clock.shorten(t, y, stride)
-        step, jumps = clock.fire(t, y, stride, now.steps, now.jumps)
+        accepted = self._control.advance(field, t, y, now.control_state, clock.longest_step(t, y))
+        failure.check_state(field, accepted.step.y, self._extent)
+        accepted = clock.shorten(t, y, accepted)
+        step, jumps = clock.fire(t, y, accepted, now.steps, now.jumps)
         self._jumps[now.jumps :] = jumps
         if now.saves < len(self._save_at):
             field.pinned = (y, step.y)
-            self._saved[now.saves :] = self._saves(now, stride, step.y)
-        status = "finished" if stride.t >= self.t1 else "unfinished"
-        if self._steady and _unrest(field, stride.t, step.y) <= self._steady:
+            self._saved[now.saves :] = self._saves(now, accepted, step.y)
+        status = "finished" if accepted.t >= self.t1 else "unfinished"
+        if self._steady and _residual(field, accepted.t, step.y) <= self._steady:
             status = "steady"
-        return Cursor(
-            stride.t, step.y, step.memory, stride.pace, now.steps + 1, len(self._jumps), len(self._saved), status
+        return RunState(
+            accepted.t,
+            step.y,
+            step.memory,
+            accepted.control_state,
+            now.steps + 1,
+            len(self._jumps),
+            len(self._saved),
+            status,
         )
 
     def _draw_batch(self, t: float) -> None:
@@ -192,20 +199,20 @@ class Integrator:
             self._field.use(self._field.flow.target.batch(generator(self._seed, Stream.BATCH, index)))
             self._batch = index
 
-    def _saves(self, now: Cursor, stride: Stride, end: Array) -> list[Particles]:
-        """The states to save within a stride. Each comes from a step of its own, which the run does not follow."""
+    def _saves(self, now: RunState, accepted: AcceptedStep, end: Array) -> list[Particles]:
+        """The states to save within a accepted. Each comes from a step of its own, which the run does not follow."""
         saves, slack = [], self._control.slack
         for index in range(now.saves, len(self._save_at)):
             t = self._save_at[index]
-            if t > stride.t + slack:
+            if t > accepted.t + slack:
                 break
-            inside = t < stride.t - slack
+            inside = t < accepted.t - slack
             y = take_step(self._stepper, self._field, now.t, now.y, t - now.t).y if inside else end
             saves.append(self._field.decode(y))
         return saves
 
 
-def _unrest(field: Field, t: float, y: Array) -> float:
+def _residual(field: Field, t: float, y: Array) -> float:
     """The largest weighted root mean square among x′, v′ and w′/w."""
     terms = field.terms(y)
     squares = ((rate.reshape(len(terms.w), -1) ** 2).mean(1) for rate in terms.rates(t))

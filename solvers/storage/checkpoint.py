@@ -10,7 +10,7 @@ import torch
 from shifr import arrays, checks
 from shifr.errors import ArgumentError
 from shifr.particles import Particles
-from shifr.solvers.integration.integrator import Cursor, Integrator
+from shifr.solvers.integration.integrator import Integrator, RunState
 from shifr.solvers.solution import Solution
 from shifr.solvers.storage import archive
 from shifr.solvers.storage.settings import differences
@@ -38,11 +38,11 @@ class Checkpoint:
             self.write()
 
     def write(self) -> None:
-        run, now = self._run, self._run._cursor
+        run, now = self._run, self._run._state
         header, contents = run.solution._contents()
         header["resume"] = {
             "start": self._start,
-            "pace": now.pace,
+            "pace": now.control_state,
             "saves": now.saves,
             "evaluated": run._field.knows(now.y),
         }
@@ -67,10 +67,10 @@ class Checkpoint:
                 "Restore those settings, or choose another path."
             )
         t, stats, field = saved.times[-1], saved.stats, run._field
-        y, *memory = (arrays.like(part, run._cursor.y) for part in (contents["y"], *contents["memory"]))
+        y, *memory = (arrays.like(part, run._state.y) for part in (contents["y"], *contents["memory"]))
         status = "unfinished" if saved.status == "stopped" else saved.status
-        pace, saves = tuple(resume["pace"]), resume["saves"]
-        run._cursor = Cursor(t, y, tuple(memory), pace, stats.steps, len(saved.jumps), saves, status)
+        control_state, saves = tuple(resume["pace"]), resume["saves"]
+        run._state = RunState(t, y, tuple(memory), control_state, stats.steps, len(saved.jumps), saves, status)
         run._jumps, run._seconds_before, run._control.rejected = saved.jumps, stats.seconds, stats.rejected
         states = [*saved.states[:-1], *[saved.final] * saves][:saves]
         run._saved = [Particles._unchecked(*(part.to(run._start) for part in (s.x, s.v, s.w))) for s in states]
