@@ -1,57 +1,24 @@
 """A Bayesian model with named, constrained parameters, as a target on the real line."""
 
-import contextlib
 import math
 import warnings
 from collections import Counter
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import biject_to, constraints
 
 from shifr import checks
+from shifr.arrays import ArrayLike
 from shifr.errors import ArgumentError, ShifrError, ShifrWarning
-from shifr.graphs import Operands
 from shifr.targets.base import Target
 from shifr.targets.breaches import Culprit, culprits
+from shifr.targets.programs import Param, Program, Values, device_used_by
 from shifr.targets.supports import Guard
 
-Values = dict[str, Tensor]
 #: Data are impossible if they are so at these multiples of a probe. A `torch.where` may use them at some only.
 _PROBE_SCALES = (1.0, -1.0, 6.0, -6.0, 60.0, -60.0, 1e4, -1e4)
-
-
-@dataclass(frozen=True)
-class Param:
-    """A parameter's shape, and its support: any constraint that `torch.distributions.biject_to` knows."""
-
-    shape: tuple[int, ...] = ()
-    support: constraints.Constraint = constraints.real
-
-    def __post_init__(self) -> None:
-        sizes = self.shape if isinstance(self.shape, tuple | list) else [self.shape]
-        checks.settle(self, shape=tuple(checks.integer("shape", size) for size in sizes))
-        try:
-            size = self.size
-        except (NotImplementedError, ValueError) as error:
-            raise ArgumentError(
-                f"No smooth map leads from the real line onto support={self.support!r} with shape={self.shape}"
-                f" ({error}). Sum a discrete parameter out, and give a covariance as scales and corr_cholesky."
-            ) from error
-        if size == 0 or len(self.shape) < self.support.event_dim:
-            raise ArgumentError(f"shape={self.shape} is too small for support={self.support!r}.")
-
-    @property
-    def size(self) -> int:
-        """The number of unconstrained coordinates."""
-        return math.prod(self._free_shape)
-
-    @property
-    def _free_shape(self) -> tuple[int, ...]:
-        return tuple(biject_to(self.support).inverse_shape(self.shape))
 
 
 class Model(Target):
@@ -72,14 +39,15 @@ class Model(Target):
         What was warned of that could make the model other than its author meant.
     """
 
-    def __init__(self, log_density: Callable[[Values], Any], params: Mapping[str, Param]) -> None:
-        if not callable(log_density):
+    def __init__(self, log_density: Callable[[Values], Tensor] | Program, params: Mapping[str, Param]) -> None:
+        if not (callable(log_density) or isinstance(log_density, Program)):
             raise ArgumentError(f"log_density must be a function of a dict of tensors, not {log_density!r}.")
         entries = params.items() if isinstance(params, Mapping) else []
         if not entries or not all(isinstance(name, str) and isinstance(p, Param) for name, p in entries):
             raise ArgumentError(f'params must be a dict such as {{"mu": shifr.Param()}}, not {params!r}.')
         checks.memory("A point of the model", sum(param.size for _, param in entries), "Check the shapes.")
-        self.params, self._log_density = dict(params), log_density
+        self.params = dict(params)
+        self._program = log_density if isinstance(log_density, Program) else Program(log_density, self.params)
         self.names = [name for name, param in entries for _ in range(param.size)]
         self._dtype, self.vectorised = torch.float64, True
         self._device: torch.device | None = None
@@ -89,13 +57,15 @@ class Model(Target):
             self._try_out()
 
     @staticmethod
-    def from_pyro(model: Callable[..., Any], *args: Any, **kwargs: Any) -> "Model":
+    def from_pyro(model: Callable[..., object], *args: object, **kwargs: object) -> "Model":
         """The posterior of a Pyro model called with these arguments. Needs the `bayes` extra."""
-        from shifr.targets.pyro_model import PyroModel
+        from shifr.targets.pyro_model import PyroProgram
 
-        return PyroModel(model, args, kwargs)
+        with Guard():
+            program = PyroProgram(model, args, kwargs)
+            return Model(program, program.params)
 
-    def constrain(self, x: Any) -> Values:
+    def constrain(self, x: ArrayLike) -> Values:
         """The named parameters, each (M, *shape), for unconstrained rows x (M, dim)."""
         rows = self.check_dimension(checks.tensor("x", x))
         with Guard():
@@ -111,31 +81,15 @@ class Model(Target):
             return guard.total(self._over_rows(lambda row: self._point(row, guard), z))
 
     def _pieces(self, z: Tensor) -> Values:
-        shapes = {name: param._free_shape for name, param in self.params.items()}
+        shapes = {name: param.free_shape for name, param in self.params.items()}
         pieces = z.split([math.prod(shape) for shape in shapes.values()])
         return {name: piece.reshape(shape) for (name, shape), piece in zip(shapes.items(), pieces, strict=True)}
 
     def _values(self, z: Tensor) -> Values:
-        return {name: biject_to(self.params[name].support)(piece) for name, piece in self._pieces(z).items()}
+        return self._program.values(self._pieces(z), self._dtype)
 
     def _point(self, z: Tensor, guard: Guard) -> Tensor:
-        """log π at one point, short of `guard.total`."""
-        values = self._values(z)
-        jacobian = sum(
-            biject_to(self.params[name].support).log_abs_det_jacobian(piece, values[name]).sum()
-            for name, piece in self._pieces(z).items()
-        )
-        result = self._log_density({name: value.to(self._dtype) for name, value in values.items()})
-        if not torch.is_tensor(result):
-            raise ArgumentError(
-                f"log_density returned {type(result).__name__}, not a tensor, so it is not differentiable. "
-                "Write it with torch operations, without .item(), float() or NumPy."
-            )
-        if result.numel() != 1:
-            raise ArgumentError(
-                f"log_density must return a scalar for one point, not shape {tuple(result.shape)}. Sum its terms."
-            )
-        return result.reshape(()) + jacobian
+        return self._program.log_density(self._pieces(z), self._dtype, guard)
 
     def _over_rows(self, function: Callable[[Tensor], Any], z: Tensor) -> Any:
         z = z.to(self._device)
@@ -172,7 +126,7 @@ class Model(Target):
             ) from error
         if guard.breaches and not guard.breaches[0].terms.is_meta:
             self._require_possible_data(z[0])
-        self.doubts = self._find_doubts(guard)
+        self.doubts = self._program.doubts(guard, self._dtype, self._device)
         for doubt in self.doubts:
             warnings.warn(doubt, ShifrWarning, stacklevel=3)
         try:
@@ -202,18 +156,3 @@ class Model(Target):
                 f"No parameter can explain the data: {found[0][0].words}. Recode or mask such values, or choose "
                 "another distribution."
             )
-
-    def _find_doubts(self, guard: Guard) -> list[str]:
-        return [
-            f"Values of shape {tuple(value.shape)} meet a {type(distribution).__name__} of shape "
-            f"{tuple(distribution.batch_shape)}, so each is scored under every member. If one each was meant, "
-            "give both the same shape."
-            for distribution, value in guard.crossed[:1]
-        ]
-
-
-def device_used_by(function: Callable[[], object]) -> torch.device | None:
-    """The first device other than the CPU whose tensors the function touches before it returns or fails."""
-    with Operands() as seen, contextlib.suppress(Exception):  # the next call meets any failure again, and reports it
-        function()
-    return next((tensor.device for tensor in seen.tensors if tensor.device.type != "cpu"), None)

@@ -1,4 +1,4 @@
-"""A Pyro model as a `Model`."""
+"""A Pyro model as the program of a `Model`."""
 
 import threading
 from collections.abc import Callable
@@ -10,7 +10,7 @@ from torch.distributions import biject_to
 
 from shifr import checks
 from shifr.errors import ArgumentError, ShifrError, import_extra
-from shifr.targets.model import Model, Param, Values, device_used_by
+from shifr.targets.programs import Param, Program, Values, device_used_by
 from shifr.targets.supports import Guard
 
 pyro = import_extra("pyro", "bayes")
@@ -38,7 +38,7 @@ class _Supply(pyro.poutine.messenger.Messenger):  # type: ignore[name-defined]
         if self.pieces is None:
             self.params[name] = Param(tuple(prior.shape()), prior.support)
             checks.memory(f"The site {name!r}", self.params[name].size, "Check its shape.")
-            piece = torch.zeros(self.params[name]._free_shape, dtype=self.dtype, device=self.device)
+            piece = torch.zeros(self.params[name].free_shape, dtype=self.dtype, device=self.device)
         elif name in self.pieces:
             piece = self.pieces[name].to(self.dtype)
         else:
@@ -48,13 +48,12 @@ class _Supply(pyro.poutine.messenger.Messenger):  # type: ignore[name-defined]
         self.jacobian = self.jacobian + transform.log_abs_det_jacobian(piece, site["value"]).sum()
 
 
-class PyroModel(Model):
-    """The parameters are the latent sites. `constrain` also gives the deterministic ones."""
+class PyroProgram(Program):
+    """The parameters are the latent sites. `values` also gives the deterministic ones."""
 
-    def __init__(self, model: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+    def __init__(self, model: Callable[..., object], args: tuple[object, ...], kwargs: dict[str, object]) -> None:
         self._model, self._args, self._kwargs = model, args, kwargs
-        with Guard():
-            super().__init__(model, self._find_latent_sites())
+        super().__init__(model, self._find_latent_sites())
 
     def _find_latent_sites(self) -> dict[str, Param]:
         device = device_used_by(lambda: self._log_probs(_Supply(None, torch.float64), Guard()))
@@ -89,20 +88,20 @@ class PyroModel(Model):
                 found.append((site, site["fn"].log_prob(site["value"])))
         return found
 
-    def _values(self, z: Tensor) -> Values:
-        sites = self._run(_Supply(self._pieces(z), self._dtype))
+    def values(self, pieces: Values, dtype: torch.dtype) -> Values:
+        sites = self._run(_Supply(pieces, dtype))
         return {name: site["value"] for name, site in sites.items() if name in self.params or _is_deterministic(site)}
 
-    def _point(self, z: Tensor, guard: Guard) -> Tensor:
-        supply = _Supply(self._pieces(z), self._dtype)
+    def log_density(self, pieces: Values, dtype: torch.dtype, guard: Guard) -> Tensor:
+        supply = _Supply(pieces, dtype)
         scored = self._log_probs(supply, guard)
         total = supply.jacobian
         for site, terms in scored:
             total = total + pyro.distributions.util.scale_and_mask(terms, site["scale"], site["mask"]).sum()
         return torch.as_tensor(total)
 
-    def _find_doubts(self, guard: Guard) -> list[str]:
-        supply = _Supply(None, self._dtype, self._device)
+    def doubts(self, guard: Guard, dtype: torch.dtype, device: torch.device | None) -> list[str]:
+        supply = _Supply(None, dtype, device)
         doubts = [doubt for site, terms in self._log_probs(supply, guard) for doubt in _check_shape(site, terms.shape)]
         frozen = [repr(name) for name, site in self._run(supply).items() if site["type"] == "param"]
         if frozen:

@@ -1,0 +1,91 @@
+"""What a model's author writes: named, constrained parameters, and a log density for one point."""
+
+import contextlib
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.distributions import biject_to, constraints
+
+from shifr import checks
+from shifr.errors import ArgumentError
+from shifr.graphs import Operands
+from shifr.targets.supports import Guard
+
+Values = dict[str, Tensor]
+
+
+@dataclass(frozen=True)
+class Param:
+    """A parameter's shape, and its support: any constraint that `torch.distributions.biject_to` knows."""
+
+    shape: tuple[int, ...] = ()
+    support: constraints.Constraint = constraints.real
+
+    def __post_init__(self) -> None:
+        sizes = self.shape if isinstance(self.shape, tuple | list) else [self.shape]
+        checks.settle(self, shape=tuple(checks.integer("shape", size) for size in sizes))
+        try:
+            size = self.size
+        except (NotImplementedError, ValueError) as error:
+            raise ArgumentError(
+                f"No smooth map leads from the real line onto support={self.support!r} with shape={self.shape}"
+                f" ({error}). Sum a discrete parameter out, and give a covariance as scales and corr_cholesky."
+            ) from error
+        if size == 0 or len(self.shape) < self.support.event_dim:
+            raise ArgumentError(f"shape={self.shape} is too small for support={self.support!r}.")
+
+    @property
+    def size(self) -> int:
+        """The number of unconstrained coordinates."""
+        return math.prod(self.free_shape)
+
+    @property
+    def free_shape(self) -> tuple[int, ...]:
+        return tuple(biject_to(self.support).inverse_shape(self.shape))
+
+
+class Program:
+    """A function of a dict of tensors. The `pieces` are each parameter's unconstrained coordinates."""
+
+    def __init__(self, function: Callable[..., object], params: dict[str, Param]) -> None:
+        self.function, self.params = function, params
+
+    def values(self, pieces: Values, dtype: torch.dtype) -> Values:
+        return {name: biject_to(self.params[name].support)(piece) for name, piece in pieces.items()}
+
+    def log_density(self, pieces: Values, dtype: torch.dtype, guard: Guard) -> Tensor:
+        """With the Jacobians, and short of `guard.total`."""
+        values = self.values(pieces, dtype)
+        jacobian = sum(
+            biject_to(self.params[name].support).log_abs_det_jacobian(piece, values[name]).sum()
+            for name, piece in pieces.items()
+        )
+        result = self.function({name: value.to(dtype) for name, value in values.items()})
+        if not isinstance(result, Tensor):
+            raise ArgumentError(
+                f"log_density returned {type(result).__name__}, not a tensor, so it is not differentiable. "
+                "Write it with torch operations, without .item(), float() or NumPy."
+            )
+        if result.numel() != 1:
+            raise ArgumentError(
+                f"log_density must return a scalar for one point, not shape {tuple(result.shape)}. Sum its terms."
+            )
+        return result.reshape(()) + jacobian
+
+    def doubts(self, guard: Guard, dtype: torch.dtype, device: torch.device | None) -> list[str]:
+        return [
+            f"Values of shape {tuple(value.shape)} meet a {type(distribution).__name__} of shape "
+            f"{tuple(distribution.batch_shape)}, so each is scored under every member. If one each was meant, "
+            "give both the same shape."
+            for distribution, value in guard.crossed[:1]
+        ]
+
+
+def device_used_by(function: Callable[[], object]) -> torch.device | None:
+    """The first device other than the CPU whose tensors the function touches before it returns or fails."""
+    with Operands() as seen, contextlib.suppress(Exception):  # the next call meets any failure again, and reports it
+        function()
+    return next((tensor.device for tensor in seen.tensors if tensor.device.type != "cpu"), None)
