@@ -33,16 +33,19 @@ if TYPE_CHECKING:
     from shifr.smoothings import GFSD as GFSD
     from shifr.smoothings import KSDD as KSDD
     from shifr.smoothings import Blob as Blob
+    from shifr.smoothings import Functional as Functional
+    from shifr.smoothings import Langevin as Langevin
     from shifr.solvers.fitting.fit import fit as fit
     from shifr.solvers.fitting.posterior import Posterior as Posterior
     from shifr.solvers.integration.driver import solve as solve
+    from shifr.solvers.integration.events import Event as Event
     from shifr.solvers.integration.integrator import Integrator as Integrator
     from shifr.solvers.methods import gad_pvi as gad_pvi
     from shifr.solvers.solution import Solution as Solution
     from shifr.solvers.storage.loading import load as load
     from shifr.targets.base import Target as Target
     from shifr.targets.model import Model as Model
-    from shifr.targets.model import Param as Param
+    from shifr.targets.programs import Param as Param
 
 _NAMES = {
     "diagnostics": "ess ksd moments w2",
@@ -52,8 +55,9 @@ _NAMES = {
     "metrics": "KalmanWasserstein Stein Wasserstein",
     "particles": "Particles",
     "reactions": "DuplicateKill Reweight",
-    "smoothings": "Blob GFSD KSDD",
+    "smoothings": "Blob Functional GFSD KSDD Langevin",
     "solvers.integration.driver": "solve",
+    "solvers.integration.events": "Event",
     "solvers.fitting.fit": "fit",
     "solvers.fitting.posterior": "Posterior",
     "solvers.integration.integrator": "Integrator",
@@ -61,7 +65,8 @@ _NAMES = {
     "solvers.methods": "gad_pvi",
     "solvers.solution": "Solution",
     "targets.base": "Target",
-    "targets.model": "Model Param",
+    "targets.model": "Model",
+    "targets.programs": "Param",
 }
 _HOMES = {name: module for module, names in _NAMES.items() for name in names.split()}
 __all__ = sorted([*_HOMES, "solvers", "targets"])

@@ -4,21 +4,28 @@ The compiled back end holds its numbers in NumPy arrays, whose calls cost a tent
 back end in tensors. Formulas use the operators that the two have in common, and these helpers.
 """
 
-import functools
-from collections.abc import Callable
-from typing import Any
+import math
+from types import ModuleType
+from typing import TypeVar, cast
 
 import numpy as np
+import numpy.typing as npt
 import torch
 
 from shifr.compiled import jit, products
 from shifr.compiled.lanes import routine
 
 #: A NumPy array on the compiled back end, a tensor on the torch back end.
-Array = Any
+Array = np.ndarray | torch.Tensor
+#: One number. It is a tensor where a gradient is being recorded.
+Scalar = float | torch.Tensor
+#: What a user may give for an array: a tensor, a NumPy array or nested lists.
+ArrayLike = torch.Tensor | npt.ArrayLike
+#: Where a result is of the same kind as an argument.
+SameArray = TypeVar("SameArray", bound=Array)
 
 
-def library(a: Array) -> Any:
+def library(a: Array) -> ModuleType:
     """`numpy` or `torch`, for the functions that both spell alike."""
     return np if isinstance(a, np.ndarray) else torch
 
@@ -37,22 +44,27 @@ def to_numpy(a: Array) -> np.ndarray:
     return a if isinstance(a, np.ndarray) else a.detach().cpu().numpy()
 
 
-def like(values: Any, model: Array) -> Array:
+def like(values: ArrayLike, model: SameArray) -> SameArray:
     """`values` in the library, dtype and device of `model`."""
     if isinstance(model, np.ndarray):
-        return np.ascontiguousarray(to_numpy(values) if torch.is_tensor(values) else values, model.dtype)
-    return torch.as_tensor(values, dtype=model.dtype, device=model.device)
+        plain = to_numpy(values) if isinstance(values, torch.Tensor) else values
+        return cast(SameArray, np.ascontiguousarray(plain, model.dtype))
+    return cast(SameArray, torch.as_tensor(values, dtype=model.dtype, device=model.device))
 
 
-def copy(a: Array) -> Array:
-    return a.copy() if isinstance(a, np.ndarray) else a.clone()
+def copy(a: SameArray) -> SameArray:
+    return cast(SameArray, a.copy() if isinstance(a, np.ndarray) else a.clone())
+
+
+def zeros_like(a: SameArray) -> SameArray:
+    return cast(SameArray, library(a).zeros_like(a))
 
 
 def join(*parts: Array) -> Array:
     """All entries of the parts, as one vector."""
     if isinstance(parts[0], np.ndarray):
         return np.concatenate(parts, axis=None)
-    return torch.cat([part.ravel() for part in parts])
+    return torch.cat([to_tensor(part).ravel() for part in parts])
 
 
 def columns(*parts: Array) -> Array:
@@ -66,7 +78,7 @@ def columns(*parts: Array) -> Array:
 
 def matmul(a: Array, b: Array) -> Array:
     """a @ b for matrices."""
-    return products.matmul(a, b) if isinstance(a, np.ndarray) else a @ b
+    return products.matmul(a, to_numpy(b)) if isinstance(a, np.ndarray) else a @ to_tensor(b)
 
 
 def row_dot(a: Array, b: Array) -> Array:
@@ -74,15 +86,13 @@ def row_dot(a: Array, b: Array) -> Array:
     return library(a).einsum("ik,ik->i", a, b)
 
 
-def fused(formula: Callable[..., Array]) -> Callable[..., Array]:
-    """Run a formula over vectors as written for tensors, and compiled into one call for NumPy arrays."""
-    compiled = routine(formula)
+def exp(a: Scalar) -> Scalar:
+    return math.exp(a) if isinstance(a, float | int) else a.exp()
 
-    @functools.wraps(formula)
-    def dispatch(*vectors: Array) -> Array:
-        return (compiled if isinstance(vectors[0], np.ndarray) else formula)(*vectors)
 
-    return dispatch
+def weighted_sum(w: Array, a: Array) -> Array:
+    """Σ_i w_i a_i, for rows a_i."""
+    return library(a).einsum("i,ik->k", w, a)
 
 
 @routine

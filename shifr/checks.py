@@ -3,20 +3,27 @@
 import difflib
 import math
 import numbers
-from collections.abc import Collection, Iterable
+import warnings
+from collections.abc import Callable, Collection, Iterable
 from typing import Any
 
 import numpy as np
 import torch
 
-from shifr.errors import ArgumentError
+from shifr.errors import ArgumentError, EvaluationError, ShifrError, ShifrWarning
 
+#: Keyword arguments on their way to a function that checks them.
+Options = dict[str, Any]
+#: Named results as plain data, for a table or for JSON.
+Findings = dict[str, Any]
 #: The most numbers in one array whose size follows from an argument.
 ARRAY_LIMIT = 10**8
 
 
-def number(name: str, value: Any, *, above: float | None = None, least: float | None = None) -> float:
+def number(name: str, value: object, *, above: float | None = None, least: float | None = None) -> float:
     """`value` as a finite float that is greater than `above` and no less than `least`."""
+    if isinstance(value, torch.Tensor) and value.requires_grad and torch.is_grad_enabled():
+        warnings.warn(f"No gradient flows to {name}, which is taken as a plain number.", ShifrWarning, stacklevel=3)
     if isinstance(value, torch.Tensor | np.ndarray) and math.prod(value.shape) == 1:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
@@ -28,7 +35,7 @@ def number(name: str, value: Any, *, above: float | None = None, least: float | 
     return float(value)
 
 
-def integer(name: str, value: Any, least: int = 1) -> int:
+def integer(name: str, value: object, least: int = 1) -> int:
     """`value` as an int of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ArgumentError(f"{name} must be a whole number of at least {least}, not {value!r}.")
@@ -41,7 +48,7 @@ def memory(what: str, count: int, remedy: str) -> None:
         raise ArgumentError(f"{what} would hold {count:,} numbers, past the limit of {ARRAY_LIMIT:,}. {remedy}")
 
 
-def choice(name: str, value: Any, options: Iterable[str]) -> str:
+def choice(name: str, value: object, options: Iterable[str]) -> str:
     """The option that `value` spells, in any letter case. The error suggests the nearest one."""
     spellings = {option.casefold(): option for option in options}
     if str(value).casefold() not in spellings:
@@ -56,7 +63,7 @@ def keys(name: str, given: Iterable[str], known: Collection[str]) -> None:
             raise _unknown(name, key, known)
 
 
-def _unknown(name: str, value: Any, options: Iterable[str]) -> ArgumentError:
+def _unknown(name: str, value: object, options: Iterable[str]) -> ArgumentError:
     spellings = {option.casefold(): option for option in options}
     nearest = difflib.get_close_matches(str(value).casefold(), spellings, n=1, cutoff=0.5)
     hint = f" Did you mean {spellings[nearest[0]]!r}?" if nearest else ""
@@ -65,27 +72,49 @@ def _unknown(name: str, value: Any, options: Iterable[str]) -> ArgumentError:
     return ArgumentError(f"Unknown {name} {value!r}.{hint}")
 
 
-def provides(name: str, value: Any, methods: Iterable[str], example: str) -> None:
+def provides(name: str, value: object, methods: Iterable[str], example: str) -> None:
     """Require an object, not a class, with the given methods."""
     if isinstance(value, type) or not all(callable(getattr(value, method, None)) for method in methods):
         raise ArgumentError(f"{name} must be an object such as {example}, not {value!r}.")
 
 
-def tensor(name: str, value: Any) -> torch.Tensor:
+def tensor(name: str, value: object) -> torch.Tensor:
     """A tensor keeps its device, and float32 or float64. Shorter floats become float32, and all else float64."""
     if isinstance(value, torch.Tensor) and value.is_floating_point():
         return value if value.element_size() >= 4 else value.float()
     if isinstance(value, torch.Tensor) and not value.is_complex():
         return value.double()
     try:
-        if np.iscomplexobj(value):
+        if np.iscomplexobj(np.asarray(value)):
             raise TypeError("it is complex")
         return torch.from_numpy(np.array(value, dtype=np.float64, order="C"))
     except (TypeError, ValueError, RuntimeError) as error:
         raise ArgumentError(f"{name} must be a rectangular array of real numbers: {error}") from error
 
 
-def finite(name: str, value: Any) -> torch.Tensor:
+def result(
+    name: str, function: Callable[..., object], *arguments: object, shape: tuple[int, ...] | None = None
+) -> torch.Tensor:
+    """What a user's function returns, as a tensor of that shape. Its failure becomes an error of ours."""
+    try:
+        answer = function(*arguments)
+    except ShifrError:
+        raise
+    except Exception as error:
+        # torch.distributions answers a point outside the support with a ValueError, where others give NaN.
+        kind = EvaluationError if isinstance(error, ValueError | torch.linalg.LinAlgError) else ArgumentError
+        given = arguments[0]
+        on = f" on a {given.dtype} tensor of shape {tuple(given.shape)}" if isinstance(given, torch.Tensor) else ""
+        raise kind(f"{name} failed{on}: {type(error).__name__}: {error}") from error
+    if answer is None:
+        raise ArgumentError(f"{name} returned None. It must return a number or an array.")
+    values = tensor(f"The result of {name}", answer)
+    if shape is not None and values.shape != shape:
+        raise ArgumentError(f"{name} returned shape {tuple(values.shape)}, but must return shape {shape}.")
+    return values
+
+
+def finite(name: str, value: object) -> torch.Tensor:
     """Like `tensor`, and without NaN or infinity."""
     result = tensor(name, value)
     bad = ~result.isfinite()
@@ -95,7 +124,7 @@ def finite(name: str, value: Any) -> torch.Tensor:
     return result
 
 
-def settle(instance: Any, **fields: Any) -> None:
+def settle(instance: object, **fields: object) -> None:
     """Store the checked form of fields on a frozen dataclass."""
     for name, value in fields.items():
         object.__setattr__(instance, name, value)

@@ -1,14 +1,18 @@
-"""What a smoothing and a metric share in one evaluation of a flow."""
+"""What the parts of a flow share in one evaluation."""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from functools import cached_property
 
-import numpy as np
+import torch
 
-from shifr.arrays import Array
-from shifr.errors import EvaluationError
-from shifr.kernels import Bandwidth, Kernel
-from shifr.pairwise import CompiledPairs, Gram, Pairs, TorchPairs, Workspace
+from shifr import checks
+from shifr.arrays import Array, Scalar
+from shifr.bandwidths import RULES, Bandwidth
+from shifr.errors import ArgumentError, EvaluationError
+from shifr.kernels import Kernel, has_closed_form
+from shifr.pairwise import Gram, Pairs, pairs_of
+from shifr.schedules import value_at
 from shifr.targets.base import Density
 
 
@@ -17,6 +21,7 @@ class Cloud:
 
     Attributes
     ----------
+    t : float
     x, centred : (M, d)
         The positions, and the positions less their plain mean.
     w : (M,)
@@ -32,32 +37,59 @@ class Cloud:
         density: Density,
         kernel: Kernel,
         bandwidth: Bandwidth,
-        inertia: float = 1.0,
-        workspace: Workspace | None = None,
+        inertia: Scalar = 1.0,
+        t: float = 0.0,
+        make_pairs: Callable[[Array], Pairs] = pairs_of,
     ) -> None:
-        self.x, self.w, self.density, self.inertia = x, w, density, inertia
-        self._kernel, self._bandwidth = kernel, bandwidth
-        compiled = isinstance(x, np.ndarray)
-        self._pairs: Pairs = CompiledPairs(x, workspace or Workspace()) if compiled else TorchPairs(x)
-        self.centred = self._pairs.centred
-        self._measured: dict[str, Any] = {}
+        self.t, self.x, self.w, self.density, self.inertia = t, x, w, density, inertia
+        self._kernel, self._bandwidth, self._make_pairs = kernel, bandwidth, make_pairs
+        self._measured: dict[str | int, Scalar | None] = {}
+
+    @cached_property
+    def pairs(self) -> Pairs:
+        return self._make_pairs(self.x)
+
+    @property
+    def centred(self) -> Array:
+        return self.pairs.centred
 
     def gram(self, kernel: Kernel | None = None, bandwidth: Bandwidth | None = None) -> Gram:
         """The kernel matrix; by default that of the flow's smoothing."""
-        h = bandwidth or self._bandwidth
-        if isinstance(h, str):
-            if h not in self._measured:
-                self._measured[h] = self._measure(h)
-            h = self._measured[h]
-        return Gram(self._pairs, kernel or self._kernel, h)
+        kernel = self._kernel if kernel is None else kernel
+        if not (torch.is_tensor(self.x) or has_closed_form(kernel)):
+            raise ArgumentError(f"The compiled sums do not know the kernel {kernel!r}. Leave takes_numpy out.")
+        return Gram(self.pairs, kernel, self.bandwidth(bandwidth))
 
-    def _measure(self, rule: str) -> Any:
-        h = self._pairs.nearest() if rule == "nearest" else self._pairs.median() / math.log(len(self.x))
+    def bandwidth(self, rule: Bandwidth | None = None) -> Scalar:
+        """h by this rule; by default that of the flow's smoothing."""
+        rule = self._bandwidth if rule is None else rule
+        if isinstance(rule, float):
+            return rule
+        key = rule if isinstance(rule, str) else id(rule)
+        if key not in self._measured:
+            self._measured[key] = None  # while it is being found
+            try:
+                self._measured[key] = self._by_name(rule) if isinstance(rule, str) else self._given(rule)
+            finally:
+                if self._measured[key] is None:
+                    del self._measured[key]
+        if (h := self._measured[key]) is None:
+            raise ArgumentError('A bandwidth rule cannot use itself. Name another, as in cloud.bandwidth("median").')
+        return h
+
+    def _by_name(self, name: str) -> Scalar:
+        h = RULES[name if name in RULES else checks.choice("bandwidth rule", name, RULES)](self)
         if h == 0:
             raise EvaluationError(
-                f"The {rule} bandwidth is zero because particles are identical. "
+                f"The {name} bandwidth is zero because particles are identical. "
                 "Spread them with noise, give duplicate/kill some jitter, or fix the bandwidth."
             )
         if not h < math.inf:
-            raise EvaluationError(f"The {rule} bandwidth is not finite: the positions overflow or hold a NaN.")
+            raise EvaluationError(f"The {name} bandwidth is not finite: the positions overflow or hold a NaN.")
         return h
+
+    def _given(self, rule: Bandwidth) -> Scalar:
+        h = checks.result("The bandwidth rule", rule, self) if callable(rule) else checks.tensor("bandwidth", rule)
+        if h.numel() == 1 and not 0 < h.item() < math.inf:
+            raise EvaluationError(f"The bandwidth is {h.item():g} at t = {self.t:g}. It must be positive and finite.")
+        return value_at("bandwidth", h if torch.is_tensor(self.x) else h.detach(), self.t)

@@ -1,28 +1,28 @@
 """Diagnostics: numbers that score a set of weighted particles."""
 
 import math
-from typing import Any
 
 import numpy as np
 import torch
 
 from shifr import arrays, checks
+from shifr.bandwidths import Bandwidth
 from shifr.cloud import Cloud
 from shifr.errors import ArgumentError
-from shifr.kernels import IMQ, Bandwidth, Kernel
-from shifr.particles import Particles, as_particles
+from shifr.kernels import IMQ, Kernel, has_closed_form
+from shifr.particles import Particles, Start, as_particles
 from shifr.smoothings import KSDD
 from shifr.targets.base import Target
 from shifr.transport import transport_cost
 
 
-def _checked(value: Any) -> Particles:
+def _checked(value: Start) -> Particles:
     """Finite positions and non-negative weights, even if `value` came unchecked from `Flow.unpack`."""
     particles = as_particles(value)
     return Particles(particles.x.detach(), w=particles.w.detach())
 
 
-def w2(particles: Any, reference: Any, *, subsample: int | None = None, seed: int = 0) -> float:
+def w2(particles: Start, reference: Start, *, subsample: int | None = None, seed: int = 0) -> float:
     """The exact 2-Wasserstein distance between two weighted sets of points.
 
     In one dimension it is a sort. In more, the plan is checked against a lower bound, to one part in a million.
@@ -48,7 +48,7 @@ def _measure(particles: Particles, subsample: int | None, rng: np.random.Generat
     return x[w > 0], w[w > 0]
 
 
-def ksd(particles: Any, target: Target, *, kernel: Kernel | None = None, bandwidth: Bandwidth = 1.0) -> float:
+def ksd(particles: Start, target: Target, *, kernel: Kernel | None = None, bandwidth: Bandwidth = 1.0) -> float:
     """The kernel Stein discrepancy √(Σ_ij w_i w_j k_π(x_i, x_j)), which needs no reference draws.
 
     The default kernel is IMQ(), whose heavy tails notice particles that are far from the target.
@@ -56,7 +56,8 @@ def ksd(particles: Any, target: Target, *, kernel: Kernel | None = None, bandwid
     checks.provides("target", target, ["evaluate"], "shifr.Target(log_prob, dim)")
     checked, smoothing = _checked(particles), KSDD(bandwidth, kernel or IMQ())
     target.check_dimension(checked.x)
-    x, w = (arrays.to_numpy(part) if arrays.compilable(part) else part for part in (checked.x, checked.w))
+    compiled = arrays.compilable(checked.x) and has_closed_form(smoothing.kernel) and not callable(bandwidth)
+    x, w = (arrays.to_numpy(part) if compiled else part for part in (checked.x, checked.w))
     with torch.no_grad():
         # The Hessian enters ∇U alone, which is not used here.
         density = target.evaluate(x)._replace(hessian_product=lambda u: u)
@@ -64,12 +65,12 @@ def ksd(particles: Any, target: Target, *, kernel: Kernel | None = None, bandwid
     return math.sqrt(max(float((w * potential).sum()), 0.0))
 
 
-def ess(particles: Any) -> float:
+def ess(particles: Start) -> float:
     """The effective sample size 1/Σ w², from 1 to M."""
     return float(1 / _checked(particles).w.square().sum())
 
 
-def moments(particles: Any) -> tuple[torch.Tensor, torch.Tensor]:
+def moments(particles: Start) -> tuple[torch.Tensor, torch.Tensor]:
     """The weighted mean (d,) and covariance (d, d), without a correction for bias."""
     particles = as_particles(particles)
     checks.memory("The covariance", particles.x.shape[1] ** 2, "Pass fewer coordinates.")

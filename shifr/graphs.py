@@ -11,9 +11,9 @@ from torch.overrides import TorchFunctionMode
 from shifr.errors import ArgumentError
 
 
-def leaves(*results: Any) -> list[torch.Tensor]:
+def leaves(*results: object) -> list[torch.Tensor]:
     """The tensors that `backward()` on any of the results would give a gradient to."""
-    tensors = [result for result in results if torch.is_tensor(result) and result.requires_grad]
+    tensors = [result for result in results if isinstance(result, torch.Tensor) and result.requires_grad]
     found = {id(tensor): tensor for tensor in tensors if tensor.grad_fn is None}
     waiting = [tensor.grad_fn for tensor in tensors]
     seen = set()

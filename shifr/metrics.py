@@ -5,39 +5,56 @@ dependence on the positions exerts: x′ = G v/μ and v′ = −γ v − c/μ �
 """
 
 from dataclasses import dataclass
-from typing import ClassVar, Protocol
+
+import numpy as np
+import torch
 
 from shifr import checks
-from shifr.arrays import Array, library, matmul
+from shifr.arrays import Array, library, like, matmul, to_tensor, weighted_sum, zeros_like
+from shifr.bandwidths import Bandwidth, check_bandwidth
 from shifr.cloud import Cloud
-from shifr.kernels import Bandwidth, Kernel, check_bandwidth, check_kernel
+from shifr.kernels import Kernel, check_kernel
+from shifr.parts import Part
 
 
-class Metric(Protocol):
-    """What a flow needs of a metric. Set `takes_numpy = True` if it works on NumPy arrays as well as tensors."""
+class Metric(Part):
+    """What a flow needs of a metric."""
 
     def velocity(self, cloud: Cloud, v: Array) -> Array:
         """G v, (M, d)."""
+        raise NotImplementedError
 
     def coupling(self, cloud: Cloud, v: Array) -> Array | None:
         """c, (M, d), or None where it is zero."""
+        return None
+
+    def root(self, cloud: Cloud, normal: Array) -> Array:
+        """√G applied to standard normal draws (M, d). `Langevin` needs it."""
+        raise NotImplementedError
+
+    def divergence(self, cloud: Cloud) -> Array:
+        """The divergence of G in each particle's own position, (M, d), which `Langevin` adds to the drift."""
+        raise NotImplementedError
 
 
 @dataclass(frozen=True)
-class Wasserstein:
+class Wasserstein(Metric):
     """(G v)_i = v_i and c = 0."""
 
-    takes_numpy: ClassVar[bool] = True
+    takes_numpy = True
 
     def velocity(self, cloud: Cloud, v: Array) -> Array:
         return v
 
-    def coupling(self, cloud: Cloud, v: Array) -> None:
-        return None
+    def root(self, cloud: Cloud, normal: Array) -> Array:
+        return normal
+
+    def divergence(self, cloud: Cloud) -> Array:
+        return zeros_like(cloud.x)
 
 
 @dataclass(frozen=True)
-class KalmanWasserstein:
+class KalmanWasserstein(Metric):
     """(G v)_i = C v_i and c_i = (Σ_j w_j v_j v_jᵀ)(x_i − m), at a cost of O(M d min(M, d)).
 
     m = Σ_j w_j x_j, and C = Σ_j w_j (x_j − m)(x_j − m)ᵀ + ridge I.
@@ -51,7 +68,7 @@ class KalmanWasserstein:
 
     ridge: float = 0.01
     printed: bool = False
-    takes_numpy: ClassVar[bool] = True
+    takes_numpy = True
 
     def __post_init__(self) -> None:
         checks.settle(self, ridge=checks.number("ridge", self.ridge, least=0))
@@ -64,9 +81,21 @@ class KalmanWasserstein:
         w = cloud.w * (cloud.inertia / len(v)) if self.printed else cloud.w
         return _times_second_moment(self._deviations(cloud), v, w)
 
+    def root(self, cloud: Cloud, normal: Array) -> Array:
+        """By a triangular R with RᵀR = C, which exists for a singular C too."""
+        ridge = like(np.eye(normal.shape[1]) * self.ridge**0.5, normal)
+        stacked = library(normal).concatenate([self._deviations(cloud) * cloud.w[:, None] ** 0.5, ridge])
+        triangle = torch.linalg.qr(to_tensor(stacked))[1]
+        return matmul(normal, like(torch.where(triangle.diagonal()[:, None] < 0, -triangle, triangle), normal))
+
+    def divergence(self, cloud: Cloud) -> Array:
+        """(d + 1)(x − m)/M, for equal weights."""
+        count, dim = cloud.x.shape
+        return self._deviations(cloud) * ((dim + 1) / count)
+
     def _deviations(self, cloud: Cloud) -> Array:
         x, w = (cloud.x, cloud.w / len(cloud.w)) if self.printed else (cloud.centred, cloud.w)
-        return x - library(x).einsum("i,ik->k", w, x)
+        return x - weighted_sum(w, x)
 
 
 def _times_second_moment(a: Array, b: Array, w: Array) -> Array:
@@ -77,7 +106,7 @@ def _times_second_moment(a: Array, b: Array, w: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Stein:
+class Stein(Metric):
     """(G v)_i = Σ_j w_j K(x_i, x_j) v_j and c_i = Σ_j w_j (v_i·v_j) ∇₁K(x_i, x_j).
 
     Parameters
@@ -91,7 +120,7 @@ class Stein:
     bandwidth: Bandwidth | None = None
     kernel: Kernel | None = None
     printed: bool = False
-    takes_numpy: ClassVar[bool] = True
+    takes_numpy = True
 
     def __post_init__(self) -> None:
         if self.bandwidth is not None:

@@ -1,11 +1,11 @@
 """The state of a particle system."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 
 from shifr import checks
+from shifr.arrays import Array, ArrayLike, to_tensor
 from shifr.errors import ArgumentError
 
 
@@ -27,7 +27,7 @@ class Particles:
     v: torch.Tensor
     w: torch.Tensor
 
-    def __init__(self, x: Any, v: Any = None, w: Any = None) -> None:
+    def __init__(self, x: ArrayLike, v: ArrayLike | None = None, w: ArrayLike | None = None) -> None:
         x = _rows("x", x)
         v = torch.zeros_like(x) if v is None else _rows("v", v).to(x)
         if v.shape != x.shape:
@@ -36,10 +36,10 @@ class Particles:
         checks.settle(self, x=x, v=v, w=w)
 
     @classmethod
-    def _unchecked(cls, x: torch.Tensor, v: torch.Tensor, w: torch.Tensor) -> "Particles":
+    def unchecked(cls, x: Array, v: Array, w: Array) -> "Particles":
         """Wrap a solver's own numbers exactly as they are."""
         particles = object.__new__(cls)
-        checks.settle(particles, x=x, v=v, w=w)
+        checks.settle(particles, x=to_tensor(x), v=to_tensor(v), w=to_tensor(w))
         return particles
 
     def __len__(self) -> int:
@@ -49,19 +49,23 @@ class Particles:
         return f"Particles({len(self)} in {self.x.shape[1]} dimensions, {self.x.dtype})"
 
 
-def as_particles(value: Any) -> Particles:
+#: Particles, or positions (M, d).
+Start = Particles | ArrayLike
+
+
+def as_particles(value: Start) -> Particles:
     """`value` itself, or particles at rest with `value` as their positions."""
     return value if isinstance(value, Particles) else Particles(value)
 
 
-def _rows(name: str, value: Any) -> torch.Tensor:
+def _rows(name: str, value: ArrayLike) -> torch.Tensor:
     rows = checks.finite(name, value)
     if rows.ndim not in (1, 2) or rows.numel() == 0:
         raise ArgumentError(f"{name} must have shape (particles, dimensions), not {tuple(rows.shape)}.")
     return rows.reshape(len(rows), -1).clone(memory_format=torch.contiguous_format)
 
 
-def _weights(value: Any, x: torch.Tensor) -> torch.Tensor:
+def _weights(value: ArrayLike, x: torch.Tensor) -> torch.Tensor:
     w = checks.finite("w", value).to(x)
     if w.shape != (len(x),):
         raise ArgumentError(f"w has shape {tuple(w.shape)}; give one weight a particle, shape ({len(x)},).")

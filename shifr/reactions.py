@@ -3,12 +3,39 @@
 from dataclasses import dataclass
 
 from shifr import checks
-from shifr.arrays import Array, fused
+from shifr.arrays import Array
+from shifr.cloud import Cloud
+from shifr.parts import Part
 from shifr.schedules import Schedule, check_schedule
 
 
+class Reaction(Part):
+    """What a flow needs of a reaction: w′ = λ (g − ḡ) w, for its `rate` λ and its `growth` g.
+
+    The weighted mean ḡ is taken out for it, so mass is conserved. For jumps at the same rates, override `growth` in
+    a subclass of `DuplicateKill`.
+    """
+
+    rate: Schedule = 1.0
+
+    def growth(self, cloud: Cloud, potential: Array) -> Array:
+        """g (M,), given U (M,)."""
+        raise NotImplementedError
+
+
+class _FisherRao(Reaction):
+    """g = −U. A subclass with a growth of its own is given tensors."""
+
+    @property
+    def takes_numpy(self) -> bool:  # type: ignore[override]
+        return type(self).growth is _FisherRao.growth
+
+    def growth(self, cloud: Cloud, potential: Array) -> Array:
+        return -potential
+
+
 @dataclass(frozen=True)
-class Reweight:
+class Reweight(_FisherRao):
     """Continuous adjustment (the paper's CA): w′ = −λ (U − Ū) w.
 
     Parameters
@@ -23,7 +50,7 @@ class Reweight:
 
 
 @dataclass(frozen=True)
-class DuplicateKill:
+class DuplicateKill(_FisherRao):
     """Jumps between equal weights (the paper's DK).
 
     Particle i fires at rate λ |U_i − Ū|. If U_i < Ū it overwrites another particle, chosen uniformly, and
@@ -33,7 +60,8 @@ class DuplicateKill:
     ----------
     rate : number or function of t
     jitter : float, optional
-        Standard deviation of the noise on a copy's position, by default √(h/d)/4. Exact copies never part.
+        Standard deviation of the noise on a copy's position, by default √(h/d)/4. Exact copies never part,
+        except under `Langevin`, where the default is 0.
     clock : "step" or "exact"
         Fire after each step, as in the paper, or at the exact times of the jump process.
     """
@@ -51,7 +79,6 @@ class DuplicateKill:
         )
 
 
-@fused
 def excess(potential: Array, w: Array) -> Array:
     """U − Ū, with Ū = Σ w U / Σ w.
 

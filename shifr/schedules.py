@@ -1,27 +1,31 @@
-"""Coefficients that may depend on time: the damping and the reaction rate."""
+"""Coefficients, such as the damping and the reaction rate. They may need a gradient, and some may depend on time."""
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import torch
 
 from shifr import checks
+from shifr.arrays import Scalar
 from shifr.errors import ArgumentError
 
 #: A number, a tensor of one element, or a function from the time (a float) to either.
-Schedule = float | torch.Tensor | Callable[[float], Any]
+Schedule = Scalar | Callable[[float], Scalar]
 
 
-def check_schedule(name: str, schedule: Any) -> Any:
-    """A function or a tensor that requires a gradient as it is, and anything else as a float."""
-    if callable(schedule):
-        return schedule
-    value = checks.number(name, schedule, least=0)
-    return schedule if torch.is_tensor(schedule) and schedule.requires_grad else value
+def check_coefficient(name: str, value: Scalar, positive: bool = False) -> Scalar:
+    """A tensor that requires a gradient as it is, and anything else as a float."""
+    tracked = isinstance(value, torch.Tensor) and value.requires_grad
+    plain = value.detach() if isinstance(value, torch.Tensor) else value
+    number = checks.number(name, plain, above=0 if positive else None, least=0)
+    return value if tracked else number
 
 
-def value_at(name: str, schedule: Any, t: float) -> Any:
+def check_schedule(name: str, schedule: Schedule) -> Schedule:
+    return schedule if callable(schedule) else check_coefficient(name, schedule)
+
+
+def value_at(name: str, schedule: Schedule, t: float, positive: bool = False) -> Scalar:
     """A float, or a tensor where a gradient is being recorded."""
     if isinstance(schedule, float):
         return schedule
@@ -34,5 +38,7 @@ def value_at(name: str, schedule: Any, t: float) -> Any:
         ) from error
     if type(value) is float and 0 <= value < math.inf:
         return value
-    number = checks.number(f"{name} at t = {t:g}", value, least=0)
-    return value.reshape(()) if torch.is_tensor(value) and value.requires_grad and torch.is_grad_enabled() else number
+    value = check_coefficient(f"{name} at t = {t:g}", value, positive)
+    if isinstance(value, torch.Tensor):
+        return value.reshape(()) if torch.is_grad_enabled() else value.item()
+    return value

@@ -4,31 +4,50 @@ Throughout, s = ∇log π and ρ(x) = Σ_j w_j K(x, x_j). ∇U differentiates in
 and the bandwidth are held still.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import ClassVar, Protocol
+
+import torch
+from torch import Tensor
 
 from shifr import checks
-from shifr.arrays import Array, columns, library, row_dot
+from shifr.arrays import Array, columns, library, row_dot, to_tensor
+from shifr.bandwidths import Bandwidth, check_bandwidth
 from shifr.cloud import Cloud
-from shifr.kernels import RBF, Bandwidth, Kernel, check_bandwidth, check_kernel
+from shifr.errors import ArgumentError
+from shifr.graphs import leaves
+from shifr.kernels import RBF, Kernel, check_kernel
+from shifr.parts import Part
 
 
-class Smoothing(Protocol):
+class Smoothing(Part):
     """What a flow needs of a smoothing.
 
-    Optional attributes: `kernel` and `bandwidth`, for `cloud.gram()`; `curvature = True` if it calls
-    `cloud.density.hessian_product`; `takes_numpy = True` if it works on NumPy arrays as well as tensors.
+    Attributes
+    ----------
+    bandwidth, kernel
+        Those of `cloud.gram()`.
+    curvature : bool
+        Whether it calls `cloud.density.hessian_product`.
+    noisy : bool
+        Whether Brownian motion stands in for the term log ρ.
     """
+
+    bandwidth: Bandwidth = "median"
+    kernel: Kernel = RBF()
+    curvature = False
+    noisy = False
 
     def variation(self, cloud: Cloud) -> tuple[Array, Array]:
         """U (M,) and ∇U (M, d) at the particles."""
+        raise NotImplementedError
 
 
 @dataclass(frozen=True)
-class _KernelSmoothing:
+class _KernelSmoothing(Smoothing):
     bandwidth: Bandwidth = "nearest"
     kernel: Kernel = field(default_factory=RBF)
-    takes_numpy: ClassVar[bool] = True
+    takes_numpy = True
 
     def __post_init__(self) -> None:
         checks.settle(self, bandwidth=check_bandwidth(self.bandwidth), kernel=check_kernel(self.kernel))
@@ -39,8 +58,8 @@ class GFSD(_KernelSmoothing):
 
     Parameters
     ----------
-    bandwidth : "nearest", "median" or a number
-    kernel : RBF() or IMQ()
+    bandwidth : "nearest", "median", "silverman", a function of the cloud, or a number
+    kernel : RBF(), IMQ(), or any object with a method `profile(q)`
     """
 
     def variation(self, cloud: Cloud) -> tuple[Array, Array]:
@@ -68,7 +87,7 @@ class KSDD(_KernelSmoothing):
         k_π(x_j, x_i) = K s_i·s_j + 2 K′ ((s_j − s_i)·δ − d) − 4 K″ |δ|².
     """
 
-    curvature: ClassVar[bool] = True
+    curvature = True
 
     def variation(self, cloud: Cloud) -> tuple[Array, Array]:
         x, s, w, gram = cloud.centred, cloud.density.score, cloud.w[:, None], cloud.gram()
@@ -88,3 +107,54 @@ class KSDD(_KernelSmoothing):
         through_x = 2 * (k1s - k1 * s) - 8 * (k2 * x - k2x)
         through_s = cloud.density.hessian_product(ks - 2 * (k1 * x - k1x))
         return potential, through_k0 + 2 * through_k1 - 4 * through_k2 + through_x + through_s
+
+
+@dataclass(frozen=True)
+class Langevin(_KernelSmoothing):
+    """Noise in place of a smoothing: ∇U = −s, and Brownian motion does the work of log ρ.
+
+    The kernel serves a reaction alone, whose U is −log π + log ρ. Without one, the cost is linear in M.
+    Parameters as `GFSD`.
+    """
+
+    bandwidth: Bandwidth = "silverman"
+    noisy = True
+
+    def variation(self, cloud: Cloud) -> tuple[Array, Array]:
+        rho = cloud.gram().sum(cloud.w)
+        return library(rho).log(rho) - cloud.density.log_prob, -cloud.density.score
+
+
+@dataclass(frozen=True)
+class Functional(Smoothing):
+    """U_i = ∂F/∂w_i and ∇U_i = (∂F/∂x_i)/w_i, by autograd, for any objective F.
+
+    Parameters
+    ----------
+    objective : (x (M, d), w (M,)) -> scalar, in torch
+        All of F. The flow's target enters only if the objective calls it.
+    """
+
+    objective: Callable[[Tensor, Tensor], Tensor]
+
+    def __post_init__(self) -> None:
+        if not callable(self.objective):
+            raise ArgumentError(f"The objective must be a function of (x, w), not {self.objective!r}.")
+
+    def variation(self, cloud: Cloud) -> tuple[Array, Array]:
+        recording = torch.is_grad_enabled()
+        with torch.inference_mode(False), torch.enable_grad():
+            x = to_tensor(cloud.x).clone()
+            w = to_tensor(cloud.w).clone()
+            w = torch.where(w == 0, torch.finfo(w.dtype).tiny ** 0.5, w)  # a weightless particle still moves
+            x, w = (part if recording and part.requires_grad else part.detach().requires_grad_() for part in (x, w))
+            value = checks.result("The objective", self.objective, x, w)
+            if value.numel() != 1 or not value.requires_grad:
+                raise ArgumentError(
+                    "The objective must return one number that autograd can differentiate by x or w, "
+                    f"not {value!r:.80}. Write it with torch operations, and sum its terms."
+                )
+            keep = recording and any(leaf is not x and leaf is not w for leaf in leaves(value))
+            by_x, by_w = torch.autograd.grad(value, [x, w], None, True, keep, materialize_grads=True)
+            gradient = by_x / w[:, None]
+        return (by_w, gradient) if keep else (by_w.detach(), gradient.detach())

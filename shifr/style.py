@@ -2,9 +2,15 @@
 
 import re
 import zlib
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+
+from shifr.arrays import ArrayLike
+from shifr.checks import Findings, Options
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 #: Okabe and Ito's colours, and three of Tol's.
 BLUE, ORANGE, GREEN, RED, PINK, SKY, BLACK = (
@@ -26,21 +32,21 @@ _FAMILIES = {
 _SOLVERS = ("euler", "semi-implicit-euler", "strang", "rk4", "midpoint", "heun3", "implicit-euler", "bosh3", "dopri5")
 
 
-def method_style(method: str) -> dict[str, Any]:
+def method_style(method: str) -> Findings:
     """The colour tells the family, the line the metric, and the marker the smoothing."""
     line = "--" if method.startswith("KW") else ":" if re.match("S(GAD|AIG)", method) else "-"
     colour = next(colour for family, colour in _FAMILIES.items() if family in method)
     return {"color": colour, "ls": line, "marker": {"GFSD": "s", "KSDD": "^"}.get(method[-4:], "o"), "ms": 3}
 
 
-def solver_style(name: str) -> dict[str, Any]:
+def solver_style(name: str) -> Findings:
     if name in _SOLVERS:
         return {"color": PALETTE[_SOLVERS.index(name)], "marker": "o", "ms": 4}
     code = zlib.crc32(name.encode())
     return {"color": PALETTE[code % len(PALETTE)], "marker": "s^vD"[code // 16 % 4], "ms": 4, "ls": "--"}
 
 
-def literal(text: Any) -> str:
+def literal(text: object) -> str:
     """A user's text, which matplotlib must not read as mathematics or hide from a legend."""
     return re.sub("^_", "\u200b_", str(text).replace("$", r"\$"))
 
@@ -56,12 +62,12 @@ def panels(rows: int, columns: int, width: float = 4.2, height: float = 3.4, **o
     return figure, axes
 
 
-def legend(ax: Any, **options: Any) -> None:
+def legend(ax: "Axes", **options: Any) -> None:
     if ax.get_legend_handles_labels()[0]:
         ax.legend(frameon=False, fontsize="small", **options)
 
 
-def log_axis(ax: Any, name: str, values: Any) -> None:
+def log_axis(ax: "Axes", name: str, values: ArrayLike) -> None:
     """A logarithmic axis, "x" or "y", with plain labels at about five of the `values`."""
     ticks = np.unique(values)
     ticks = ticks[:: max(1, -(-len(ticks) // 6))]
@@ -70,7 +76,7 @@ def log_axis(ax: Any, name: str, values: Any) -> None:
     getattr(ax, f"set_{name}ticks")([], minor=True)
 
 
-def reference_slope(ax: Any, x: Any, y: Any, slope: float) -> None:
+def reference_slope(ax: "Axes", x: ArrayLike, y: ArrayLike, slope: float) -> None:
     """A grey line of that slope on logarithmic axes, just below the points."""
     x, y = np.asarray(x, float), np.asarray(y, float)
     x, y = x[y > 0], y[y > 0]
@@ -78,6 +84,6 @@ def reference_slope(ax: Any, x: Any, y: Any, slope: float) -> None:
         ends, level = np.array([x.min(), x.max()]), 0.6 * np.min(y / x**slope)
         ax.plot(ends, level * ends**slope, color=GREY, lw=0.8, ls=":")
         lowest = ends[0] if slope > 0 else ends[1]
-        place = {"xytext": (0, -9), "textcoords": "offset points", "ha": "left" if slope > 0 else "right"}
+        place: Options = {"xytext": (0, -9), "textcoords": "offset points", "ha": "left" if slope > 0 else "right"}
         ax.annotate(f"slope {slope:g}", (lowest, level * lowest**slope), color=GREY, fontsize="x-small", **place)
         ax.margins(y=0.1)  # room for the label

@@ -22,6 +22,12 @@ QUARTIC = shifr.Target(quartic, 2)
 GAUSSIAN = shifr.targets.Gaussian([0.5, -0.5], [[1.0, 0.3], [0.3, 0.8]])
 
 
+class Matern:
+    def profile(self, q):
+        r = (5 * q).sqrt()
+        return (1 + r + r**2 / 3) * torch.exp(-r)
+
+
 def normal(*shape, seed=0):
     return torch.from_numpy(np.random.default_rng(seed).standard_normal(shape))
 

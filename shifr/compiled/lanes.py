@@ -9,13 +9,14 @@ A *panel* is a C-contiguous array of shape (rows, lanes); `load` and `store` mov
 
 import math
 import operator
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numba
 import numpy as np
 from llvmlite import binding, ir
 from numba.core import cgutils, types
+from numba.core.base import BaseContext
+from numba.core.typing import Signature
 from numba.extending import intrinsic, models, overload, register_model
 
 from shifr.compiled.jit import jit
@@ -26,6 +27,9 @@ if _FEATURES is None:
     _FEATURES = binding.get_host_cpu_features().flatten()
 BYTES = 256 if "+avx512f" in _FEATURES else 64
 
+#: What an intrinsic returns: its type, and the function that emits it.
+Intrinsic = tuple[Signature, Callable[..., ir.Value]]
+
 #: For inner loops. They allocate nothing, so threads need not contend for reference counts.
 loop = jit(error_model="numpy", _nrt=False)
 #: For functions that allocate.
@@ -35,20 +39,23 @@ routine = jit(error_model="numpy")
 class Lanes(types.Type):
     """The numba type of `BYTES` bytes of floats."""
 
-    def __init__(self, dtype: Any) -> None:
+    def __init__(self, dtype: types.Type) -> None:
         self.dtype = dtype
-        self.count = 8 * BYTES // dtype.bitwidth
-        self.vector = ir.VectorType(ir.DoubleType() if dtype.bitwidth == 64 else ir.FloatType(), self.count)
+        bits = self.bits = 64 if dtype == types.float64 else 32
+        self.count = 8 * BYTES // bits
+        self.vector = ir.VectorType(ir.DoubleType() if bits == 64 else ir.FloatType(), self.count)
         super().__init__(f"Lanes({dtype})")
 
 
 @register_model(Lanes)
 class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: Lanes) -> None:
+    def __init__(self, manager: object, kind: Lanes) -> None:
         super().__init__(manager, kind, kind.vector)
 
 
-def _broadcast(context: Any, builder: Any, value: Any, source: Any, kind: Lanes) -> Any:
+def _broadcast(
+    context: BaseContext, builder: ir.IRBuilder, value: ir.Value, source: types.Type, kind: Lanes
+) -> ir.Value:
     if isinstance(source, Lanes):
         return value
     blank = ir.Constant(kind.vector, ir.Undefined)
@@ -56,29 +63,31 @@ def _broadcast(context: Any, builder: Any, value: Any, source: Any, kind: Lanes)
     return builder.shuffle_vector(first, blank, ir.Constant(ir.VectorType(ir.IntType(32), kind.count), None))
 
 
-def _lanewise(emit: Callable[..., Any], *operands: Any) -> Any:
+def _lanewise(emit: Callable[..., ir.Value], *operands: types.Type) -> Intrinsic:
     """Type and lower `emit(builder, kind, *values)`, with scalars broadcast to every lane."""
     kind = next(operand for operand in operands if isinstance(operand, Lanes))
 
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def lower(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]
+    ) -> ir.Value:
         pairs = zip(values, signature.args, strict=True)
         return emit(builder, kind, *(_broadcast(context, builder, *pair, kind) for pair in pairs))
 
     return kind(*operands), lower
 
 
-def _llvm(name: str) -> Callable[..., Any]:
-    def emit(builder: Any, kind: Lanes, *values: Any) -> Any:
+def _llvm(name: str) -> Callable[..., ir.Value]:
+    def emit(builder: ir.IRBuilder, kind: Lanes, *values: ir.Value) -> ir.Value:
         signature = ir.FunctionType(kind.vector, [kind.vector] * len(values))
-        full_name = f"llvm.{name}.v{kind.count}f{kind.dtype.bitwidth}"
+        full_name = f"llvm.{name}.v{kind.count}f{kind.bits}"
         return builder.call(cgutils.get_or_insert_function(builder.module, signature, full_name), values)
 
     return emit
 
 
-def _define_operator(symbol: Callable[..., Any], instruction: str) -> None:
+def _define_operator(symbol: Callable[..., object], instruction: str) -> None:
     @intrinsic
-    def apply(_: Any, a: Any, b: Any) -> Any:
+    def apply(_: object, a: types.Type, b: types.Type) -> Intrinsic:
         return _lanewise(lambda builder, _, a, b: getattr(builder, instruction)(a, b), a, b)
 
     @overload(symbol)
@@ -94,32 +103,34 @@ _define_operator(operator.truediv, "fdiv")
 
 
 @intrinsic
-def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
+def fma(_: object, a: types.Type, b: types.Type, c: types.Type) -> Intrinsic:
     """a b + c."""
     return _lanewise(_llvm("fmuladd"), a, b, c)
 
 
 @intrinsic
-def sqrt(_: Any, a: Any) -> Any:
+def sqrt(_: object, a: types.Type) -> Intrinsic:
     return _lanewise(_llvm("sqrt"), a)
 
 
 @intrinsic
-def if_less(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+def if_less(_: object, a: types.Type, b: types.Type, then: types.Type, otherwise: types.Type) -> Intrinsic:
     """`then` where a < b, and `otherwise` elsewhere, which includes a NaN."""
 
-    def emit(builder: Any, _: Lanes, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    def emit(
+        builder: ir.IRBuilder, _: Lanes, a: ir.Value, b: ir.Value, then: ir.Value, otherwise: ir.Value
+    ) -> ir.Value:
         return builder.select(builder.fcmp_ordered("<", a, b), then, otherwise)
 
     return _lanewise(emit, a, b, then, otherwise)
 
 
-def _emit_exp2(builder: Any, kind: Lanes, t: Any) -> Any:
+def _emit_exp2(builder: ir.IRBuilder, kind: Lanes, t: ir.Value) -> ir.Value:
     """2^t = 2^n 2^r, for the integer n nearest to t and a polynomial in r."""
-    mantissa, bias, degree, cutoff = (52, 1023, 11, -700) if kind.dtype.bitwidth == 64 else (23, 127, 6, -90)
-    integers = ir.VectorType(ir.IntType(kind.dtype.bitwidth), kind.count)
+    mantissa, bias, degree, cutoff = (52, 1023, 11, -700) if kind.bits == 64 else (23, 127, 6, -90)
+    integers = ir.VectorType(ir.IntType(kind.bits), kind.count)
 
-    def constant(value: float) -> Any:
+    def constant(value: float) -> ir.Value:
         return ir.Constant(kind.vector, [float(value)] * kind.count)
 
     rounder = constant(1.5 * 2.0**mantissa + bias)  # adding it leaves n + bias in the lowest bits
@@ -145,28 +156,32 @@ def _exp2_polynomial(degree: int) -> list[float]:
 
 
 @intrinsic
-def exp2(_: Any, t: Any) -> Any:
+def exp2(_: object, t: types.Type) -> Intrinsic:
     """2^t for t ≤ 0, to rounding."""
     return _lanewise(_emit_exp2, t)
 
 
-def _row_pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def _row_pointer(
+    context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]
+) -> ir.Value:
     data = context.make_array(signature.args[0])(context, builder, values[0]).data
     rows = builder.bitcast(data, Lanes(signature.args[0].dtype).vector.as_pointer())
     return builder.gep(rows, [values[1]])
 
 
 @intrinsic
-def load(_: Any, panel: Any, row: Any) -> Any:
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def load(_: object, panel: types.Array, row: types.Type) -> Intrinsic:
+    def lower(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]
+    ) -> ir.Value:
         return builder.load(_row_pointer(context, builder, signature, values), align=4)
 
     return Lanes(panel.dtype)(panel, types.intp), lower
 
 
 @intrinsic
-def store(_: Any, panel: Any, row: Any, value: Any) -> Any:
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
+def store(_: object, panel: types.Array, row: types.Type, value: types.Type) -> Intrinsic:
+    def lower(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]) -> None:
         value = _broadcast(context, builder, values[2], signature.args[2], Lanes(panel.dtype))
         builder.store(value, _row_pointer(context, builder, signature, values), align=4)
 
@@ -174,11 +189,13 @@ def store(_: Any, panel: Any, row: Any, value: Any) -> Any:
 
 
 @intrinsic
-def full(_: Any, like: Any, value: Any) -> Any:
+def full(_: object, like: types.Array, value: types.Type) -> Intrinsic:
     """`value` in every lane, in the dtype of the array `like`."""
     kind = Lanes(like.dtype)
 
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def lower(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]
+    ) -> ir.Value:
         return _broadcast(context, builder, values[1], signature.args[1], kind)
 
     return kind(like, value), lower

@@ -3,8 +3,6 @@
 It stands in for BLAS, whose threads would fight with ours and whose rounding depends on their number.
 """
 
-from typing import Any
-
 import numba
 import numpy as np
 
@@ -15,7 +13,7 @@ _inlined = numba.njit(inline="always")
 
 
 @_inlined
-def _add_term(total: Any, scalar: float, lanes: Any, squared: bool) -> Any:
+def _add_term(total: float, scalar: float, lanes: float, squared: bool) -> float:
     if squared:
         gap = lanes - scalar
         return fma(gap, gap, total)
@@ -71,7 +69,7 @@ def _matmul(first: int, last: int, a: np.ndarray, b: np.ndarray, out: np.ndarray
 
 
 @threaded
-def _matmul_threaded(workers: int, blocks: int, args: tuple[Any, ...]) -> None:
+def _matmul_threaded(workers: int, blocks: int, args: tuple[np.ndarray, ...]) -> None:
     for k in numba.prange(workers):
         _matmul(np.int64(k) * blocks // workers, (np.int64(k) + 1) * blocks // workers, *args)
 

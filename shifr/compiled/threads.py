@@ -4,7 +4,6 @@ import functools
 import threading
 import time
 from collections.abc import Callable
-from typing import Any
 
 import numba
 import numpy as np
@@ -40,7 +39,7 @@ def count_blocks(rows: np.ndarray) -> int:
 
 
 def spread(
-    alone: Callable[..., None], together: Callable[..., None], blocks: int, work: int, args: tuple[Any, ...]
+    alone: Callable[..., None], together: Callable[..., None], blocks: int, work: int, args: tuple[object, ...]
 ) -> None:
     """Run `alone(0, blocks, *args)`, or `together(workers, blocks, args)` if `work` multiply-adds merit it."""
     global _alone_until

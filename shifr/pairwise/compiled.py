@@ -5,11 +5,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from shifr.arrays import Array
 from shifr.compiled import sums
 from shifr.compiled.lanes import BYTES, new_panel
 from shifr.compiled.threads import count_blocks, spread
 from shifr.pairwise import interface, selection
-from shifr.pairwise.interface import Gram
+from shifr.pairwise.interface import Factors, Gram
 
 _NOTHING = {np.dtype(kind): np.empty((0, 0), kind) for kind in (np.float32, np.float64)}
 _EXP_COST = 20  # multiply-adds
@@ -74,10 +75,11 @@ class CompiledPairs:
         return sum(selection.middle_of_pieces(pieces, count, x.dtype)) / 2
 
     def sums(
-        self, gram: Gram, order: int, values: np.ndarray | None, left: np.ndarray | None, right: np.ndarray
+        self, gram: Gram, order: int, values: Array | None, factors: Factors | None
     ) -> tuple[np.ndarray, np.ndarray]:
-        x, climb = self.centred, gram.kernel.climb
-        wanted = (self._identity, climb, gram.h)
+        x, climb, h = self.centred, gram.power, float(gram.h)
+        left, right = factors or (None, None)
+        wanted = (self._identity, climb, h)
         fresh = self._workspace.holds != wanted or not len(self._table)
         cost = 0
         if fresh:
@@ -95,8 +97,22 @@ class CompiledPairs:
         else:
             left, right, gradient = np.ascontiguousarray(left), np.ascontiguousarray(right), np.empty_like(x)
             cost += left.shape[1] + x.shape[1]
-        factor, slope = gram.factors(order)
-        args = (x, self._table, fresh, gram.h, climb, order, factor, slope, values, left, right, total, gradient)
+        factor, slope = gram.scales(order)
+        args = (
+            x,
+            self._table,
+            fresh,
+            h,
+            climb,
+            order,
+            float(factor),
+            float(slope),
+            values,
+            left,
+            right,
+            total,
+            gradient,
+        )
         spread(sums.kernel_sums, sums.kernel_sums_threaded, self._blocks, self._pairs * cost, args)
         self._workspace.holds = wanted
         return total, gradient

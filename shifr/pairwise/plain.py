@@ -7,8 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from shifr.arrays import Array, to_tensor
+from shifr.kernels import derivative, has_closed_form
 from shifr.pairwise import interface, selection
-from shifr.pairwise.interface import Gram
+from shifr.pairwise.interface import Factors, Gram
 
 _TILE = 2**20  # pairs
 _FEW_DIMENSIONS = 4
@@ -75,23 +77,28 @@ class TorchPairs:
         return (with_graph(low) + with_graph(high)) / 2
 
     def _kernel(self, gram: Gram, distances: Tensor) -> Tensor:
-        key = (gram.kernel.climb, id(gram.h))
+        key = (gram.power, id(gram.h))
         if not self._kept or key not in self._kernels:
             self._kernels[key] = gram.h, gram.kernel.profile(distances / gram.h)  # h is kept to pin its id
         return self._kernels[key][1]
 
-    def sums(
-        self, gram: Gram, order: int, values: Tensor | None, left: Tensor | None, right: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        x, climb = self.centred, gram.kernel.climb
+    def sums(self, gram: Gram, order: int, values: Array | None, factors: Factors | None) -> tuple[Tensor, Tensor]:
+        x, closed = self.centred, has_closed_form(gram.kernel)
         total = x.new_empty(0 if values is None else values.shape)
-        gradient = x.new_empty(0 if left is None else x.shape)
+        gradient = x.new_empty(0 if factors is None else x.shape)
+
+        def table(n: int, at_zero: bool) -> Tensor:
+            """The n-th derivative of the kernel in the present tile, short of its scale."""
+            if not closed:
+                return derivative(gram.kernel, distances / gram.h, n, at_zero)
+            return kernel ** (1 + gram.power * n) if gram.power else kernel
+
         for rows, distances in self._tiles():
-            kernel = self._kernel(gram, distances)
+            kernel = self._kernel(gram, distances) if closed else distances
             if values is not None:
-                total[rows] = (kernel ** (1 + climb * order) if climb else kernel) @ values
-            if left is not None:
-                weights = (left[rows] @ right.T) * (kernel ** (1 + climb * (order + 1)) if climb else kernel)
+                total[rows] = table(order, True) @ to_tensor(values)
+            if factors is not None:
+                weights = to_tensor(factors.left[rows] @ factors.right.T) * table(order + 1, False)
                 gradient[rows] = x[rows] * weights.sum(1, keepdim=True) - weights @ x
-        factor, slope = gram.factors(order)
+        factor, slope = gram.scales(order) if closed else (gram.h**-order, 2 * gram.h ** -(order + 1))
         return factor * total, slope * gradient

@@ -1,29 +1,29 @@
 """A target given by its log density, and how it is evaluated."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from shifr import arrays, checks
-from shifr.arrays import Array
+from shifr.arrays import Array, ArrayLike, Scalar
 from shifr.compiled import jit
-from shifr.errors import ArgumentError, EvaluationError, ShifrError
+from shifr.errors import ArgumentError, EvaluationError
 from shifr.graphs import leaves
 
 
-class Density(NamedTuple):
-    """A target at M points: log π (M,), ∇log π (M, d), and if asked for, u ↦ ∇²log π(x_i) u_i.
+def _not_asked_for(u: Array) -> Array:
+    raise ArgumentError("A smoothing that calls hessian_product must set curvature = True.")
 
-    `point` is the tensor that autograd differentiated by, where there is a graph.
-    """
+
+class Density(NamedTuple):
+    """A target at M points: log π (M,), ∇log π (M, d), and if asked for, u ↦ ∇²log π(x_i) u_i."""
 
     log_prob: Array
     score: Array
-    hessian_product: Any = None
-    point: Tensor | None = None
+    hessian_product: Callable[[Array], Array] = _not_asked_for
 
     def like(self, model: Array) -> "Density":
         """The same, in the array library of `model`."""
@@ -50,9 +50,13 @@ class Target:
 
     #: Whether `batch` gives a different target at each step.
     stochastic = False
+    #: False if the density is called in a loop over the points.
+    vectorised = True
+    #: What was warned of that could make the target other than its author meant.
+    doubts: Sequence[str] = ()
 
     def __init__(
-        self, log_prob: Callable[[Tensor], Any], dim: int, score: Callable[[Tensor], Any] | None = None
+        self, log_prob: Callable[[Tensor], ArrayLike], dim: int, score: Callable[[Tensor], ArrayLike] | None = None
     ) -> None:
         if not callable(log_prob) or not (score is None or callable(score)):
             raise ArgumentError(f"log_prob and score must be functions, not {log_prob!r} and {score!r}.")
@@ -62,20 +66,29 @@ class Target:
     def __repr__(self) -> str:
         return f"{type(self).__name__}(dim={self.dim})"
 
-    def log_prob(self, x: Any) -> Tensor:
+    def log_prob(self, x: ArrayLike) -> Tensor:
         """log π (M,) at the rows of x."""
         x = self.check_dimension(checks.tensor("x", x))
         density = self._shortcut(x, curvature=False)
-        return _call("log_prob", self._log_prob, x, (len(x),)) if density is None else density.log_prob
+        return (
+            _call("log_prob", self._log_prob, x, (len(x),)) if density is None else arrays.to_tensor(density.log_prob)
+        )
 
-    def score(self, x: Any) -> Tensor:
+    def score(self, x: ArrayLike) -> Tensor:
         """∇log π (M, d) at the rows of x."""
-        score: Tensor = self.evaluate(self.check_dimension(checks.tensor("x", x))).score
-        return score
+        return arrays.to_tensor(self.evaluate(self.check_dimension(checks.tensor("x", x))).score)
 
     def batch(self, rng: np.random.Generator) -> "Target":
         """The deterministic target for one step."""
         return self
+
+    def at(self, t: float) -> "Target":
+        """The target that holds at the time t."""
+        return self
+
+    def coefficients(self, t: float) -> list[Scalar]:
+        """The numbers through which it depends on time."""
+        return []
 
     def why_no_density(self, x: Tensor) -> str:
         """A sentence, after a space, on why the rows of x have no density; empty if that is not known."""
@@ -124,10 +137,11 @@ class Target:
             keep = recording and any(tracked or leaf is not point for leaf in leaves(log_prob, score))
             if score is None:
                 if not log_prob.requires_grad and not arrays.within(log_prob):
-                    raise _not_finite(self, x, Density(log_prob, None))  # the likelier cause of the two
+                    raise _not_finite(self, x, Density(log_prob, log_prob))  # the likelier cause of the two
                 score = _derivative("log_prob", log_prob, point, torch.ones_like(log_prob), keep or curvature)
 
-        def product(u: Tensor) -> Tensor:
+        def product(direction: Array) -> Tensor:
+            u = arrays.to_tensor(direction)
             with torch.inference_mode(False), torch.enable_grad():
                 at, slope = point, score
                 if not at.requires_grad:
@@ -139,7 +153,7 @@ class Target:
                 return _derivative("score", slope, at, u.clone(), keep or (recording and u.requires_grad))
 
         if keep:
-            return Density(log_prob, score, product, point)
+            return Density(log_prob, score, product)
         return Density(log_prob.detach(), score.detach(), product)
 
 
@@ -157,7 +171,7 @@ class Minibatched(Target):
         The number of rows in all, and in a minibatch.
     """
 
-    def __init__(self, log_prob: Callable[[Tensor, Tensor], Any], dim: int, size: int, batch_size: int) -> None:
+    def __init__(self, log_prob: Callable[[Tensor, Tensor], ArrayLike], dim: int, size: int, batch_size: int) -> None:
         self.size = checks.integer("size", size)
         self.batch_size = min(checks.integer("batch_size", batch_size), self.size)
         self.stochastic = self.batch_size < self.size
@@ -165,7 +179,7 @@ class Minibatched(Target):
         self._rows = np.arange(self.size)
         super().__init__(self._on_rows, dim)
 
-    def _on_rows(self, x: Tensor) -> Any:
+    def _on_rows(self, x: Tensor) -> ArrayLike:
         return self._estimate(x, torch.as_tensor(self._rows, device=x.device))
 
     def batch(self, rng: np.random.Generator) -> Target:
@@ -175,18 +189,8 @@ class Minibatched(Target):
         return part
 
 
-def _call(name: str, function: Callable[[Tensor], Any], x: Tensor, shape: tuple[int, ...]) -> Tensor:
-    try:
-        result = function(x)
-    except ShifrError:
-        raise
-    except Exception as error:
-        # torch.distributions answers a point outside the support with a ValueError, where others give NaN.
-        kind = EvaluationError if isinstance(error, ValueError | torch.linalg.LinAlgError) else ArgumentError
-        raise kind(
-            f"{name} failed on a {x.dtype} tensor of shape {tuple(x.shape)}: {type(error).__name__}: {error}"
-        ) from error
-    values = checks.tensor(f"The result of {name}", result)
+def _call(name: str, function: Callable[[Tensor], ArrayLike], x: Tensor, shape: tuple[int, ...]) -> Tensor:
+    values = checks.result(name, function, x)
     if values.shape != shape:
         raise ArgumentError(
             f"{name} returned shape {tuple(values.shape)} for positions of shape {tuple(x.shape)}. "

@@ -1,13 +1,12 @@
 """The posterior of a Gaussian process's two kernel parameters."""
 
-from typing import Any
-
 import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
 from torch import Tensor
 
 from shifr import arrays, checks
+from shifr.arrays import ArrayLike
 from shifr.errors import ArgumentError
 from shifr.targets.base import Density, Target
 from shifr.targets.patches import Patches
@@ -27,7 +26,7 @@ class GaussianProcess(Target):
     check, and whenever gradients through `solve` are wanted.
     """
 
-    def __init__(self, x: Any, y: Any, noise: float = 0.04) -> None:
+    def __init__(self, x: ArrayLike, y: ArrayLike, noise: float = 0.04) -> None:
         inputs, outputs = checks.finite("x", x), checks.finite("y", y)
         if inputs.ndim not in (1, 2) or outputs.shape != inputs.shape[:1] or len(outputs) < 2:
             raise ArgumentError(
@@ -64,7 +63,7 @@ class GaussianProcess(Target):
                     torch.autograd.grad(slope[:, k].sum(), point, retain_graph=True)[0][:, k:]
                     for k in range(2 if curvature else 0)
                 ]
-                rows.append(arrays.columns(value, slope, *second).detach().numpy())
+                rows.append(arrays.to_numpy(arrays.columns(value, slope, *second)))
         return np.concatenate(rows)
 
     def _likelihood_on_grid(self, phi1: np.ndarray, phi2: np.ndarray) -> np.ndarray:
@@ -80,11 +79,11 @@ class GaussianProcess(Target):
             columns.append(-0.5 * (energies / variances + np.log(variances)).sum(1))
         return np.stack(columns, 1)
 
-    def log_prob_on_grid(self, phi1: Any, phi2: Any) -> np.ndarray:
+    def log_prob_on_grid(self, phi1: ArrayLike, phi2: ArrayLike) -> np.ndarray:
         """log π (m, n) on the product of φ₁ (m,) and φ₂ (n,), at one eigendecomposition for each φ₂."""
         first, second = (checks.finite("phi", phi).detach().cpu().double().ravel() for phi in (phi1, phi2))
         prior = _log_prior(first)[:, None] + _log_prior(second)
-        return self._likelihood_on_grid(first.numpy(), second.numpy()) + prior.numpy()
+        return self._likelihood_on_grid(first.numpy(), second.numpy()) + arrays.to_numpy(prior)
 
     def _compiled(self, x: np.ndarray, curvature: bool) -> Density | None:
         if self._y.requires_grad or self._squares.requires_grad:
@@ -95,7 +94,7 @@ class GaussianProcess(Target):
             rows[~trusted, : 6 if curvature else 3] = self._dense_derivatives(phi[~trusted], curvature)
         spread = 1 + phi**2
 
-        def product(u: np.ndarray) -> np.ndarray:
+        def product(u: arrays.Array) -> np.ndarray:
             diagonal = rows[:, 3::2] - 2 * (2 - spread) / spread**2
             return arrays.like(diagonal * u + rows[:, 4:5] * u[:, ::-1], x)
 

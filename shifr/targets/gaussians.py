@@ -1,12 +1,11 @@
 """Gaussians and their mixtures, which can also be sampled exactly."""
 
-from typing import Any
-
 import numpy as np
 import torch
 from torch import Tensor
 
 from shifr import arrays, checks
+from shifr.arrays import ArrayLike
 from shifr.compiled import densities
 from shifr.errors import ArgumentError
 from shifr.targets.base import Density, Target
@@ -20,7 +19,7 @@ def _generator(count: int, dim: int, seed: int) -> np.random.Generator:
 class Gaussian(Target):
     """log π(x) = −(x − mean)ᵀ cov⁻¹ (x − mean)/2, for `mean` (d,) and `cov` (d, d)."""
 
-    def __init__(self, mean: Any, cov: Any) -> None:
+    def __init__(self, mean: ArrayLike, cov: ArrayLike) -> None:
         self.mean = torch.atleast_1d(checks.finite("mean", mean)).clone()
         self.cov = torch.atleast_2d(checks.finite("cov", cov)).clone()
         dim = len(self.mean)
@@ -71,7 +70,9 @@ class GaussianMixture(Target):
     Other `means` (components, d) have equal `weights` unless these are given.
     """
 
-    def __init__(self, dim: int | None = None, *, means: Any = None, weights: Any = None) -> None:
+    def __init__(
+        self, dim: int | None = None, *, means: ArrayLike | None = None, weights: ArrayLike | None = None
+    ) -> None:
         if means is None:
             dim = 10 if dim is None else checks.integer("dim", dim)
             checks.memory("The means", 2 * dim, "Lower the dimension.")
@@ -99,7 +100,7 @@ class GaussianMixture(Target):
         means = means.astype(x.dtype, copy=False)
         log_prob, score, shares = densities.mixture(x, means, log_weights)
 
-        def product(u: np.ndarray) -> np.ndarray:
+        def product(u: arrays.Array) -> arrays.Array:
             """The Hessian is the covariance of the means under the responsibilities, less the identity."""
             offsets = means - means[0]
             along = arrays.matmul(u, offsets.T)

@@ -1,17 +1,17 @@
 """The posterior of a Bayesian neural network for regression."""
 
 import math
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from shifr import arrays, checks
+from shifr.arrays import ArrayLike
 from shifr.compiled.network import PRIOR_RATE, network, network_threaded
 from shifr.compiled.threads import count_blocks, spread
 from shifr.errors import ArgumentError
-from shifr.particles import as_particles
+from shifr.particles import Start, as_particles
 from shifr.targets.base import Density, Minibatched
 
 _CHUNK = 512  # rows predicted at once
@@ -30,7 +30,7 @@ class NeuralNetwork(Minibatched):
     hidden, batch_size : int
     """
 
-    def __init__(self, x: Any, y: Any, hidden: int = 50, batch_size: int = 128) -> None:
+    def __init__(self, x: ArrayLike, y: ArrayLike, hidden: int = 50, batch_size: int = 128) -> None:
         inputs, outputs = _table(x, y)
         if len(inputs) < 2:
             raise ArgumentError(f"A network needs at least 2 rows of data, not {len(inputs)}.")
@@ -87,19 +87,19 @@ class NeuralNetwork(Minibatched):
         theta[:, -2] = -residuals.square().mean(1).clamp(min=1e-6).log()
         return theta
 
-    def _predictive(self, particles: Any, inputs: np.ndarray) -> tuple[Tensor, Tensor, Tensor]:
+    def _predictive(self, particles: Start, inputs: np.ndarray) -> tuple[Tensor, Tensor, Tensor]:
         """Weights (M,), means (M, rows) and deviations (M, 1) of the predictive mixture, in the units of y."""
         particles = as_particles(particles)
         theta = self.check_dimension(particles.x).detach().cpu().double()
         means = self._y_mean + self._y_scale * self._forward(theta, self._standardise(inputs))
         return particles.w.detach().cpu().double(), means, self._y_scale * (-theta[:, -2:-1] / 2).exp()
 
-    def predict(self, particles: Any, x: Any) -> Tensor:
+    def predict(self, particles: Start, x: ArrayLike) -> Tensor:
         """The weighted mean prediction (N,) for the inputs x (N, k), in the units of y."""
         w, means, _ = self._predictive(particles, _table(x)[0])
         return w @ means
 
-    def errors(self, particles: Any, x: Any, y: Any) -> dict[str, float]:
+    def errors(self, particles: Start, x: ArrayLike, y: ArrayLike) -> dict[str, float]:
         """`rmse` of the mean prediction and `nll` of the predictive mixture, a row, in the units of y."""
         inputs, outputs = _table(x, y)
         w, means, deviations = self._predictive(particles, inputs)
@@ -111,7 +111,7 @@ class NeuralNetwork(Minibatched):
         }
 
 
-def _table(x: Any, y: Any = None) -> tuple[np.ndarray, np.ndarray]:
+def _table(x: ArrayLike, y: ArrayLike | None = None) -> tuple[np.ndarray, np.ndarray]:
     inputs = arrays.to_numpy(checks.finite("x", x)).astype(float)
     outputs = np.zeros(inputs.shape[:1]) if y is None else arrays.to_numpy(checks.finite("y", y)).astype(float)
     if inputs.ndim not in (1, 2) or not inputs.size or outputs.shape not in [(len(inputs),), (len(inputs), 1)]:

@@ -1,0 +1,47 @@
+"""How an object of the user's own meets an interface.
+
+Each kind of part has a base class that states its methods and defaults. A part need not derive from it.
+"""
+
+import inspect
+from typing import Any, TypeVar, cast
+
+Interface = TypeVar("Interface")
+
+
+class Part:
+    """`takes_numpy` says that the part works on NumPy arrays as well as tensors, which lets the compiled sums run."""
+
+    takes_numpy = False
+
+
+def conform(part: object, interface: type[Interface]) -> Interface:
+    """The part, with the interface's defaults for whatever it lacks."""
+    return part if isinstance(part, interface) else cast(Interface, _Adapter(part, interface))
+
+
+def original(part: object) -> object:
+    """Undo `conform`."""
+    return part.part if isinstance(part, _Adapter) else part
+
+
+def is_builtin(part: object) -> bool:
+    """Whether its class is one of ours, and not one derived from it."""
+    return type(original(part)).__module__.startswith("shifr.")
+
+
+class _Adapter:
+    def __init__(self, part: object, interface: type) -> None:
+        self.part, self._interface = part, interface
+
+    def __reduce__(self) -> tuple[type, tuple[object, type]]:
+        return _Adapter, (self.part, self._interface)
+
+    def __repr__(self) -> str:
+        return repr(self.part)
+
+    def __getattr__(self, name: str) -> Any:
+        if hasattr(self.part, name):
+            return getattr(self.part, name)
+        default = getattr(self._interface, name)
+        return default.__get__(self) if inspect.isfunction(default) or isinstance(default, property) else default
