@@ -2,53 +2,39 @@
 
 import inspect
 import math
-import re
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from shifr import checks
+from shifr.arrays import ArrayLike
+from shifr.bandwidths import Bandwidth
+from shifr.checks import Options
 from shifr.errors import ArgumentError
 from shifr.flow import Flow
-from shifr.kernels import RBF, Bandwidth, Kernel
+from shifr.kernels import RBF, Kernel
 from shifr.metrics import KalmanWasserstein, Metric, Stein, Wasserstein
-from shifr.reactions import DuplicateKill, Reweight
-from shifr.smoothings import GFSD, KSDD, Blob
+from shifr.particles import Start
+from shifr.reactions import DuplicateKill, Reaction, Reweight
+from shifr.schedules import Schedule, check_coefficient
+from shifr.smoothings import Langevin
 from shifr.solvers.integration import validation
 from shifr.solvers.integration.driver import solve
+from shifr.solvers.method_table import SMOOTHED, TABLE, Method
 from shifr.solvers.solution import Solution
 from shifr.solvers.steppers import names
 from shifr.solvers.steppers.base import Stepper
 from shifr.solvers.steppers.momentum import AcceleratedGradient, Nesterov
 from shifr.targets.base import Target
 
-_SMOOTHINGS: dict[str, Any] = {"BLOB": Blob, "GFSD": GFSD, "KSDD": KSDD}
-_FAMILIES = [
-    *(f"{metric}{kind}" for metric in ("W", "KW", "S") for kind in ("GAD-CA", "GAD-DK", "AIG")),
-    *("DPVI-CA", "DPVI-DK", "WNES", "WAG"),
-]
-METHODS = (*(f"{family}-{name}" for family in _FAMILIES for name in _SMOOTHINGS), *_SMOOTHINGS, "ACCEL", "SVGD")
-
-#: Each argument, and a pattern for the methods that use it.
-_USERS = {
-    "eta_vel": "GAD|AIG|ACCEL",
-    "gamma": "GAD|AIG|WNES",
-    "order": "GAD|AIG|ACCEL",
-    "eta_wei": "-CA-|-DK-",
-    "warmup": "-CA-|-DK-",
-    "jitter": "-DK-",
-    "clock": "-DK-",
-    "ridge": "^KW",
-    "printed": "^(KW|S)(GAD|AIG)",
-    "alpha": "WAG",
-    "solver": "^(?!WNES|WAG)",
-}
+METHODS = tuple(SMOOTHED)
+_OPTIONAL = tuple(TABLE["BLOB"].uses())
 #: Values that change nothing for a method that does not use the argument.
 _HARMLESS = {"ridge": 0.01, "order": "jacobi", "printed": False}
 _ORDERS = {"jacobi": "euler", "velocity-first": "semi-implicit-euler"}
 
 
 def uses(method: str, argument: str) -> bool:
-    return re.search(_USERS.get(argument, ""), method) is not None
+    return TABLE[method].uses().get(argument, True)
 
 
 @dataclass(frozen=True)
@@ -76,7 +62,7 @@ class Plan(NamedTuple):
     dt: float
     steps: int
 
-    def run(self, start: Any, save_steps: Any = None, **options: Any) -> Solution:
+    def run(self, start: Start, save_steps: ArrayLike | None = None, **options: Any) -> Solution:
         if save_steps is not None:
             if "save_at" in options:
                 raise ArgumentError("Give save_steps or save_at, not both.")
@@ -99,61 +85,65 @@ def plan(
     **arguments: Any,
 ) -> Plan:
     """The flow and the solver behind `gad_pvi`, which describes the arguments."""
-    method = checks.choice("method", method, METHODS)
-    steps, eta_pos = checks.integer("steps", steps, 0), checks.number("eta_pos", eta_pos, above=0)
-    given = _used(method, arguments)
-    dt, damping, inertia = eta_pos, None, 1.0
-    if uses(method, "eta_vel"):
+    name = checks.choice("method", method, TABLE)
+    steps = checks.integer("steps", steps, 0)
+    eta_pos = checks.number("eta_pos", eta_pos, above=0)
+    row, given = TABLE[name], _used(name, arguments)
+    dt, inertia = eta_pos, 1.0
+    damping: Schedule | None = None
+    if row.damped:
         dt = checks.number("eta_vel", given.get("eta_vel", 1.0), above=0)
-        damping = nesterov_damping if method == "ACCEL" else checks.number("gamma", given.get("gamma", 0.3), least=0)
+        damping = nesterov_damping if row.acceleration == "3/t" else check_coefficient("gamma", given.get("gamma", 0.3))
         inertia = dt / eta_pos
     metric: Metric = Stein(bandwidth, kernel)
     smoothing = None
-    if method != "SVGD":
-        metric = _metric(method, given)
-        kind = GFSD if method == "ACCEL" else _SMOOTHINGS[method[-4:]]
-        smoothing = kind("nearest" if bandwidth is None else bandwidth, kernel or RBF())
-    flow = Flow(target, metric, smoothing, damping, inertia, _reaction(method, given, eta_pos, dt, steps), backend)
+    if row.smoothing is not None:
+        metric = _metric(row, given)
+        smoothing = row.smoothing(row.smoothing.bandwidth if bandwidth is None else bandwidth, kernel or RBF())
+    flow = Flow(target, metric, smoothing, damping, inertia, _reaction(row, given, eta_pos, dt, steps), backend)
     # ACCEL starts where a step of its damping 3/t just brings a particle to rest.
-    return Plan(flow, _solver(method, given, dt), 3 * dt if method == "ACCEL" else 0.0, dt, steps)
+    return Plan(flow, _solver(row, given, dt), 3 * dt if row.acceleration == "3/t" else 0.0, dt, steps)
 
 
-def _used(method: str, arguments: dict[str, Any]) -> dict[str, Any]:
-    checks.keys("argument", arguments, _USERS)
+def _used(method: str, arguments: Options) -> Options:
+    checks.keys("argument", arguments, _OPTIONAL)
     given = {name: value for name, value in arguments.items() if value is not None}
-    harmless = _HARMLESS | ({"eta_vel": 1.0} if "WNES" in method else {})  # the paper's tables list it
+    harmless = _HARMLESS | ({"eta_vel": 1.0} if TABLE[method].acceleration == "WNES" else {})  # the paper lists it
     for name, value in given.items():
         if not uses(method, name) and value != harmless.get(name):
-            used = ", ".join(other for other in ("eta_pos", "bandwidth", *_USERS) if uses(method, other))
+            used = ", ".join(other for other in ("eta_pos", "bandwidth", *_OPTIONAL) if uses(method, other))
             raise ArgumentError(f"{method} does not use {name}={value!r}. Leave it out; the method takes {used}.")
     return given
 
 
-def _metric(method: str, given: dict[str, Any]) -> Metric:
+def _metric(row: Method, given: Options) -> Metric:
     printed = bool(given.get("printed"))
-    if method.startswith("KW"):
+    if row.metric is KalmanWasserstein:
         return KalmanWasserstein(given.get("ridge", 0.01), printed)
-    return Stein(printed=printed) if method.startswith("S") else Wasserstein()
+    return Stein(printed=printed) if row.metric is Stein else Wasserstein()
 
 
-def _reaction(method: str, given: dict[str, Any], eta_pos: float, dt: float, steps: int) -> Any:
-    if not uses(method, "eta_wei"):
+def _reaction(row: Method, given: Options, eta_pos: float, dt: float, steps: int) -> Reaction | None:
+    if row.reaction is None:
         return None
-    rate: Any = checks.number("eta_wei", given.get("eta_wei", eta_pos), least=0) / dt
+    rate: Schedule = (constant := checks.number("eta_wei", given.get("eta_wei", eta_pos), least=0) / dt)
     if "warmup" in given:
-        rate = Warmup(checks.choice("warmup", given["warmup"], ["paper", "dpvi"]), rate, steps * dt)
-    if "-CA-" in method:
+        rate = Warmup(checks.choice("warmup", given["warmup"], ["paper", "dpvi"]), constant, steps * dt)
+    if row.reaction is Reweight:
         return Reweight(rate)
-    return DuplicateKill(rate, given.get("jitter", math.sqrt(2 * eta_pos)), given.get("clock", "step"))
+    jitter = 0.0 if row.smoothing is Langevin else math.sqrt(2 * eta_pos)
+    return DuplicateKill(rate, given.get("jitter", jitter), given.get("clock", "step"))
 
 
-def _solver(method: str, given: dict[str, Any], dt: float) -> Stepper:
-    if method.startswith("WNES"):
+def _solver(row: Method, given: Options, dt: float) -> Stepper:
+    if row.acceleration == "WNES":
         return Nesterov(dt, checks.number("gamma", given.get("gamma", 0.2), least=0))
-    if method.startswith("WAG"):
+    if row.acceleration == "WAG":
         return AcceleratedGradient(dt, checks.number("alpha", given.get("alpha", 3.9), above=3))
     # Once its damping has faded, ACCEL is unstable under explicit Euler at any step size.
-    order = checks.choice("order", given.get("order", "velocity-first" if method == "ACCEL" else "jacobi"), _ORDERS)
+    order = checks.choice(
+        "order", given.get("order", "velocity-first" if row.acceleration == "3/t" else "jacobi"), _ORDERS
+    )
     if "solver" in given and given.get("order", "jacobi") != "jacobi":
         raise ArgumentError(f"order={order!r} chooses the solver itself. Give order or solver, not both.")
     return names.resolve(given.get("solver", _ORDERS[order]), dt)
@@ -162,7 +152,7 @@ def _solver(method: str, given: dict[str, Any], dt: float) -> Stepper:
 def gad_pvi(
     method: str,
     target: Target,
-    x0: Any,
+    x0: Start,
     steps: int = 10_000,
     *,
     eta_pos: float = 0.01,
@@ -178,9 +168,9 @@ def gad_pvi(
     jitter: float | None = None,
     clock: str | None = None,
     alpha: float | None = None,
-    solver: Any = None,
+    solver: Stepper | str | None = None,
     backend: str = "auto",
-    save_steps: Any = None,
+    save_steps: ArrayLike | None = None,
     seed: int = 0,
     **options: Any,
 ) -> Solution:
@@ -193,7 +183,7 @@ def gad_pvi(
     ----------
     method : str
         {W,KW,S}GAD-{CA,DK}-S, {W,KW,S}AIG-S, DPVI-{CA,DK}-S, WNES-S, WAG-S or S, where S is BLOB, GFSD or
-        KSDD; or ACCEL or SVGD.
+        KSDD; or ACCEL or SVGD; or with noise ULA, ULD (underdamped), ALDI or BDLS (birth-death).
     target : Target
     x0 : (M, d), or Particles
     steps : int
@@ -225,7 +215,7 @@ def gad_pvi(
     parameters = [p for function in (gad_pvi, solve) for p in inspect.signature(function).parameters.values()]
     known = [p.name for p in parameters if p.kind is p.KEYWORD_ONLY and p.name != "t0"]
     checks.keys("argument of gad_pvi", options, known)
-    given: dict[str, Any] = dict(eta_vel=eta_vel, eta_wei=eta_wei, gamma=gamma, ridge=ridge, order=order)
+    given: Options = dict(eta_vel=eta_vel, eta_wei=eta_wei, gamma=gamma, ridge=ridge, order=order)
     given.update(warmup=warmup, printed=printed, jitter=jitter, clock=clock, alpha=alpha, solver=solver)
     planned = plan(method, target, steps, eta_pos, bandwidth, kernel, backend, **given)
     return planned.run(x0, save_steps, seed=seed, **options)
