@@ -2,14 +2,25 @@
 
 import dataclasses
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import torch
 
-from shifr.arrays import to_numpy
+from shifr import checks
+from shifr.arrays import ArrayLike, to_numpy
+from shifr.checks import Options
+from shifr.errors import ArgumentError
 from shifr.particles import Particles
+from shifr.solvers import plotting
+from shifr.solvers.integration.dense import Interpolant, Piece
 from shifr.solvers.storage import archive
+from shifr.targets.base import Target
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_PATH_POINTS = 200
 
 
 class Jump(NamedTuple):
@@ -18,6 +29,13 @@ class Jump(NamedTuple):
     time: float
     source: int
     victim: int
+
+
+class Firing(NamedTuple):
+    """At `time`, the event at this place in `events` fired."""
+
+    time: float
+    event: int
 
 
 @dataclass(frozen=True)
@@ -42,9 +60,12 @@ class Solution:
     jumps : list of Jump
     stats : Stats
     status : str
-        "finished", "steady", "stopped" (by the callback) or "unfinished".
+        "finished", "steady", "stopped" (by the callback), "event" or "unfinished".
     settings : dict
         The flow, the solver, the span, the seed and the back end, as plain data.
+    records : dict of tensors
+        Each of `record`, stacked over the times `records["t"]`.
+    events : list of Firing
     """
 
     times: list[float]
@@ -52,11 +73,53 @@ class Solution:
     jumps: list[Jump]
     stats: Stats
     status: str
-    settings: dict[str, Any]
+    settings: Options
+    records: dict[str, torch.Tensor] = dataclasses.field(default_factory=dict)
+    events: list[Firing] = dataclasses.field(default_factory=list)
+    _interpolant: Interpolant | None = None
+    _target: Target | None = None
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_target": None}  # it may hold a lambda
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update({"records": {}, "events": [], **state})
 
     @property
     def final(self) -> Particles:
         return self.states[-1]
+
+    def __call__(self, t: ArrayLike) -> Particles | list[Particles]:
+        """The particles at the time t, or a list for several times. Between saved times that needs `dense=True`."""
+        times = checks.finite("t", t)
+        if times.ndim:
+            return [self._at(time) for time in times.ravel().tolist()]
+        return self._at(times.item())
+
+    def _at(self, t: float) -> Particles:
+        start, end = self.settings.get("t0", self.times[0]), self.times[-1]
+        slack = 1e-12 * max(abs(start), abs(end))
+        if not start - slack <= t <= end + slack:
+            raise ArgumentError(f"t = {t!r} is outside the run, which went from {start:g} to {end:g}.")
+        if t >= end - slack or t in self.times:
+            state = self.final if t >= end - slack else self.states[self.times.index(t)]
+            return Particles.unchecked(state.x.clone(), state.v.clone(), state.w.clone())
+        if self._interpolant is None:
+            raise ArgumentError(f"No state was kept at t = {t:g}. Solve with dense=True, or add it to save_at.")
+        return self._interpolant(t, self.final)
+
+    def plot(self, target: Target | None = None) -> "Figure":
+        """The final particles by weight, with their paths and the records, as a matplotlib figure.
+
+        Paths come from `dense=True` or the saved states. In one or two dimensions the target is drawn too; a loaded
+        solution has to be given it.
+        """
+        times, states = self.times, self.states
+        if self._interpolant is not None:
+            times = np.linspace(self.settings["t0"], times[-1], _PATH_POINTS).tolist()
+            states = list(map(self._at, times))
+        target = target or self._target
+        return plotting.plot(times, states, target and target.at(times[-1]), self.records)
 
     def __repr__(self) -> str:
         return (
@@ -66,26 +129,38 @@ class Solution:
 
     def save(self, path: archive.PathLike) -> None:
         """Write one .npz file, which `shifr.load` reads."""
-        archive.write(path, "solution", *self._contents())
+        archive.write(path, "solution", *self.to_contents())
 
-    def _contents(self) -> tuple[dict[str, Any], dict[str, Any]]:
-        header = {"stats": dataclasses.asdict(self.stats), "status": self.status, "settings": self.settings}
-        return header, {
+    def to_contents(self) -> archive.Contents:
+        header: archive.Header = {"stats": dataclasses.asdict(self.stats), "status": self.status}
+        header |= {"settings": self.settings, "records": list(self.records), "events": self.events}
+        arrays = {
             "times": np.array(self.times),
-            **{name: np.stack([to_numpy(getattr(state, name)) for state in self.states]) for name in "xvw"},
+            **{name: np.stack([to_numpy(vars(state)[name]) for state in self.states]) for name in "xvw"},
             "jump_times": np.array([jump.time for jump in self.jumps], float),
             "jump_particles": np.array([jump[1:] for jump in self.jumps], np.int64).reshape(-1, 2),
+            **{f"record{k}": to_numpy(values) for k, values in enumerate(self.records.values())},
         }
+        if self._interpolant is not None:
+            pieces, header["dense"] = self._interpolant.pieces, {"log_weights": self._interpolant.log_weights}
+            arrays["spans"] = np.array([piece[:2] for piece in pieces])
+            arrays["polynomials"] = np.array([to_numpy(piece.coefficients) for piece in pieces])
+        return header, arrays
 
     @classmethod
-    def _from_contents(cls, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> "Solution":
+    def from_contents(cls, header: archive.Header, arrays: dict[str, np.ndarray]) -> "Solution":
         rows = zip(arrays["times"], *(torch.from_numpy(arrays[name]) for name in "xvw"), strict=True)
         jumps = zip(arrays["jump_times"].tolist(), arrays["jump_particles"].tolist(), strict=True)
+        spans = zip(arrays.get("spans", ()), arrays.get("polynomials", ()), strict=True)
+        pieces = [Piece(float(span[0]), float(span[1]), torch.from_numpy(coefficients)) for span, coefficients in spans]
         return cls(
             arrays["times"].tolist(),
-            [Particles._unchecked(*parts) for _, *parts in rows],
+            [Particles.unchecked(*parts) for _, *parts in rows],
             [Jump(time, *pair) for time, pair in jumps],
             Stats(**header["stats"]),
             header["status"],
             header["settings"],
+            {name: torch.from_numpy(arrays[f"record{k}"]) for k, name in enumerate(header.get("records", []))},
+            [Firing(*firing) for firing in header.get("events", [])],
+            Interpolant(pieces, header["dense"]["log_weights"]) if "dense" in header else None,
         )

@@ -4,9 +4,10 @@ Importance weights cannot show mass that the mixture never visits. Markov chains
 if the draws are right, the chains go nowhere.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from shifr.solvers.fitting import hmc
 from shifr.solvers.fitting.importance import nearest_mode, resample
@@ -104,7 +105,7 @@ def gradient_doubts(log_pi: LogDensity, mode: Mode, rng: np.random.Generator) ->
     ]
 
 
-def tail_doubts(pool: dict[str, Any], weights: np.ndarray, independent: int) -> list[str]:
+def tail_doubts(pool: dict[str, Tensor], weights: np.ndarray, independent: int) -> list[str]:
     """A deviation is unsure if a handful of draws, or of the `independent` chains, make up much of it."""
     unsure = []
     for name, values in pool.items():

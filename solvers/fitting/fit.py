@@ -2,8 +2,7 @@
 
 import time
 import warnings
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping
 
 import numpy as np
 import torch
@@ -17,6 +16,7 @@ from shifr.solvers.fitting.log_density import LogDensity
 from shifr.solvers.fitting.posterior import Posterior
 from shifr.solvers.integration.randomness import Stream, generator
 from shifr.solvers.steppers import names
+from shifr.solvers.steppers.names import Solver
 from shifr.targets import supports
 from shifr.targets.base import Target
 from shifr.targets.model import Model, Param
@@ -28,17 +28,17 @@ _SIZES = {True: (128, 20_000, 512), False: (32, 6000, 96)}
 
 
 def fit(
-    log_density: Any,
+    log_density: Target | Callable[..., torch.Tensor],
     params: Mapping[str, Param] | None = None,
     *,
-    args: tuple[Any, ...] = (),
-    kwargs: Mapping[str, Any] | None = None,
+    args: tuple[object, ...] = (),
+    kwargs: Mapping[str, object] | None = None,
     method: str = "WGAD-CA-BLOB",
-    solver: Any = None,
+    solver: Solver | None = None,
     particles: int | None = None,
     seed: int = 0,
 ) -> Posterior:
-    """Approximate a posterior, with nothing to tune. Any reason to doubt the result is a `ShifrWarning`.
+    """Approximate a posterior, with nothing to tune. Each reason to doubt the result is a `ShifrWarning`.
 
     It finds the modes and their scales, runs a flow in whitened coordinates until it settles, spreads each
     particle into a Gaussian, and weights draws from that mixture against the true density. Short Hamiltonian
@@ -61,7 +61,7 @@ def fit(
     began, method = time.perf_counter(), checks.choice("method", method, methods.METHODS)
     rng = generator(checks.integer("seed", seed, 0), Stream.FIT)
     target = _as_target(log_density, params, args, kwargs or {})
-    count, draws, chains = _SIZES[getattr(target, "vectorised", True)]
+    count, draws, chains = _SIZES[target.vectorised]
     count = count if particles is None else checks.integer("particles", particles, 2)
     checks.memory(f"The fit of {count:,} particles", count * max(count, target.dim), "Take fewer.")
     stepper = particle_flow.plan(method, solver, target, count)[1]  # so that a bad choice fails before the work
@@ -97,10 +97,15 @@ def fit(
         **{"method": method, "solver": names.name_of(stepper), "seed": int(seed)},
         "seconds": time.perf_counter() - began,
     }
-    return Posterior(final, values, diagnostics, getattr(target, "doubts", []) + doubts, pool, weights)
+    return Posterior(final, values, diagnostics, [*target.doubts, *doubts], pool, weights)
 
 
-def _as_target(model: Any, params: Any, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> Target:
+def _as_target(
+    model: Target | Callable[..., torch.Tensor],
+    params: Mapping[str, Param] | None,
+    args: tuple[object, ...],
+    kwargs: Mapping[str, object],
+) -> Target:
     if hasattr(args, "shape") or isinstance(args, str | Mapping) or not isinstance(args, Iterable):
         raise ArgumentError(
             f"args must be a tuple of the model's arguments, not a {type(args).__name__}. One argument needs a "

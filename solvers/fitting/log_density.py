@@ -1,7 +1,7 @@
 """The log density as the stages of a fit see it: on NumPy rows, and −inf wherever it fails."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -9,6 +9,7 @@ import torch
 from shifr import arrays
 from shifr.errors import ArgumentError, EvaluationError
 from shifr.targets.base import Target
+from shifr.targets.model import Model
 
 _CHUNK = 512  # points at once, which bounds the memory of a model with much data
 
@@ -33,7 +34,7 @@ class LogDensity:
 
     def __init__(self, target: Target) -> None:
         self.target, self.dim, self.evaluations = target, target.dim, 0
-        self.names: list[str] = getattr(target, "names", ["x"] * target.dim)
+        self.names = target.names if isinstance(target, Model) else ["x"] * target.dim
         self._refusal = ""
 
     def log_prob(self, x: np.ndarray) -> np.ndarray:
@@ -47,7 +48,7 @@ class LogDensity:
         table = self._table(lambda rows: self.target.evaluate(rows, checked=False)[:2], x, 1 + self.dim)
         return Points(x, table[:, 0], table[:, 1:])
 
-    def _table(self, columns: Callable[[np.ndarray], Any], x: np.ndarray, width: int) -> np.ndarray:
+    def _table(self, columns: Callable[[np.ndarray], Sequence[arrays.Array]], x: np.ndarray, width: int) -> np.ndarray:
         """`columns(x)` side by side, with NaN at any point that the density refuses.
 
         One such point, say with a singular covariance, fails its whole batch. Halving the batch finds it.
@@ -84,8 +85,8 @@ class LogDensity:
             if finite.sum() > 1:
                 raise ArgumentError(
                     f"The log density is not differentiable: its gradient by "
-                    f"{self.parameters_of(~np.isfinite(found.score[finite]).all(0))} is NaN or infinite wherever it was "
-                    "tried. Look for a root or a logarithm of zero, also in the unused branch of a torch.where."
+                    f"{self.parameters_of(~np.isfinite(found.score[finite]).all(0))} is NaN or infinite wherever it "
+                    "was tried. Look for a root or a logarithm of zero, also in the unused branch of a torch.where."
                 )
         value = "NaN" if np.isnan(found.log_prob).any() else f"{found.log_prob[0]}"
         raise ArgumentError(
@@ -103,6 +104,6 @@ class LogDensity:
             guilty = idle[(changes > 1e-4 * (1 + abs(points.log_prob[0]))) & np.isfinite(changes)]
             if len(guilty):
                 raise ArgumentError(
-                    f"The log density is not differentiable by {self.parameters_of(np.isin(range(self.dim), guilty))}: it "
-                    "changes, but its gradient is zero. Avoid detach, .item(), rounding and NumPy."
+                    f"The log density is not differentiable by {self.parameters_of(np.isin(range(self.dim), guilty))}"
+                    ": it changes, but its gradient is zero. Avoid detach, .item(), rounding and NumPy."
                 )

@@ -1,13 +1,16 @@
 """Histograms and scatter plots of draws."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from shifr import style
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
-def pair_plot(columns: dict[str, np.ndarray]) -> Any:
+
+def pair_plot(columns: dict[str, np.ndarray]) -> "Figure":
     size = len(columns)
     side = max(1.6, 4 / size)
     figure, axes = style.panels(size, size, side, side, sharex="col")

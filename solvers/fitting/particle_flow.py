@@ -1,12 +1,13 @@
 """The SHIFR flow of a fit, in whitened coordinates."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
 
 from shifr import arrays
+from shifr.bandwidths import silverman_factor
+from shifr.checks import Options
 from shifr.diagnostics import moments
 from shifr.errors import BudgetError, DivergenceError, StiffnessError
 from shifr.particles import Particles
@@ -16,6 +17,8 @@ from shifr.solvers.fitting.variational import Mode, balanced_noise, square_root
 from shifr.solvers.integration.driver import solve
 from shifr.solvers.solution import Solution
 from shifr.solvers.steppers import names
+from shifr.solvers.steppers.base import Stepper
+from shifr.solvers.steppers.names import Solver
 from shifr.targets.base import Density, Target
 
 _END, _BUDGET = 100.0, 1500
@@ -42,10 +45,10 @@ class _Whitened(Target):
         self._inner, self._mean, self._root = (target, torch.from_numpy(frame.mean), torch.from_numpy(frame.root))
         super().__init__(lambda u: target.log_prob(self._mean + u @ self._root.T), target.dim)
 
-    def evaluate(self, x: Any, curvature: bool = False, checked: bool = True) -> Density:
+    def evaluate(self, x: arrays.Array, curvature: bool = False, checked: bool = True) -> Density:
         inner = self._inner.evaluate((self._mean + arrays.to_tensor(x) @ self._root.T).detach(), curvature, checked)
 
-        def product(u: torch.Tensor) -> torch.Tensor:
+        def product(u: arrays.Array) -> arrays.Array:
             return inner.hessian_product(u @ self._root.T) @ self._root
 
         return Density(inner.log_prob, inner.score @ self._root, product).like(x)
@@ -56,7 +59,7 @@ class _MomentsAtRest:
     """Stops a run once its moments have stood still for two units of time."""
 
     since: float = 0.0
-    last: Any = None
+    last: torch.Tensor | None = None
 
     def __call__(self, t: float, particles: Particles) -> bool:
         if t < self.since + 2:
@@ -69,10 +72,10 @@ class _MomentsAtRest:
         return bool(still)
 
 
-def plan(method: str, solver: Any, target: Target, count: int) -> tuple[methods.Plan, Any]:
+def plan(method: str, solver: Solver | None, target: Target, count: int) -> tuple[methods.Plan, Stepper]:
     """The method's flow at unit scale, with Silverman's bandwidth, and its solver."""
-    h = 2 * (4 / ((target.dim + 2) * count)) ** (2 / (target.dim + 4))
-    options: dict[str, Any] = {"eta_pos": 1.0, "eta_vel": 1.0, "gamma": 2.0, "eta_wei": 0.5, "jitter": 0.1}
+    h = silverman_factor(count, target.dim)
+    options: Options = {"eta_pos": 1.0, "eta_vel": 1.0, "gamma": 2.0, "eta_wei": 0.5, "jitter": 0.1}
     if not methods.uses(method, "solver"):  # WNES and WAG are steppers themselves
         own = methods.plan(method, target, 1, 0.1 * min(h, 1), h, solver=solver)
         return own, own.solver
@@ -82,7 +85,13 @@ def plan(method: str, solver: Any, target: Target, count: int) -> tuple[methods.
 
 
 def run(
-    log_pi: LogDensity, modes: list[Mode], method: str, solver: Any, count: int, seed: int, rng: Any
+    log_pi: LogDensity,
+    modes: list[Mode],
+    method: str,
+    solver: Solver | None,
+    count: int,
+    seed: int,
+    rng: np.random.Generator,
 ) -> tuple[Particles, Solution]:
     """The particles in the model's coordinates, and the run. Its status is "stopped" if it settled."""
     frame, shares = pooled(modes), 0.8 * masses(modes) + 0.2 / len(modes)
@@ -95,7 +104,7 @@ def run(
             break
         x[outside] = (x + np.array([modes[home].mean for home in homes]))[outside] / 2
     planned, stepper = plan(method, solver, _Whitened(log_pi.target, frame), count)
-    options: dict[str, Any] = {"t0": planned.t0, "seed": seed, "max_evaluations": _BUDGET, "gradients": False}
+    options: Options = {"t0": planned.t0, "seed": seed, "max_evaluations": _BUDGET, "gradients": False}
     try:
         solution = solve(planned.flow, frame.whiten(x), _END, stepper, callback=_MomentsAtRest(), **options)
     except (BudgetError, DivergenceError, StiffnessError) as error:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from shifr import checks
+from shifr.checks import Findings
 from shifr.errors import ArgumentError, ShifrWarning, import_extra
 from shifr.particles import Particles
 from shifr.solvers.fitting.importance import resample
@@ -16,6 +17,7 @@ from shifr.solvers.storage import archive
 
 if TYPE_CHECKING:
     import pandas
+    from matplotlib.figure import Figure
 
 _PAIR_LIMIT = 12
 
@@ -38,7 +40,7 @@ class Posterior:
 
     particles: Particles
     values: dict[str, Tensor]
-    diagnostics: dict[str, Any]
+    diagnostics: Findings
     warnings: list[str]
     _pool: dict[str, Tensor]
     _weights: np.ndarray
@@ -86,7 +88,7 @@ class Posterior:
         table = self.summary().to_string(float_format="{:.4g}".format, max_rows=30)
         return "\n".join([title, table, *(f"Warning: {text}" for text in self.warnings)])
 
-    def plot(self, names: list[str] | None = None) -> Any:
+    def plot(self, names: list[str] | None = None) -> "Figure":
         """A pair plot, as a matplotlib figure, of parameters or entries by name; by default the first six."""
         from shifr.solvers.fitting.pair_plot import pair_plot
 
@@ -123,13 +125,13 @@ class Posterior:
         archive.write(path, "posterior", header, contents)
 
     @classmethod
-    def _from_contents(cls, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> "Posterior":
+    def from_contents(cls, header: archive.Header, arrays: dict[str, np.ndarray]) -> "Posterior":
         x, w = torch.from_numpy(arrays["x"]), torch.from_numpy(arrays["w"])
         values, pool = (
             {name: torch.from_numpy(arrays[f"{kind}{k}"]) for k, name in enumerate(header["names"])}
             for kind in ("value", "pool")
         )
-        particles = Particles._unchecked(x, torch.zeros_like(x), w)
+        particles = Particles.unchecked(x, torch.zeros_like(x), w)
         return cls(particles, values, header["diagnostics"], header["warnings"], pool, arrays["weights"])
 
 

@@ -13,6 +13,7 @@ from torch.distributions import constraints
 from shifr.errors import ArgumentError
 from shifr.solvers.fitting.bfgs import maximise
 from shifr.solvers.fitting.log_density import LogDensity, Points
+from shifr.targets.model import Model
 from shifr.targets.supports import elementwise
 
 _STARTS, _PROBES, _FITS = 32, 256, 8
@@ -136,7 +137,7 @@ def _require_proper(log_pi: LogDensity, mode: Mode) -> None:
             "constrained parameter may lack its support."
         )
     deviations = np.hypot.reduce(mode.root, axis=1)
-    params = getattr(log_pi.target, "params", {})
+    params = log_pi.target.params if isinstance(log_pi.target, Model) else {}
     supports = [params[name].support if name in params else constraints.real for name in log_pi.names]
     free = np.array([isinstance(elementwise(support), type(constraints.real)) for support in supports])
     # A constrained parameter is a logarithm or a logit, whose value overflows long before.

@@ -27,27 +27,34 @@ class Clock:
         return math.inf
 
     def shorten(self, t: float, y: Array, accepted: AcceptedStep) -> AcceptedStep:
-        """The part of the accepted from (t, y) that comes before any jump."""
+        """The part of the step from (t, y) that comes before any jump."""
         return accepted
 
     def fire(self, t: float, y: Array, accepted: AcceptedStep, steps: int, jumps: int) -> tuple[Step, list[Jump]]:
-        """The end of the accepted after its jumps, given the numbers of `steps` and `jumps` so far."""
+        """The end of the step after its jumps, given the numbers of `steps` and `jumps` so far."""
         return accepted.step, []
 
     def _fitness(self, t: float, y: Array) -> np.ndarray:
-        return arrays.to_numpy(self._field.terms(y).fitness(t)).astype(float)
+        return arrays.to_numpy(self._field.terms(y, t).fitness(t)).astype(float)
 
     def _jump(
-        self, accepted: AcceptedStep, at: Array, fitness: np.ndarray, fired: list[int], rng: np.random.Generator
+        self,
+        accepted: AcceptedStep,
+        at: tuple[float, Array],
+        fitness: np.ndarray,
+        fired: list[int],
+        rng: np.random.Generator,
     ) -> tuple[Step, list[Jump]]:
         """Let the `fired` particles copy or be copied, in turn. The jitter takes its bandwidth from `at`."""
         reaction, y = self._field.flow.reaction, arrays.copy(accepted.step.y)
         assert isinstance(reaction, DuplicateKill)
-        x, v, _ = self._field.split(y)
+        x, v, _ = map(arrays.to_tensor, self._field.split(y))
         count, dim = x.shape
         jitter = reaction.jitter
-        if jitter is None:
-            jitter = math.sqrt(float(self._field.terms(at).cloud.gram().h) / dim) / 4
+        if jitter is None and self._field.equations.noisy:
+            jitter = 0.0
+        elif jitter is None:
+            jitter = math.sqrt(float(self._field.terms(at[1], at[0]).cloud.bandwidth()) / dim) / 4
         jumps = []
         for i in fired:
             other = (i + int(rng.integers(1, count))) % count
@@ -69,7 +76,7 @@ class StepClock(Clock):
     def fire(self, t: float, y: Array, accepted: AcceptedStep, steps: int, jumps: int) -> tuple[Step, list[Jump]]:
         fitness, rng = self._fitness(t, y), generator(self._seed, Stream.JUMP, steps)
         fired = (rng.standard_exponential(len(fitness)) < accepted.dt * abs(fitness)).nonzero()[0].tolist()
-        return self._jump(accepted, y, fitness, fired, rng) if fired else (accepted.step, [])
+        return self._jump(accepted, (t, y), fitness, fired, rng) if fired else (accepted.step, [])
 
 
 class ExactClock(Clock):
@@ -91,16 +98,16 @@ class ExactClock(Clock):
         return AcceptedStep(min(t + dt, accepted.t), dt, Step(end), accepted.control_state)
 
     def _tolerance(self, y: Array) -> float:
-        asked = 1e-9 if self._stepper.dt is not None else 0.01 * getattr(self._stepper, "rtol", 0)
+        asked = 1e-9 if self._stepper.dt is not None else 0.01 * self._stepper.rtol
         return max(asked, 16 * float(arrays.library(y).finfo(y.dtype).eps))
 
     def fire(self, t: float, y: Array, accepted: AcceptedStep, steps: int, jumps: int) -> tuple[Step, list[Jump]]:
         end = accepted.step.y
         if float(end[-1]) < 0:
             return accepted.step, []
-        at, fitness = end, self._fitness(accepted.t, end)
+        at, fitness = (accepted.t, end), self._fitness(accepted.t, end)
         if not fitness.any():  # the rate has just switched off, so the step's start decides
-            at, fitness = y, self._fitness(t, y)
+            at, fitness = (t, y), self._fitness(t, y)
         rng, rates = generator(self._seed, Stream.JUMP, jumps), abs(fitness)
         fired = [int(rng.choice(len(rates), p=rates / rates.sum()))] if rates.any() else []
         step, made = self._jump(accepted, at, fitness, fired, rng)

@@ -1,7 +1,7 @@
 """Choosing the next step: along a fixed grid, or by error control."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from shifr.solvers.integration.field import Field
 from shifr.solvers.steppers.base import Step, Stepper, take_step
 
 STEP_LIMIT = 10**9
-_PATIENCE = 1000  # attempts in a row with a hopelessly short step
+_PATIENCE = 1000  # attempts in a row with a step too short ever to reach the end
 
 
 class AcceptedStep(NamedTuple):
@@ -57,9 +57,9 @@ class Grid:
 class ErrorControl:
     """Proportional-integral control of the local error. A step that meets a NaN is tried again, shorter."""
 
-    def __init__(self, stepper: Any, t0: float, t1: float, max_steps: float) -> None:
+    def __init__(self, stepper: Stepper, t0: float, t1: float, max_steps: float) -> None:
         self._stepper, self._t1, self._max_steps = stepper, t1, max_steps
-        self._longest = getattr(stepper, "max_step", None) or math.inf
+        self._longest = stepper.max_step or math.inf
         self.slack = 4 * math.ulp(max(abs(t0), abs(t1)))
         self._shortest = 1e-30 * (t1 - t0)
         self.rejected = 0
@@ -67,7 +67,7 @@ class ErrorControl:
     def advance(
         self, field: Field, t: float, y: Array, control_state: tuple[float, ...], longest: float
     ) -> AcceptedStep:
-        """`control_state` is the step size to try, the last error, and the count of hopelessly short attempts."""
+        """`control_state` is the step size to try, the last error, and the count of attempts that were too short."""
         wanted, previous, short_attempts = control_state or (self._first_step(field, t, y), 1.0, 0)
         order, left, growth = self._stepper.order, self._t1 - t, 5.0
         failure = None
@@ -102,11 +102,11 @@ class ErrorControl:
         if error <= 1:
             if not arrays.within(field.parts(step.y)[2], 0.0):
                 raise EvaluationError("A weight falls below zero.")
-            field.terms(step.y)  # the next step needs it, and only this one can still be shortened
+            field.terms(step.y, t + dt)  # the next step needs it, and only this one can still be shortened
         return step, error
 
     def _first_step(self, field: Field, t: float, y: Array) -> float:
-        given = getattr(self._stepper, "first_step", None)
+        given = self._stepper.first_step
         speed = self._norm(field, field(t, y), y, y)
         if not math.isfinite(speed):
             raise EvaluationError("The flow is not finite at the start.")
@@ -124,7 +124,7 @@ class ErrorControl:
         speed = np.sqrt(np.maximum(np.square(v, dtype=float).mean(0), np.square(v1, dtype=float).mean(0)))
         dw = rest[: len(w)] * (w if field.log_weights else 1)
         squares = (
-            np.square(dx / (atol + rtol * x.std(0, dtype=float))).mean(1),
+            np.square(dx / (atol + rtol * np.std(x, 0, dtype=float))).mean(1),
             np.square(dv / (atol + rtol * speed)).mean(1),
             np.square(dw / (atol / len(w) + rtol * w)),
             np.square(rest[len(w) :] / (atol + rtol)),

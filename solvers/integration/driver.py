@@ -1,14 +1,20 @@
 """From a flow and a start to a solution."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable
 
+import numpy as np
+import torch
+
+from shifr.arrays import ArrayLike
 from shifr.errors import ArgumentError
 from shifr.flow import Flow
-from shifr.particles import Particles
+from shifr.particles import Particles, Start
+from shifr.solvers.integration.events import Event
 from shifr.solvers.integration.integrator import Integrator
+from shifr.solvers.integration.output import Records
 from shifr.solvers.integration.progress import Progress
 from shifr.solvers.solution import Solution
+from shifr.solvers.steppers.base import Stepper
 from shifr.solvers.storage.archive import PathLike
 from shifr.solvers.storage.checkpoint import Checkpoint
 
@@ -17,20 +23,23 @@ _BURST = 0.1  # seconds of stepping between looks at the progress bar and the ch
 
 def solve(
     flow: Flow,
-    start: Any,
+    start: Start,
     t1: float,
-    solver: Any = None,
+    solver: Stepper | str | None = None,
     *,
     t0: float = 0.0,
-    save_at: Any = (),
+    save_at: ArrayLike = (),
     seed: int = 0,
     steady: float | None = None,
     max_evaluations: int | None = None,
     gradients: bool | None = None,
-    callback: Callable[[float, Particles], Any] | None = None,
+    callback: Callable[[float, Particles], object] | None = None,
     progress: bool = True,
     checkpoint: PathLike | None = None,
     checkpoint_every: float = 30.0,
+    record: Records | None = None,
+    events: Event | Iterable[Event] | None = None,
+    dense: bool = False,
 ) -> Solution:
     """Integrate a flow from t0 to t1, making its jumps on the way.
 
@@ -44,7 +53,7 @@ def solve(
     save_at : times
         States to keep beside the last. They do not change the run.
     seed : int
-        For jumps and minibatches.
+        For jumps, noise and minibatches.
     steady : float, optional
         Stop once the weighted root mean squares of x′, v′ and w′/w are all below this.
     max_evaluations : int, optional
@@ -58,6 +67,11 @@ def solve(
         Show a bar for a slow run, if standard error is a terminal.
     checkpoint : path, optional
         Written every `checkpoint_every` seconds and at the end. If it exists, the run goes on from it.
+    record : dict of (t, Particles) -> number or array, optional
+        Evaluated at the start and after each step, into `solution.records`. No states are kept for it.
+    events : list of Event, optional
+    dense : bool
+        Keep an interpolant, so that `solution(t)` gives the particles at any time.
 
     Raises
     ------
@@ -66,8 +80,21 @@ def solve(
     """
     if callback is not None and not callable(callback):
         raise ArgumentError(f"callback must be a function of (t, particles), not {callback!r}.")
-    limits: dict[str, Any] = {"steady": steady, "max_evaluations": max_evaluations, "gradients": gradients}
-    run = Integrator(flow, start, t1, solver, t0=t0, save_at=save_at, seed=seed, **limits)
+    run = Integrator(
+        flow,
+        start,
+        t1,
+        solver,
+        t0=t0,
+        save_at=save_at,
+        seed=seed,
+        steady=steady,
+        max_evaluations=max_evaluations,
+        gradients=gradients,
+        record=record,
+        events=events,
+        dense=dense,
+    )
     keeper = None if checkpoint is None else Checkpoint(checkpoint, checkpoint_every, run)
     burst = 0.0 if callback is not None else min(_BURST, _BURST if keeper is None else checkpoint_every)
     try:
@@ -88,6 +115,8 @@ def solve(
     return run.solution
 
 
-def _is_true(answer: Any) -> bool:
+def _is_true(answer: object) -> bool:
     """Only a truth value counts: a callback may well end in an expression with some other value."""
-    return (answer.item() if getattr(answer, "shape", None) == () else answer) is True
+    return (
+        answer.item() if isinstance(answer, np.generic | np.ndarray | torch.Tensor) and not answer.shape else answer
+    ) is True

@@ -13,10 +13,10 @@ _BLOWING_UP = 1e3  # the same, once the step size has collapsed
 
 
 def check_state(field: Field, y: Array, extent: float) -> None:
-    bound, width = RUNAWAY * extent, 2 * field.flow.target.dim + 1
+    bound, width = RUNAWAY * extent, 2 * field.equations.target.dim + 1
     if arrays.within(y, -bound, bound) and arrays.within(y[len(y) // width * (width - 1) :], 0.0):
         return  # the usual case, in two calls
-    x, v, w = field.flow._split(y)
+    x, v, w = field.equations.split(y)
     for name, part, low, high in (("position", x, -bound, bound), ("velocity", v, -1e308, 1e308)):
         if not arrays.within(part, low, high):
             i, value = arrays.first_outside(part, low, high)

@@ -1,20 +1,29 @@
 """A flow as a stepper sees it."""
 
 import copy
+import functools
 import math
-from typing import Any
+from typing import NamedTuple
 
-import numpy as np
 import torch
 
 from shifr import arrays
-from shifr.arrays import Array
+from shifr.arrays import Array, SameArray
+from shifr.equations import Terms
 from shifr.errors import BudgetError
-from shifr.flow import Flow, Terms
-from shifr.pairwise import Workspace
+from shifr.flow import Flow
+from shifr.pairwise import Workspace, pairs_of
 from shifr.particles import Particles
-from shifr.reactions import DuplicateKill, Reweight
+from shifr.reactions import DuplicateKill
+from shifr.solvers.integration.randomness import BrownianMotion
 from shifr.targets.base import Density, Target
+
+
+class _Evaluation(NamedTuple):
+    y: Array  # holding it keeps its id from being used again
+    version: int
+    recorded: bool
+    terms: Terms
 
 
 class Field:
@@ -25,53 +34,61 @@ class Field:
 
     Attributes
     ----------
+    time : float
+        When the present step starts.
     memory : tuple of arrays
         What the last step left in `Step.memory`. Empty at the start and after a jump.
     parameters : list of tensors
         Those of the flow's that a gradient is being recorded for.
+    pinned : tuple of arrays
+        States whose terms are kept, beside those of the last one evaluated.
     """
 
-    def __init__(self, flow: Flow, t1: float, compiled: bool, log_weights: bool, budget: float) -> None:
-        self.flow, self.target, self.budget = flow, flow.target, budget
-        self.log_weights = log_weights and isinstance(flow.reaction, Reweight)
+    def __init__(
+        self, flow: Flow, t1: float, compiled: bool, log_weights: bool, budget: float, brownian: BrownianMotion
+    ) -> None:
+        self.flow, self.equations, self.target = flow, flow.equations, flow.equations.target
+        self.budget, self.brownian = budget, brownian
+        self.log_weights = log_weights and self.equations.reweights
         self.clocked = isinstance(flow.reaction, DuplicateKill) and flow.reaction.clock == "exact"
-        self.evaluations = 0
+        self.evaluations, self.time = 0, 0.0
         self.memory: tuple[Array, ...] = ()
         self.parameters: list[torch.Tensor] = []
-        #: States whose terms are kept, beside those of the last one evaluated.
         self.pinned: tuple[Array, ...] = ()
-        self._t1, self._compiled, self._workspace = t1, compiled, Workspace()
-        self._known: dict[int, tuple[Array, int, Terms]] = {}
-        self._offer: tuple[Array, Any] = (None, None)
+        self._t1, self._compiled = t1, compiled
+        self._make_pairs = functools.partial(pairs_of, workspace=Workspace())
+        self._known: dict[tuple[int, float], _Evaluation] = {}
+        self._offer: tuple[Array, float, Density] | None = None
 
     def __call__(self, t: float, y: Array) -> Array:
         t = min(float(t), self._t1)  # rounding can carry the last stage past the end
-        terms = self.terms(y)
+        terms = self.terms(y, t)
         rates = arrays.join(terms.motion(terms.v), terms.acceleration(t), self.reaction(t, terms))
-        return rates if isinstance(y, np.ndarray) else arrays.to_tensor(rates)
+        return arrays.to_tensor(rates) if torch.is_tensor(y) else rates
 
     def split(self, y: Array) -> tuple[Array, Array, Array]:
         """Views of x (M, d), v (M, d) and the rest."""
-        x, v, _ = self.flow._split(y)
+        x, v, _ = self.equations.split(y)
         return x, v, y[2 * x.shape[0] * x.shape[1] :]
 
-    def terms(self, y: Array) -> Terms:
-        """The terms of the equations at y, for steppers that set `takes_numpy`."""
-        version = getattr(y, "_version", 0)
-        known = self._known.get(id(y))
-        if known is not None and known[1] == version:
-            return known[2]
+    def terms(self, y: Array, t: float | None = None) -> Terms:
+        """The terms of the equations at y and t, which by default is the step's start. For `takes_numpy`."""
+        t = self.time if t is None else min(t, self._t1)
+        recording, known = torch.is_grad_enabled(), self._known.get((id(y), t))
+        if known is not None and known.version == version_of(y) and known.recorded >= recording:
+            return known.terms
         if self.evaluations >= self.budget:
             raise BudgetError(f"all {self.evaluations:,} evaluations of the budget are used")
         self.evaluations += 1
-        x, v, w = self.parts(arrays.to_numpy(y) if self._compiled else y)
-        density = self._offer[1].like(x) if self._offer[0] is y else self.target.evaluate(x, self.flow._curvature)
-        terms = Terms(self.flow, x, v, w, density, self._workspace)
-        kept = {id(y): (y, version, terms)}  # holding y keeps its id from being used again
-        for key in map(id, self.pinned):
-            if key in self._known:
-                kept.setdefault(key, self._known[key])
-        self._known = kept
+        state = self.parts(arrays.to_numpy(y) if self._compiled else y)
+        if self._offer is not None and self._offer[0] is y and self._offer[1] == t:
+            density = self._offer[2].like(state[0])
+        else:
+            density = self.equations.density(t, state[0], self.target)
+        terms = Terms(self.equations, t, state, density, self._make_pairs)
+        pinned = set(map(id, self.pinned))
+        self._known = {key: known for key, known in self._known.items() if key[0] in pinned}
+        self._known[id(y), t] = _Evaluation(y, version_of(y), recording, terms)
         return terms
 
     def reaction(self, t: float, terms: Terms) -> Array:
@@ -79,38 +96,42 @@ class Field:
         t = min(t, self._t1)
         growth = terms.growth(t)
         if self.clocked:
-            return arrays.join(growth, abs(terms.fitness(t)).sum())
+            return arrays.join(growth, arrays.library(growth).abs(terms.fitness(t)).sum())
         return growth if self.log_weights else growth * terms.w
+
+    def noise(self, t: float, y: Array, dt: float) -> Array:
+        """What a Langevin flow's noise adds to y over a step from t."""
+        terms = self.terms(y, t)
+        dx, dv = terms.diffusion(t, self.brownian.normal(t, terms.x) * math.sqrt(dt))
+        change = arrays.join(dx, dv, arrays.like(arrays.zeros_like(self.split(y)[2]), dx))
+        return arrays.to_tensor(change) if torch.is_tensor(y) else change
 
     def parts(self, y: Array) -> tuple[Array, Array, Array]:
         """x, v and the weights themselves."""
-        x, v, w = self.flow._split(y)
-        if self.log_weights:
-            w = arrays.library(w).exp((w - w.max()).clip(_least_log_weight(w), None))
-            w = w / w.sum()
-        return x, v, w
+        x, v, w = self.equations.split(y)
+        return x, v, from_log_weights(w) if self.log_weights else w
 
     def encode(self, packed: torch.Tensor, clock: float) -> torch.Tensor:
         """The solver's state for `flow.pack(particles)`."""
-        x, v, w = self.flow._split(packed)
+        x, v, w = map(arrays.to_tensor, self.equations.split(packed))
         if self.log_weights:
             w = w.clamp(min=math.exp(_least_log_weight(w))).log()
-        return arrays.join(x, v, w, packed.new_tensor([clock] if self.clocked else []))
+        return arrays.to_tensor(arrays.join(x, v, w, packed.new_tensor([clock] if self.clocked else [])))
 
     def decode(self, y: Array) -> Particles:
         """A copy of the particles in y."""
-        return Particles._unchecked(*(arrays.to_tensor(arrays.copy(part)) for part in self.parts(y)))
+        return Particles.unchecked(*map(arrays.copy, self.parts(y)))
 
-    def offer(self, y: Array, density: Density) -> None:
-        """Hand over the target's density at y, where the caller has it already."""
-        self._offer = (y, density)
+    def offer(self, y: Array, t: float, density: Density) -> None:
+        """Hand over the target's density at y and t, where the caller has it already."""
+        self._offer = (y, t, density)
 
-    def knows(self, y: Array) -> bool:
-        return id(y) in self._known
+    def knows(self, y: Array, t: float) -> bool:
+        return (id(y), t) in self._known
 
     def use(self, target: Target) -> None:
         """Switch to another minibatch."""
-        self.target, self._known, self._offer = target, {}, (None, None)
+        self.target, self._known, self._offer = target, {}, None
 
     def snapshot(self) -> "Field":
         """The field with this step's minibatch, for a backward pass, which counts against no budget."""
@@ -118,6 +139,16 @@ class Field:
         other.use(self.target)
         other.pinned, other.budget = (), math.inf
         return other
+
+
+def version_of(y: Array) -> int:
+    """Goes up when a tensor is changed in place."""
+    return y._version if isinstance(y, torch.Tensor) else 0
+
+
+def from_log_weights(logs: SameArray) -> SameArray:
+    w: SameArray = arrays.library(logs).exp((logs - logs.max()).clip(_least_log_weight(logs), None))
+    return w / w.sum()  # type: ignore[return-value]
 
 
 def _least_log_weight(w: Array) -> float:

@@ -1,28 +1,32 @@
 """A run in progress, one step at a time."""
 
-import bisect
 import contextlib
+import hashlib
 import math
 import time
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from shifr import arrays, checks
-from shifr.arrays import Array
+from shifr.arrays import Array, ArrayLike
 from shifr.errors import ArgumentError, ShifrError
 from shifr.flow import Flow
 from shifr.graphs import refuse_forward_mode
-from shifr.particles import Particles
-from shifr.solvers.integration import failure, validation
+from shifr.particles import Particles, Start
+from shifr.parts import conform
+from shifr.solvers.integration import failure, probes, validation
 from shifr.solvers.integration.clocks import clock_for, initial_reading
-from shifr.solvers.integration.control import AcceptedStep, ErrorControl, Grid
+from shifr.solvers.integration.control import ErrorControl, Grid
+from shifr.solvers.integration.events import Event, EventLocator, Sides
 from shifr.solvers.integration.field import Field
-from shifr.solvers.integration.randomness import Stream, generator
-from shifr.solvers.solution import Jump, Solution, Stats
+from shifr.solvers.integration.output import Lengths, Output, Records
+from shifr.solvers.integration.randomness import BrownianMotion, Stream, generator
+from shifr.solvers.solution import Solution, Stats
 from shifr.solvers.steppers import names
-from shifr.solvers.steppers.base import take_step
+from shifr.solvers.steppers.base import Stepper
 from shifr.solvers.storage.settings import describe
 
 _BUDGET, _BUDGET_A_FIXED_STEP = 10**6, 1000
@@ -33,12 +37,24 @@ class RunState(NamedTuple):
 
     t: float
     y: Array
+    kept: Lengths
+    sides: Sides
     memory: tuple[Array, ...] = ()
     control_state: tuple[float, ...] = ()
     steps: int = 0
-    jumps: int = 0
-    saves: int = 0
     status: str = "unfinished"
+
+
+class Snapshot(NamedTuple):
+    """All that it takes to go on from a run, bit for bit. `evaluated` says that the flow at y has been paid for."""
+
+    solution: Solution
+    y: np.ndarray
+    memory: tuple[np.ndarray, ...]
+    control_state: tuple[float, ...]
+    sides: Sides
+    saves: int
+    evaluated: bool
 
 
 class Integrator:
@@ -50,58 +66,50 @@ class Integrator:
     def __init__(
         self,
         flow: Flow,
-        start: Any,
+        start: Start,
         t1: float,
-        solver: Any = None,
+        solver: Stepper | str | None = None,
         *,
         t0: float = 0.0,
-        save_at: Any = (),
+        save_at: ArrayLike = (),
         seed: int = 0,
         steady: float | None = None,
         max_evaluations: int | None = None,
         gradients: bool | None = None,
+        record: Records | None = None,
+        events: Event | Iterable[Event] | None = None,
+        dense: bool = False,
     ) -> None:
         if not isinstance(flow, Flow):
             raise ArgumentError(f"flow must be a shifr.Flow, such as shifr.Flow(target), not {flow!r}.")
+        refuse_forward_mode()
         self.t0 = checks.number("t0", t0)
         self.t1 = checks.number("t1", t1, least=self.t0)
-        self._seed = checks.integer("seed", seed, 0)
+        self._flow, self._seed = flow, checks.integer("seed", seed, 0)
         self._steady = None if steady is None else checks.number("steady", steady, above=0)
-        self._stepper = stepper = names.resolve(solver)
-        refuse_forward_mode()
-        self._probes = np.linspace(self.t0, self.t1, 17).tolist()[:-1]
-        wanted = self._wanted = torch.is_grad_enabled() and gradients is not False
+        chosen = names.resolve(solver)
+        self._stepper = stepper = conform(chosen, Stepper)
+        self._wanted = torch.is_grad_enabled() and gradients is not False
         self._clock_started, self._seconds_before = time.perf_counter(), 0.0
 
-        with torch.inference_mode(False), torch.set_grad_enabled(wanted), np.errstate(all="ignore"):
+        with _autograd(self._wanted):
             packed = flow.pack(start)
             validation.check_combination(flow, packed, stepper, steady)
-            self._save_at = validation.saved_times(save_at, self.t0, self.t1, packed)
-            x, target = flow._split(packed)[0], flow.target.batch(generator(self._seed, Stream.BATCH))
-            density = target.evaluate(x, flow._curvature)
-            parameters = validation.parameters(flow, target, x, density, self._probes, gradients)
-            self._recording = wanted and (packed.requires_grad or bool(parameters))
-            validation.check_gradients(flow, self._recording)
-            compiled = flow._compiles(x, self._recording)
+            times = validation.saved_times(save_at, self.t0, self.t1, packed)
+            y = self._make_field(packed, gradients, self._plan_steps(max_evaluations))
+        self._clock = clock_for(self._field, stepper, self._seed)
+        self._events = EventLocator(events, self._field, stepper)
+        validation.check_gradients(flow, self._recording, bool(self._events.events))
+        self._output = Output(self._field, stepper, times, record, dense, self._control.slack)
+        with _autograd(self._recording):
+            kept, sides = self._output.begin(self.t0, self.t1, y), self._events.sides(self.t0, y)
+        self._state = RunState(self.t0, y, kept, sides, status="unfinished" if self.t1 > self.t0 else "finished")
 
-            budget = self._plan_steps(max_evaluations)
-            self._field = field = Field(flow, self.t1, compiled, getattr(stepper, "log_weights", False), budget)
-            y: Array = field.encode(packed, initial_reading(self._seed, 0))
-            y = arrays.to_numpy(y) if compiled and getattr(stepper, "takes_numpy", False) else y
-            field.use(target)
-            field.offer(y, density)
-            field.parameters = parameters
-
-        self._batch, self._start, self._density = 0, packed.detach(), density
-        self._extent = max(1.0, x.detach().abs().max().item())
-        self._clock = clock_for(field, stepper, self._seed)
-        self._jumps: list[Jump] = []
-        self._saved = [field.decode(y) for t in self._save_at[:1] if t == self.t0 < self.t1]
-        status = "unfinished" if self.t1 > self.t0 else "finished"
-        self._state = RunState(self.t0, y, saves=len(self._saved), status=status)
-        settings = {"flow": flow, "solver": stepper, "t0": self.t0, "t1": self.t1, "seed": seed, "steady": steady}
-        self._settings = {name: describe(value) for name, value in settings.items()}
-        self._settings |= {"save_at": self._save_at, "backend": "compiled" if compiled else "torch"}
+        given = {"flow": flow, "solver": chosen, "t0": self.t0, "t1": self.t1, "seed": seed, "steady": steady}
+        asked = {"record": list(self._output.record), "events": self._events.events, "dense": self._output.dense}
+        given |= {name: value for name, value in asked.items() if value}
+        self._settings = {name: describe(value) for name, value in given.items()}
+        self._settings |= {"save_at": times, "backend": "compiled" if self._compiled else "torch"}
 
     def _plan_steps(self, max_evaluations: int | None) -> int:
         """Choose the control, and return the budget."""
@@ -113,6 +121,27 @@ class Integrator:
         max_steps = math.inf if self._steady else max(given or 0, _BUDGET)  # a steady run need not reach t1
         self._control = ErrorControl(self._stepper, self.t0, self.t1, max_steps)
         return given or _BUDGET
+
+    def _make_field(self, packed: torch.Tensor, gradients: bool | None, budget: int) -> Array:
+        """Choose the back end, and return the solver's state at the start."""
+        equations, stepper = self._flow.equations, self._stepper
+        x = arrays.to_tensor(equations.split(packed)[0])
+        self._batch, target = 0, equations.target.batch(generator(self._seed, Stream.BATCH))
+        density = equations.density(self.t0, x, target)
+        self._probe = probes.Probe(equations, target, packed.detach(), density, self.t0, self.t1)
+        parameters = self._probe.parameters(gradients or packed.requires_grad)
+        self._recording = self._wanted and (packed.requires_grad or bool(parameters))
+        self._compiled = equations.compiles(x, self._recording)
+        self._extent = max(1.0, x.detach().abs().max().item())
+
+        brownian = BrownianMotion(self._seed, stepper.dt or 1.0)
+        self._field = field = Field(self._flow, self.t1, self._compiled, stepper.log_weights, budget, brownian)
+        y: Array = field.encode(packed, initial_reading(self._seed, 0))
+        y = arrays.to_numpy(y) if self._compiled and stepper.takes_numpy else y
+        field.use(target)
+        field.offer(y, self.t0, density)
+        field.parameters = parameters
+        return y
 
     @property
     def t(self) -> float:
@@ -130,17 +159,9 @@ class Integrator:
     @property
     def solution(self) -> Solution:
         """The run so far."""
-        now = self._state
-        kept = bisect.bisect_left(self._save_at, now.t, hi=now.saves)  # a state saved just now is the last one
-        seconds = self._seconds_before + time.perf_counter() - self._clock_started
-        return Solution(
-            [*self._save_at[:kept], now.t],
-            [*self._saved[:kept], self.particles],
-            self._jumps[: now.jumps],
-            Stats(now.steps, self._control.rejected, self._field.evaluations, seconds),
-            now.status,
-            dict(self._settings),
-        )
+        now, seconds = self._state, self._seconds_before + time.perf_counter() - self._clock_started
+        stats = Stats(now.steps, self._control.rejected, self._field.evaluations, seconds)
+        return self._output.solution(now.kept, now.t, now.y, stats, now.status, dict(self._settings))
 
     def stop(self) -> None:
         """End the run where it stands."""
@@ -148,72 +169,106 @@ class Integrator:
             self._state = self._state._replace(status="stopped")
 
     def step(self, seconds: float = 0.0) -> None:
-        """Take one step, or the part of one that leads to a jump, and make any jumps. Go on for `seconds`."""
+        """Take one step, or the part of one that leads to a jump or an event, and make that. Go on for `seconds`."""
         if self.done:
             raise ArgumentError(f"The run has ended at t = {self.t:g}. Look at `done` before each step.")
-        ordinary = torch.inference_mode(False) if torch.is_inference_mode_enabled() else contextlib.nullcontext()
         deadline = time.perf_counter() + seconds
         try:
-            with ordinary, torch.set_grad_enabled(self._recording), np.errstate(all="ignore"):
-                now = self._state = self._advance(self._state)
-                while now.status == "unfinished" and time.perf_counter() < deadline:
-                    now = self._state = self._advance(now)
+            with _autograd(self._recording):
+                self._state = self._advance(self._state)
+                while not self.done and time.perf_counter() < deadline:
+                    self._state = self._advance(self._state)
         except ShifrError as error:
-            grown = abs(self._field.parts(self._state.y)[0]).max().item() / self._extent
+            grown = self.particles.x.abs().max().item() / self._extent
             raise failure.explain(error, self.solution, self._stepper, grown) from error.__cause__
-        if now.status == "finished" and self._wanted and not self._recording:
-            validation.warn_of_dropped_gradient(self._field.flow, self._probes)
+        if self._state.status == "finished" and self._wanted and not self._recording:
+            self._probe.warn_of_dropped_gradient()
 
     def _advance(self, now: RunState) -> RunState:
+        """Step, cut the step short at a jump or an event, make those, and keep what was asked for."""
         field, clock, t, y = self._field, self._clock, now.t, now.y
-        if field.flow.target.stochastic:
+        if field.equations.target.stochastic:
             self._draw_batch(t)
         field.pinned, field.memory = (y,), now.memory
         accepted = self._control.advance(field, t, y, now.control_state, clock.longest_step(t, y))
         failure.check_state(field, accepted.step.y, self._extent)
-        accepted = clock.shorten(t, y, accepted)
-        step, jumps = clock.fire(t, y, accepted, now.steps, now.jumps)
-        self._jumps[now.jumps :] = jumps
-        if now.saves < len(self._save_at):
-            field.pinned = (y, step.y)
-            self._saved[now.saves :] = self._saves(now, accepted, step.y)
-        status = "finished" if accepted.t >= self.t1 else "unfinished"
-        if self._steady and _residual(field, accepted.t, step.y) <= self._steady:
-            status = "steady"
-        return RunState(
-            accepted.t,
-            step.y,
-            step.memory,
-            accepted.control_state,
-            now.steps + 1,
-            len(self._jumps),
-            len(self._saved),
-            status,
-        )
+
+        accepted, sides = clock.shorten(t, y, accepted), now.sides
+        if sides:
+            field.pinned = (y, accepted.step.y)
+            accepted, sides = self._events.shorten(t, y, sides, accepted)
+        step, jumps = clock.fire(t, y, accepted, now.steps, now.kept.jumps)
+        step, sides, fired, ended = self._events.fire(accepted.t, step, sides)
+
+        kept = self._output.add(now.kept, t, y, accepted, step.y, jumps, fired)
+        status = "event" if ended else self._status(accepted.t, step.y)
+        return RunState(accepted.t, step.y, kept, sides, step.memory, accepted.control_state, now.steps + 1, status)
+
+    def _status(self, t: float, y: Array) -> str:
+        target = self._field.equations.target
+        if self._steady and _residual(self._field, t, y) <= self._steady:  # noqa: SIM102
+            if target.coefficients(t) == target.coefficients(self.t1):  # or else more annealing is to come
+                return "steady"
+        return "finished" if t >= self.t1 else "unfinished"
 
     def _draw_batch(self, t: float) -> None:
         """One minibatch holds for a whole step of the grid: for all its stages, and across its jumps."""
         assert isinstance(self._control, Grid)
         index = self._control.index(t)
         if index != self._batch:
-            self._field.use(self._field.flow.target.batch(generator(self._seed, Stream.BATCH, index)))
+            self._field.use(self._field.equations.target.batch(generator(self._seed, Stream.BATCH, index)))
             self._batch = index
 
-    def _saves(self, now: RunState, accepted: AcceptedStep, end: Array) -> list[Particles]:
-        """The states to save within a accepted. Each comes from a step of its own, which the run does not follow."""
-        saves, slack = [], self._control.slack
-        for index in range(now.saves, len(self._save_at)):
-            t = self._save_at[index]
-            if t > accepted.t + slack:
-                break
-            inside = t < accepted.t - slack
-            y = take_step(self._stepper, self._field, now.t, now.y, t - now.t).y if inside else end
-            saves.append(self._field.decode(y))
-        return saves
+    def fingerprint(self) -> tuple[str, dict[str, np.ndarray]]:
+        """A hash of the start, and values of the functions, which cannot themselves be compared."""
+        if self._recording:
+            raise ArgumentError("A checkpoint cannot hold a graph. Leave it out, or pass gradients=False.")
+        with _autograd(False):
+            values = self._probe.values()
+            y = self._field.encode(self._probe.start, 0.0)
+            conditions = [self._events.value(index, self.t0, y) for index in range(len(self._events.events))]
+            records = [arrays.to_numpy(column[0]) for column in self.solution.records.values()]
+        if conditions or records:
+            values["watched"] = np.concatenate([conditions, *records], axis=None)
+        return hashlib.sha256(arrays.to_numpy(self._probe.start).tobytes()).hexdigest(), values
+
+    def snapshot(self) -> Snapshot:
+        now = self._state
+        y, memory = arrays.to_numpy(now.y), tuple(map(arrays.to_numpy, now.memory))
+        evaluated = self._field.knows(now.y, now.t)
+        return Snapshot(self.solution, y, memory, now.control_state, now.sides, now.kept.saves, evaluated)
+
+    def restore(self, snapshot: Snapshot) -> None:
+        """Go on from a snapshot of the same run."""
+        solution, stats, field = snapshot.solution, snapshot.solution.stats, self._field
+        y, *memory = (arrays.like(part, self._state.y) for part in (snapshot.y, *snapshot.memory))
+        self._state = RunState(
+            solution.times[-1],
+            y,
+            self._output.restore(solution, snapshot.saves, self._probe.start),
+            snapshot.sides,
+            tuple(memory),
+            snapshot.control_state,
+            stats.steps,
+            "unfinished" if solution.status == "stopped" else solution.status,
+        )
+        if snapshot.evaluated and not field.equations.target.stochastic:
+            with _autograd(False):
+                field.terms(y, self.t)
+        self._seconds_before = stats.seconds
+        self._control.rejected, field.evaluations = stats.rejected, stats.evaluations
+
+
+@contextlib.contextmanager
+def _autograd(recording: bool) -> Iterator[None]:
+    """Also outside inference mode, and with NumPy silent: what is not finite is found by our own checks."""
+    ordinary = torch.inference_mode(False) if torch.is_inference_mode_enabled() else contextlib.nullcontext()
+    with ordinary, torch.set_grad_enabled(recording), np.errstate(all="ignore"):
+        yield
 
 
 def _residual(field: Field, t: float, y: Array) -> float:
     """The largest weighted root mean square among x′, v′ and w′/w."""
-    terms = field.terms(y)
+    terms = field.terms(y, t)
     squares = ((rate.reshape(len(terms.w), -1) ** 2).mean(1) for rate in terms.rates(t))
     return math.sqrt(max((terms.w * square).sum().item() for square in squares))

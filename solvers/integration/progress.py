@@ -2,7 +2,10 @@
 
 import sys
 import time
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self
+
+if TYPE_CHECKING:
+    from rich.progress import Progress as Bar
 
 _QUIET, _REFRESH = 1.0, 0.1  # seconds
 
@@ -12,7 +15,7 @@ class Progress:
         shown = wanted and sys.stderr is not None and sys.stderr.isatty()
         self._label, self._total = label, total
         self._due = time.monotonic() + _QUIET if shown else float("inf")
-        self._bar: Any = None
+        self._bar: Bar | None = None
 
     def __enter__(self) -> Self:
         return self

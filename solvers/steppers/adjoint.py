@@ -1,18 +1,19 @@
 """Gradients of a step by torchdiffeq's adjoint equation."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 from torchdiffeq import odeint_adjoint
 
+from shifr.arrays import to_tensor
+from shifr.checks import Options
 from shifr.graphs import as_leaves, first_order_only
 from shifr.solvers.integration.field import Field
 
 
-def with_adjoint(
-    field: Field, t: float, y: Tensor, dt: float, end: Tensor, method: str, options: dict[str, Any]
-) -> Tensor:
+def with_adjoint(field: Field, t: float, y: Tensor, dt: float, end: Tensor, method: str, options: Options) -> Tensor:
     """`end`, the state a step after y, with a gradient by y and the flow's parameters.
 
     The adjoint starts again from the stored state at every step. Over a whole run it would be useless: a
@@ -20,7 +21,7 @@ def with_adjoint(
     """
     frozen = field.snapshot()
     times = torch.tensor([0.0, dt], dtype=torch.float64, device=y.device)
-    settings: dict[str, Any] = {"method": "rk4" if "adams" in method else method}
+    settings: Options = {"method": "rk4" if "adams" in method else method}
     if "first_step" in options:
         settings.update(
             rtol=options["rtol"],
@@ -30,7 +31,7 @@ def with_adjoint(
         )
 
     def func(elapsed: Tensor, state: Tensor) -> Tensor:
-        return frozen(t + min(max(elapsed.item(), 0.0), dt), state)
+        return to_tensor(frozen(t + min(max(elapsed.item(), 0.0), dt), state))
 
     def replay(start: Tensor) -> Tensor:
         path: Tensor = odeint_adjoint(func, start, times, adjoint_params=frozen.parameters, **settings)
@@ -42,13 +43,15 @@ def with_adjoint(
 
 class _Replayed(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, step: tuple[Any, Field], end: Tensor, y: Tensor, *parameters: Tensor) -> Tensor:
+    def forward(
+        ctx: Any, step: tuple[Callable[[Tensor], Tensor], Field], end: Tensor, y: Tensor, *parameters: Tensor
+    ) -> Tensor:
         ctx.step = step
         ctx.save_for_backward(y, *parameters)
         return end.clone()
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Any, ...]:
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         replay, field = ctx.step
         with torch.enable_grad(), as_leaves(field.parameters):
             start = ctx.saved_tensors[0].detach().requires_grad_()

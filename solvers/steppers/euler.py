@@ -26,6 +26,6 @@ class SemiImplicitEuler(FixedStepper):
     """
 
     def step(self, field: Field, t: float, y: Array, dt: float) -> Array:
-        (x, v, rest), terms = field.split(y), field.terms(y)
+        (x, v, rest), terms = field.split(y), field.terms(y, t)
         v = v + dt * terms.acceleration(t)
         return arrays.join(x + dt * terms.motion(v), v, rest + dt * field.reaction(t, terms))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import torch
@@ -38,7 +38,7 @@ class ImplicitEuler(FixedStepper):
 
     rtol: float = 1e-6
     max_iters: int = 30
-    log_weights: ClassVar[bool] = True
+    log_weights = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -49,7 +49,7 @@ class ImplicitEuler(FixedStepper):
         if not (torch.is_tensor(y) and torch.is_grad_enabled()):
             return self._continue(field, t, y, dt, _CONTINUATIONS)
         with torch.no_grad():
-            root = self._continue(field, t, y.detach(), dt, _CONTINUATIONS).clone().requires_grad_()
+            root = arrays.to_tensor(self._continue(field, t, y.detach(), dt, _CONTINUATIONS)).clone().requires_grad_()
         change = dt * field(t + dt, root)
         return _ImplicitFunction.apply(y + change, root.detach(), (root, change))
 
@@ -92,7 +92,9 @@ def _directional(residual: Function, point: np.ndarray, value: np.ndarray, nudge
     return product
 
 
-def _backtrack(residual: Function, point: np.ndarray, error: np.ndarray, update: np.ndarray) -> tuple[Any, Any]:
+def _backtrack(
+    residual: Function, point: np.ndarray, error: np.ndarray, update: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     for halvings in range(_HALVINGS):
         trial = point + update / 2**halvings
         try:

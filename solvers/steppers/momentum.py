@@ -11,10 +11,10 @@ from shifr.solvers.integration.field import Field
 from shifr.solvers.steppers.base import FixedStepper
 
 
-def _look_ahead(field: Field, y: Array) -> tuple[Array, Array, Array, Array]:
+def _look_ahead(field: Field, t: float, y: Array) -> tuple[Array, Array, Array, Array]:
     """x, v, the rest, and f(x + v)."""
     x, v, rest = field.split(y)
-    return x, v, rest, field.terms(arrays.join(x + v, v, rest)).motion(v)
+    return x, v, rest, field.terms(arrays.join(x + v, v, rest), t).motion(v)
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Nesterov(FixedStepper):
     momentum: float
 
     def step(self, field: Field, t: float, y: Array, dt: float) -> Array:
-        x, v, rest, f = _look_ahead(field, y)
+        x, v, rest, f = _look_ahead(field, t, y)
         move = v * (dt / self.dt) + dt * f
         return arrays.join(x + move, self.momentum * move, rest)
 
@@ -36,7 +36,7 @@ class AcceleratedGradient(FixedStepper):
     alpha: float
 
     def step(self, field: Field, t: float, y: Array, dt: float) -> Array:
-        x, v, rest, f = _look_ahead(field, y)
+        x, v, rest, f = _look_ahead(field, t, y)
         k = round(t / self.dt) + 1
         ahead = (k - 1) / k * v + (k + self.alpha - 2) / k * dt * f
         return arrays.join(x + v * (dt / self.dt) + dt * f, ahead, rest)

@@ -1,17 +1,20 @@
 """Solvers by name, and the default one."""
 
 import re
-from typing import Any
+from collections.abc import Callable
+from typing import Any, cast
 
 from shifr import checks
 from shifr.errors import ArgumentError
-from shifr.solvers.steppers.base import Stepper, check_stepper
+from shifr.solvers.steppers.base import FixedStepper, Stepper, check_stepper
 from shifr.solvers.steppers.euler import Euler, SemiImplicitEuler
 from shifr.solvers.steppers.implicit import ImplicitEuler
 from shifr.solvers.steppers.strang import Strang
 from shifr.solvers.steppers.torchdiffeq import ADAPTIVE, METHODS, Torchdiffeq
 
-_OURS: dict[str, Any] = {
+#: A stepper, its name, or a class or function that makes one from dt.
+Solver = Stepper | str | Callable[[float], Stepper]
+_OURS: dict[str, type[FixedStepper]] = {
     "euler": Euler,
     "semi-implicit-euler": SemiImplicitEuler,
     "strang": Strang,
@@ -30,11 +33,14 @@ def is_adaptive(name: str) -> bool:
     return canonical(name) in (*ADAPTIVE, "default")
 
 
-def resolve(solver: Any, dt: float | None = None, **options: Any) -> Stepper:
-    """A stepper from a name, None or a stepper. A named solver of fixed step size takes `dt`."""
+def resolve(solver: Solver | None, dt: float | None = None, **options: Any) -> Stepper:
+    """A stepper from a name, None or a stepper. A fixed one's name, class or maker takes `dt`."""
+    if dt is not None and callable(solver) and (isinstance(solver, type) or not hasattr(solver, "step")):
+        solver = solver(dt)
     if not isinstance(solver, str | None):
-        check_stepper(solver)
-        return solver
+        stepper = cast(Stepper, solver)
+        check_stepper(stepper)
+        return stepper
     name = canonical(solver or "default")
     if name == "default":
         return Torchdiffeq("bosh3", **{"rtol": 1e-3, "atol": 1e-4, **options})
@@ -49,7 +55,7 @@ def resolve(solver: Any, dt: float | None = None, **options: Any) -> Stepper:
 
 def name_of(stepper: Stepper) -> str:
     """A short label for tables and figures."""
-    ours = {kind: name for name, kind in _OURS.items()}
+    ours: dict[type, str] = {kind: name for name, kind in _OURS.items()}
     if isinstance(stepper, Torchdiffeq):
         return "torchdiffeq-euler" if stepper.method == "euler" else stepper.method
     return ours.get(type(stepper), type(stepper).__name__)

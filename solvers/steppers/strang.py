@@ -1,10 +1,5 @@
 """A second-order splitting for damped flows."""
 
-import math
-from typing import Any, ClassVar
-
-import torch
-
 from shifr import arrays
 from shifr.arrays import Array
 from shifr.errors import ArgumentError
@@ -18,10 +13,13 @@ class Strang(FixedStepper):
     """Half a step of damping, a kick-drift-kick step of the undamped flow, and the other half of the damping.
 
     Order 2, two evaluations a step, fixed `dt`. Velocities are multiplied by exp(−γ dt/2) and weights by
-    exp(−λ (U − Ū) dt), so no damping is too strong for a step, and no weight turns negative.
+    exp(−λ (U − Ū) dt), so no damping is too strong for a step, and no weight turns negative. A Langevin
+    flow's noise goes with the damping, which is then an exact Ornstein-Uhlenbeck step.
     """
 
-    log_weights: ClassVar[bool] = True
+    order = 2
+    log_weights = True
+    adds_noise = True
 
     def check(self, flow: Flow) -> None:
         if flow.damping is None:
@@ -31,21 +29,26 @@ class Strang(FixedStepper):
             )
 
     def step(self, field: Field, t: float, y: Array, dt: float) -> Array:
-        (x, v, rest), before = field.split(y), field.terms(y)
-        v = v * _decay(field.flow, t, dt / 2)
+        (x, v, rest), before = field.split(y), field.terms(y, t)
+        v = _damped(field, v, t, dt, 0)
         kick = -dt / 2 * before.resistance(v)
         halfway = v + kick
         drift, reaction = before.motion(halfway), field.reaction(t, before)
 
         # G, c and U depend on the state, so each is averaged over the start and this prediction of the end.
-        after = field.terms(arrays.join(x + dt * drift, halfway, rest + dt * reaction))
+        after = field.terms(arrays.join(x + dt * drift, halfway, rest + dt * reaction), t + dt)
         x = x + dt / 2 * (drift + after.motion(halfway))
         v = halfway - dt / 2 * after.resistance(halfway + kick)
         rest = rest + dt / 2 * (reaction + field.reaction(t + dt, after))
-        return arrays.join(x, v * _decay(field.flow, t + dt / 2, dt / 2), rest)
+        return arrays.join(x, _damped(field, v, t, dt, 1), rest)
 
 
-def _decay(flow: Flow, t: float, span: float) -> Any:
-    """exp(−∫γ) from t to t + span, by the midpoint rule."""
-    exponent = -span * value_at("damping", flow.damping, t + span / 2)
-    return exponent.exp() if torch.is_tensor(exponent) else math.exp(exponent)
+def _damped(field: Field, v: Array, t: float, dt: float, half: int) -> Array:
+    """v after the first or the second half of the damping, with ∫γ by the midpoint rule."""
+    equations, middle = field.equations, t + dt * (0.25 + 0.5 * half)
+    assert equations.damping is not None
+    decay = arrays.exp(-dt / 2 * value_at("damping", equations.damping, middle))
+    if not equations.noisy:
+        return v * decay
+    variance = value_at("inertia", equations.inertia, t) * (1 - decay * decay)
+    return v * decay + field.brownian.normal(t, v, half) * variance**0.5

@@ -8,7 +8,7 @@ error, and only the steps are torchdiffeq's.
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,18 +16,20 @@ from torchdiffeq._impl.odeint import SOLVERS
 from torchdiffeq._impl.rk_common import _runge_kutta_step
 
 from shifr import checks
+from shifr.arrays import Array, to_tensor
+from shifr.checks import Options
 from shifr.errors import ArgumentError, EvaluationError
 from shifr.flow import Flow
 from shifr.solvers.integration.field import Field
 from shifr.solvers.steppers.adjoint import with_adjoint
-from shifr.solvers.steppers.base import Step
+from shifr.solvers.steppers.base import Step, Stepper
 
 ADAPTIVE = ("adaptive_heun", "fehlberg2", "bosh3", "dopri5", "dopri8")
 _TOLERANCES = {"rtol": 1e-4, "atol": 1e-6}
 _CORRECTOR = {**_TOLERANCES, "max_order": 5, "max_iters": 25}
 
 #: The options of each method, with their defaults.
-METHODS: dict[str, dict[str, Any]] = {
+METHODS: dict[str, Options] = {
     **{name: {} for name in ("euler", "midpoint", "heun2", "heun3", "rk4")},
     "explicit_adams": {"max_order": 5},  # torchdiffeq's 12 is stable only for minute steps
     "implicit_adams": _CORRECTOR,
@@ -37,7 +39,7 @@ METHODS: dict[str, dict[str, Any]] = {
 
 
 @dataclass(frozen=True, init=False)
-class Torchdiffeq:
+class Torchdiffeq(Stepper):
     """A Runge-Kutta or Adams method of torchdiffeq's, on log-weights.
 
     Parameters
@@ -59,8 +61,8 @@ class Torchdiffeq:
     method: str
     dt: float | None
     adjoint: bool
-    options: tuple[tuple[str, Any], ...]
-    log_weights: ClassVar[bool] = True
+    options: tuple[tuple[str, float | None], ...]
+    log_weights = True
 
     def __init__(self, method: str, dt: float | None = None, *, adjoint: bool = False, **options: Any) -> None:
         if str(method).casefold() == "scipy_solver":
@@ -82,22 +84,28 @@ class Torchdiffeq:
         checks.settle(self, order=SOLVERS[method].order, **settings)
 
     def check(self, flow: Flow) -> None:
+        if flow.equations.noisy and "adams" in self.method:
+            raise ArgumentError(f"{self.method} extrapolates from earlier steps, which noise makes rough. Use Euler.")
         if flow.target.stochastic and "adams" in self.method:
             raise ArgumentError(
                 f"{self.method} extrapolates from earlier steps, which saw other minibatches of this stochastic "
                 "target. Use a one-step method, such as Euler or rk4."
             )
 
-    def step(self, field: Field, t: float, y: Tensor, dt: float) -> Step:
+    def step(self, field: Field, t: float, y: Array, dt: float) -> Step:
+        y = to_tensor(y)
         if not (self.adjoint and torch.is_grad_enabled()):
             return self._step(field, t, y, dt)
         with torch.no_grad():
             step = self._step(field, t, y, dt)
-        return step._replace(y=with_adjoint(field, t, y, dt, step.y, self.method, dict(self.options)))
+        return step._replace(y=with_adjoint(field, t, y, dt, to_tensor(step.y), self.method, dict(self.options)))
 
     def _step(self, field: Field, t: float, y: Tensor, dt: float) -> Step:
-        def func(elapsed: Any, state: Tensor, perturb: Any = None) -> Tensor:
-            return field(t + float(elapsed), state)  # times from the step's start keep their digits in float32
+        rounded = y.new_tensor(dt).item()
+
+        def func(elapsed: float | Tensor, state: Tensor, perturb: object = None) -> Tensor:
+            # Times from the step's start keep their digits in float32, and its end is the next step's start exactly.
+            return to_tensor(field(t + (dt if float(elapsed) == rounded else float(elapsed)), state))
 
         kind = SOLVERS[self.method]
         if self.method in ADAPTIVE:
@@ -112,7 +120,9 @@ class Torchdiffeq:
         return _adams_step(solver, func, y, dt, field.memory if dt == self.dt else None)
 
 
-def _adams_step(solver: Any, func: Callable[..., Tensor], y: Tensor, dt: float, history: Any) -> Step:
+def _adams_step(
+    solver: Any, func: Callable[..., Tensor], y: Tensor, dt: float, history: tuple[Array, ...] | None
+) -> Step:
     """A step off the grid has no `history`, and is one of rk4, as the first steps are."""
     solver.prev_f.extend(history or ())
     with warnings.catch_warnings():
@@ -124,7 +134,7 @@ def _adams_step(solver: Any, func: Callable[..., Tensor], y: Tensor, dt: float, 
     return Step(y + change, memory=() if history is None else tuple(solver.prev_f))
 
 
-def _check_option(name: str, value: Any) -> float:
+def _check_option(name: str, value: object) -> float:
     if name == "max_order" and checks.integer(name, value, 4) > 12:
         raise ArgumentError(f"max_order must be from 4 to 12, not {value}.")
     if name in ("max_order", "max_iters"):

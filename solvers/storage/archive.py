@@ -6,16 +6,19 @@ import os
 import uuid
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 
+from shifr.checks import Findings
 from shifr.errors import ArgumentError
 
 VERSION = 1
 PathLike = str | os.PathLike[str]
+Header = Findings
+Contents = tuple[Header, dict[str, np.ndarray]]
 
 
 @contextlib.contextmanager
@@ -37,13 +40,13 @@ def replacing(path: PathLike) -> Iterator[IO[bytes]]:
             temporary.unlink()
 
 
-def write(path: PathLike, kind: str, header: dict[str, Any], arrays: dict[str, Any]) -> None:
+def write(path: PathLike, kind: str, header: Header, arrays: dict[str, np.ndarray]) -> None:
     text = json.dumps({"format": "shifr", "version": VERSION, "kind": kind, **header})
     with replacing(path) as file:
-        np.savez(file, header=np.frombuffer(text.encode(), np.uint8), **arrays)
+        np.savez(file, header=np.frombuffer(text.encode(), np.uint8), **arrays)  # type: ignore[arg-type]
 
 
-def read(path: PathLike) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def read(path: PathLike) -> Contents:
     """The header and the arrays."""
     try:
         with open(path, "rb") as file:
@@ -61,7 +64,7 @@ def read(path: PathLike) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         raise ArgumentError(f"{path} is damaged or cut short ({error}). Use another copy.") from error
 
 
-def _header(path: PathLike, contents: Any) -> dict[str, Any]:
+def _header(path: PathLike, contents: Mapping[str, np.ndarray]) -> Header:
     try:
         header = json.loads(contents["header"].tobytes())
     except (KeyError, ValueError, AttributeError):

@@ -2,14 +2,14 @@
 
 import dataclasses
 import numbers
-from typing import Any
 
 import torch
 
+from shifr.targets import Annealed
 from shifr.targets.base import Target
 
 
-def describe(part: Any) -> Any:
+def describe(part: object) -> object:
     """What JSON can hold of a part: its type and fields, and of a function only the name."""
     if isinstance(part, bool | str | None):
         return part
@@ -19,9 +19,11 @@ def describe(part: Any) -> Any:
         return part.item() if part.numel() == 1 else f"tensor{tuple(part.shape)}"
     if isinstance(part, list | tuple):
         return [describe(item) for item in part]
-    if isinstance(part, Target):
-        fields: dict[str, Any] = {"dim": part.dim, "batch_size": getattr(part, "batch_size", None)}
-    elif dataclasses.is_dataclass(part):
+    if isinstance(part, Annealed):
+        fields: dict[str, object] = {"target": part.target, "beta": part.beta, "base": part.base}
+    elif isinstance(part, Target):
+        fields = {"dim": part.dim, "batch_size": getattr(part, "batch_size", None)}
+    elif dataclasses.is_dataclass(part) and not isinstance(part, type):
         fields = {field.name: getattr(part, field.name) for field in dataclasses.fields(part)}
     elif hasattr(part, "__name__"):
         return f"function {part.__name__}"
@@ -31,7 +33,7 @@ def describe(part: Any) -> Any:
     return {"type": type(part).__name__, **{name: describe(value) for name, value in fields.items()}}
 
 
-def differences(old: Any, new: Any, name: str = "") -> list[str]:
+def differences(old: object, new: object, name: str = "") -> list[str]:
     """The settings that differ, in words."""
     if isinstance(old, dict) and isinstance(new, dict) and old.get("type") == new.get("type"):
         keys = dict.fromkeys([*old, *new])

@@ -5,10 +5,11 @@ import random
 
 import pytest
 import torch
+from scipy.integrate import solve_ivp
 
 import shifr
 from shifr.solvers.steppers import names
-from tests.support import METRICS, gap, normal
+from tests.support import GAUSSIAN, METRICS, QUARTIC, Matern, gap, normal
 
 
 def combination(seed, wild=False):
@@ -53,3 +54,33 @@ def test_a_result_is_finite_or_an_error_of_ours(seed):
         solution = error.partial
     for state in solution.states if solution else []:
         assert state.x.isfinite().all() and state.v.isfinite().all() and (state.w >= 0).all()
+
+
+def own_parts(seed):
+    pick = random.Random(seed).choice
+    kernel, rule = pick([shifr.RBF(), Matern()]), pick(["silverman", 1.5, lambda cloud: 1 + cloud.t])
+    energy = shifr.Functional(lambda x, w: w @ (x[:, None] - x).cos().sum(2) @ w)
+    smoothing = pick([energy, *(kind(rule, kernel) for kind in (shifr.Blob, shifr.KSDD, shifr.Langevin))])
+    target = pick([GAUSSIAN, shifr.targets.Annealed(QUARTIC, lambda t: 0.5 + 2 * t, pick([None, GAUSSIAN]))])
+    reaction = pick([None, shifr.Reweight(0.3), shifr.DuplicateKill(3.0, clock=pick(["step", "exact"]))])
+    flow = shifr.Flow(target, pick([METRICS[0], *METRICS]), smoothing, pick([None, 2.0]), reaction=reaction)
+    return flow, names.resolve(pick(names.NAMES), 0.01)
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_own_parts_under_any_solver_are_right_or_refused(seed):
+    x0 = normal(6, 2, seed=seed)
+    try:
+        flow, solver = own_parts(seed)
+        run = shifr.Integrator(flow, x0, 0.1, solver)
+    except shifr.ShifrError as error:
+        assert any(word in str(error) for word in ("Langevin", "noise", "Strang"))
+        return
+    while not run.done:
+        run.step()
+    watched = shifr.solve(flow, x0, 0.1, solver, save_at=[0.033], dense=True, record={"w": lambda t, p: p.w.sum()})
+    assert gap(watched.final, run.particles) == 0 and (watched.records["w"] - 1).abs().max() < 1e-12
+    if not (isinstance(flow.smoothing, shifr.Langevin) or watched.jumps):
+        path = solve_ivp(flow, (0, 0.1), flow.pack(x0).numpy(), rtol=1e-8, atol=1e-10)
+        exact = flow.unpack(path.y[:, -1])
+        assert gap(watched.final, exact) < 0.15 * gap(exact, shifr.Particles(x0))

@@ -13,7 +13,7 @@ from tests.support import FILES, ROOT, flow_of, gap, moving, normal
 
 KILLED = """
 import os, signal, sys, shifr
-from tests.solvers.test_files import jumping
+from tests.solvers.storage.test_files import jumping
 def kill(t, particles):
     if t > 1.5:
         os.kill(os.getpid(), signal.SIGKILL)

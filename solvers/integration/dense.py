@@ -1,0 +1,65 @@
+"""Dense output: a polynomial for each step, of a degree that keeps the solver's order."""
+
+import bisect
+import functools
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from shifr import arrays
+from shifr.arrays import Array
+from shifr.particles import Particles
+from shifr.solvers.integration.control import AcceptedStep
+from shifr.solvers.integration.field import Field, from_log_weights
+from shifr.solvers.steppers.base import Stepper, take_step
+
+
+class Piece(NamedTuple):
+    """The solver's state from `start` to `end`, as `coefficients` (degree + 1, size) of powers of the share gone."""
+
+    start: float
+    end: float
+    coefficients: Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Interpolant:
+    """At a jump or an event, it gives the state after it."""
+
+    pieces: list[Piece]
+    log_weights: bool
+
+    def __call__(self, t: float, like: Particles) -> Particles:
+        start, end, coefficients = self.pieces[max(0, bisect.bisect(self.pieces, t, key=lambda piece: piece.start) - 1)]
+        y = coefficients[-1]
+        for row in coefficients[:-1].flip(0):
+            y = y * ((t - start) / (end - start)) + row
+        size, count = like.x.numel(), len(like)
+        x, v, w = y[: 2 * size + count].split([size, size, count])
+        return Particles.unchecked(x.view_as(like.x), v.view_as(like.x), from_log_weights(w) if self.log_weights else w)
+
+
+def piece_of(stepper: Stepper, field: Field, t: float, y: Array, accepted: AcceptedStep) -> Piece:
+    """A line up to order 2, and on a random path. Above, Hermite's polynomial through side steps."""
+    start, end = arrays.to_tensor(y), arrays.to_tensor(accepted.step.y)
+    if stepper.order <= 2 or field.equations.noisy or field.flow.target.stochastic:
+        return Piece(t, accepted.t, torch.stack([start, end - start]))
+    nodes, to_coefficients = _hermite(min(5, (stepper.order + 1) // 2))
+    data = [accepted.dt * arrays.to_tensor(field(t, y))]
+    for node in nodes[1:]:
+        last = node == nodes[-1]
+        state = accepted.step.y if last else take_step(stepper, field, t, y, node * accepted.dt).y
+        slope = field(accepted.t if last else t + node * accepted.dt, state)
+        data += [arrays.to_tensor(state) - start, accepted.dt * arrays.to_tensor(slope)]
+    return Piece(t, accepted.t, torch.cat([start[None], arrays.like(to_coefficients, start) @ torch.stack(data)]))
+
+
+@functools.cache
+def _hermite(count: int) -> tuple[list[float], np.ndarray]:
+    """Nodes in [0, 1], and the map from changes and slopes at them to the coefficients of s, s², …"""
+    nodes, powers = (1 - np.cos(np.linspace(0, np.pi, count))) / 2, np.arange(1, 2 * count)
+    rows = [row for node in nodes for row in (node**powers, powers * node ** (powers - 1))]
+    return nodes.tolist(), np.linalg.inv(rows[1:])

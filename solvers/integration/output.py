@@ -1,0 +1,131 @@
+"""What a run keeps on the way: saved states, records, dense output, and the logs of jumps and events."""
+
+import bisect
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import torch
+
+from shifr import checks
+from shifr.arrays import Array, ArrayLike
+from shifr.errors import ArgumentError
+from shifr.particles import Particles
+from shifr.solvers.integration import validation
+from shifr.solvers.integration.control import AcceptedStep
+from shifr.solvers.integration.dense import Interpolant, Piece, piece_of
+from shifr.solvers.integration.field import Field
+from shifr.solvers.solution import Firing, Jump, Solution, Stats
+from shifr.solvers.steppers.base import Stepper, take_step
+
+Records = Mapping[str, Callable[[float, Particles], ArrayLike]]
+
+
+class Lengths(NamedTuple):
+    """How much of each list belongs to committed steps. An interrupted step may have left more."""
+
+    saves: int = 0
+    jumps: int = 0
+    events: int = 0
+    rows: int = 0
+    pieces: int = 0
+
+
+class Output:
+    """`slack` is how far apart two times may be by rounding alone."""
+
+    def __init__(
+        self, field: Field, stepper: Stepper, save_at: list[float], record: Records | None, dense: bool, slack: float
+    ) -> None:
+        record = {} if record is None else record
+        if not isinstance(record, Mapping) or not all(isinstance(k, str) and callable(f) for k, f in record.items()):
+            raise ArgumentError(f'record must be a dict such as {{"mean": lambda t, particles: ...}}, not {record!r}.')
+        if "t" in record:
+            raise ArgumentError('The record "t" holds the times. Choose another name.')
+        self.save_at, self.record, self.dense = save_at, dict(record), bool(dense)
+        self._field, self._stepper, self._slack = field, stepper, slack
+        self._saved: list[Particles] = []
+        self._jumps: list[Jump] = []
+        self._events: list[Firing] = []
+        self._rows: list[list[torch.Tensor]] = []
+        self._pieces: list[Piece] = []
+
+    def lengths(self) -> Lengths:
+        return Lengths(*map(len, self._lists()))
+
+    def _lists(self) -> tuple[list, ...]:
+        return self._saved, self._jumps, self._events, self._rows, self._pieces
+
+    def begin(self, t0: float, t1: float, y: Array) -> Lengths:
+        if self.save_at and self.save_at[0] == t0 < t1:
+            self._saved.append(self._field.decode(y))
+        self._add_row(t0, y)
+        return self.lengths()
+
+    def add(
+        self, kept: Lengths, t: float, y: Array, accepted: AcceptedStep, end: Array, jumps: list[Jump], fired: list[int]
+    ) -> Lengths:
+        """For the step from (t, y). `end` is the state after its jumps and events."""
+        if not (jumps or fired or self.record or self.dense or self.next_save(kept) <= accepted.t + self._slack):
+            return kept
+        for entries, length in zip(self._lists(), kept, strict=True):
+            del entries[length:]
+        self._jumps += jumps
+        self._events += [Firing(accepted.t, index) for index in fired]
+        self._field.pinned = (y, accepted.step.y, end)
+        self._save(t, y, accepted, end)
+        if self.dense and accepted.t > t:
+            self._pieces.append(piece_of(self._stepper, self._field, t, y, accepted))
+            validation.check_history("dense=True", len(self._pieces), self._pieces[-1].coefficients.nbytes)
+        self._add_row(accepted.t, end)
+        return self.lengths()
+
+    def next_save(self, kept: Lengths) -> float:
+        return self.save_at[kept.saves] if kept.saves < len(self.save_at) else float("inf")
+
+    def _save(self, t: float, y: Array, accepted: AcceptedStep, end: Array) -> None:
+        """A state within the step comes from a step of its own, which the run does not follow."""
+        while (time := self.next_save(Lengths(len(self._saved)))) <= accepted.t + self._slack:
+            inside = time < accepted.t - self._slack
+            state = take_step(self._stepper, self._field, t, y, time - t).y if inside else end
+            self._saved.append(self._field.decode(state))
+
+    def _add_row(self, t: float, y: Array) -> None:
+        if not self.record:
+            return
+        row = [torch.tensor(t, dtype=torch.float64)]
+        for column, (name, function) in enumerate(self.record.items(), 1):
+            shape = tuple(self._rows[0][column].shape) if self._rows else None
+            row.append(checks.result(f"The record {name!r}", function, t, self._field.decode(y), shape=shape).clone())
+        if len(self._rows) * sum(value.nbytes for value in row) > validation.HISTORY_LIMIT:
+            raise ArgumentError(f"The records are past the limit of {validation.HISTORY_LIMIT / 1e9:g} GB. Keep less.")
+        self._rows.append(row)
+
+    def solution(
+        self, kept: Lengths, t: float, y: Array, stats: Stats, status: str, settings: dict[str, object]
+    ) -> Solution:
+        before = bisect.bisect_left(self.save_at, t, hi=kept.saves)  # a state saved just now is the last one
+        columns = zip(["t", *self.record], zip(*self._rows[: kept.rows], strict=True), strict=False)
+        return Solution(
+            [*self.save_at[:before], t],
+            [*self._saved[:before], self._field.decode(y)],
+            self._jumps[: kept.jumps],
+            stats,
+            status,
+            settings,
+            {name: torch.stack(column) for name, column in columns},
+            self._events[: kept.events],
+            Interpolant(self._pieces[: kept.pieces], self._field.log_weights) if self.dense else None,
+            self._field.equations.target,
+        )
+
+    def restore(self, solution: Solution, saves: int, like: torch.Tensor) -> Lengths:
+        states = [*solution.states[:-1], *[solution.final] * saves][:saves]
+        self._saved = [Particles.unchecked(state.x.to(like), state.v.to(like), state.w.to(like)) for state in states]
+        self._jumps, self._events = list(solution.jumps), list(solution.events)
+        self._rows = [
+            [value.to(first) for value, first in zip(row, self._rows[0], strict=True)]
+            for row in zip(*solution.records.values(), strict=True)
+        ]
+        pieces = solution._interpolant.pieces if solution._interpolant else []
+        self._pieces = [piece._replace(coefficients=piece.coefficients.to(like)) for piece in pieces]
+        return self.lengths()

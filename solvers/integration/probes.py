@@ -1,0 +1,90 @@
+"""What can be learnt of a flow's functions only by calling them: their parameters, and whether they have changed."""
+
+import contextlib
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from shifr import arrays
+from shifr.arrays import Array
+from shifr.equations import Equations, Terms
+from shifr.errors import ShifrError, ShifrWarning
+from shifr.graphs import captured, leaves
+from shifr.targets.base import Density, Target
+
+
+@dataclass(frozen=True, eq=False)
+class Probe:
+    """A flow at its packed `start`, with the first minibatch and the density there."""
+
+    equations: Equations
+    batch: Target
+    start: torch.Tensor
+    density: Density
+    t0: float
+    t1: float
+
+    def _times(self, count: int) -> list[float]:
+        return [*np.linspace(self.t0, self.t1, count + 1).tolist()[:-1]]
+
+    def _scalars(self) -> list[object]:
+        return [value for t in self._times(16) for value in self.equations.scalars(t)]
+
+    def _rates(self, t: float, density: Density) -> list[Array]:
+        """Of a flow with a part of the user's own. A failure is left for the run to meet and explain."""
+        with contextlib.suppress(ShifrError):
+            if self.equations.needs_tensors():
+                x, v, w = self.equations.split(self.start)
+                return list(Terms(self.equations, t, (x, v + x, w), density).rates(t))  # moving, so that G shows
+        return []
+
+    def _evaluations(self, count: int) -> list[Array]:
+        found = []
+        for t in self._times(count):
+            density = self.equations.density(t, self.equations.split(self.start)[0], self.batch)
+            found += [density.log_prob, density.score, *self._rates(t, density)]
+        return found
+
+    def parameters(self, asked: bool) -> list[torch.Tensor]:
+        """The tensors within the flow to record gradients for.
+
+        A torch module in a log density does not by itself ask for a graph, which would grow with every step.
+        """
+        if not torch.is_grad_enabled():
+            return []
+        asked = asked or bool(leaves(*self.equations.scalars(self.t0)))
+        if not (asked or leaves(self.density.log_prob, self.density.score, *self._rates(self.t0, self.density))):
+            return []
+
+        def outputs() -> list[object]:
+            return [*self._scalars(), *self._evaluations(2)]
+
+        first, again = leaves(*outputs()), leaves(*outputs())
+        found = [leaf for leaf in first if any(leaf is other for other in again)]  # not the points of autograd
+        if not found or (not asked and all(isinstance(leaf, torch.nn.Parameter) for leaf in found)):
+            return []
+        # A gradient may be asked for by a tensor between the leaves and the flow, as torch's `hessian` does.
+        return found + captured(outputs)
+
+    def warn_of_dropped_gradient(self) -> None:
+        """After a run without a graph, in which a schedule may have come to require a gradient on the way."""
+        with torch.enable_grad():
+            if leaves(*self._scalars()):
+                warnings.warn(
+                    "A schedule requires a gradient, but not at the start, so no graph was kept. "
+                    "Pass gradients=True, or gradients=False.",
+                    ShifrWarning,
+                    stacklevel=3,
+                )
+
+    def values(self) -> dict[str, np.ndarray]:
+        """Numbers that change if one of the flow's functions does."""
+        times = self._times(8)
+        coefficients = np.array([self.equations.coefficients(t) for t in times], float)
+        found = {"probe": np.append(arrays.to_numpy(self.density.log_prob), coefficients)}
+        annealing = [float(value) for t in times for value in self.equations.target.coefficients(t)]
+        if annealing or self.equations.needs_tensors():
+            found["rates"] = np.concatenate([annealing, *map(arrays.to_numpy, self._evaluations(3))], axis=None)
+        return found
