@@ -8,22 +8,26 @@ import numpy as np
 import torch
 
 from shifr import checks
+from shifr.checks import Findings, Options
 from shifr.diagnostics import ess
 from shifr.errors import ArgumentError
 from shifr.experiments.paper import published
-from shifr.experiments.tasks import Problem, Task
+from shifr.experiments.snapshots import Snapshot
+from shifr.experiments.tasks import Problem, Readings, Task, read_once, user_files
 from shifr.solvers import methods
 from shifr.solvers.integration import validation
+from shifr.solvers.method_table import TABLE
 from shifr.solvers.solution import Solution
 from shifr.solvers.steppers import names
+from shifr.targets import Annealed
 
 #: The arguments of `gad_pvi` that a run passes on, and the tolerances of an adaptive solver.
 OPTIONS = (
     *("eta_pos", "eta_vel", "eta_wei", "gamma", "bandwidth", "ridge", "order", "warmup", "printed"),
-    *("jitter", "clock", "alpha", "solver", "rtol", "atol"),
+    *("jitter", "clock", "alpha", "solver", "rtol", "atol", "kernel", "anneal", "dt"),
 )
 # Explicit Euler without a warm-up does not reach the paper's results on the Gaussian process.
-_TASK_OPTIONS: dict[str, dict[str, Any]] = {
+_TASK_OPTIONS: dict[str, Options] = {
     "gp": {"order": "velocity-first", "warmup": "dpvi"},
     **{task: {"warmup": "paper"} for task in ("sg", "gmm", "bnn")},
 }
@@ -33,7 +37,7 @@ class Outcome(NamedTuple):
     """The solution, up to the state that the task chose, and its scores and counts as plain data."""
 
     solution: Solution
-    results: dict[str, Any]
+    results: Findings
 
 
 @dataclass(frozen=True)
@@ -47,7 +51,9 @@ class Run:
     seed: int
     dtype: str
     curve: int
-    options: dict[str, Any]
+    options: Options
+    #: The user's files that options name.
+    files: dict[str, Snapshot] = dataclasses.field(default_factory=dict)
 
     @classmethod
     def of(
@@ -59,29 +65,26 @@ class Run:
         seed: int = 0,
         dtype: str | None = None,
         curve: int = 0,
+        read: Readings | None = None,
         **given: Any,
     ) -> "Run":
         """Check the settings, and take those left out from the paper. warmup="none" turns a default off."""
         checks.keys("setting", given, OPTIONS)
-        method, network = checks.choice("method", method, methods.METHODS), problem.kind == "bnn"
+        method, network = checks.choice("method", method, TABLE), problem.kind == "bnn"
         particles, seed = checks.integer("particles", particles, 2), checks.integer("seed", seed, 0)
         task, given = problem.load(seed), {name: value for name, value in given.items() if value is not None}
-        if task.flow is not None:
-            raise ArgumentError(f"{problem.task} is a Flow, but the method makes the flow here. Name its target.")
-        defaults = published.step_sizes(task.tuned_as, method, particles)
-        defaults["eta_pos"] *= task.step_scale
-        ratio = defaults.pop("weight_ratio", None)
-        if ratio is not None:
-            defaults["eta_wei"] = ratio * checks.number("eta_pos", given.get("eta_pos", defaults["eta_pos"]), above=0)
-        for name, value in _TASK_OPTIONS.get(problem.kind, {}).items():
-            if methods.uses(method, name) and not (name == "order" and "solver" in given):
-                defaults[name] = value
-        options = {name: value for name, value in (defaults | given).items() if (name, value) != ("warmup", "none")}
-        if "solver" in options:
+        options = (
+            _flow_options(problem, method, given) if task.flow else _options(problem, task, method, particles, given)
+        )
+        method = "flow" if task.flow else method
+        if "solver" in options and not user_files.names_file(options["solver"]):
             options["solver"] = names.canonical(str(options["solver"]))
+        own = {name: spec for name, spec in options.items() if user_files.names_file(spec)}
+        read = {} if read is None else read
+        files = {name: read_once(spec, read) for name, spec in own.items()}
         steps = checks.integer("steps", (30_000 if network else 10_000) if steps is None else steps, 0)
         dtype = checks.choice("dtype", dtype or ("float32" if network else "float64"), ["float32", "float64"])
-        run = cls(problem, method, particles, steps, seed, dtype, checks.integer("curve", curve, 0), options)
+        run = cls(problem, method, particles, steps, seed, dtype, checks.integer("curve", curve, 0), options, files)
         run.plan(task)
         task.admit(particles)
         state = particles * (2 * task.target.dim + 1) * getattr(torch, dtype).itemsize
@@ -89,24 +92,35 @@ class Run:
         validation.check_history("The run", min(run.curve + task.candidates, steps + 1), state)
         return run
 
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> Findings:
         """All the settings, flat."""
-        own = {name: value for name, value in vars(self).items() if name not in ("problem", "options")}
+        own = {name: value for name, value in vars(self).items() if name not in ("problem", "options", "files")}
         return self.problem.settings() | own | self.options
 
-    def identity(self) -> dict[str, Any]:
+    def identity(self) -> Findings:
         """The settings, in which a user's file counts by its contents and not by where it lies."""
         settings, fingerprint = self.settings(), self.problem.fingerprint()
+        settings |= {name: f"{file.digest}:{user_files.split(settings[name])[1]}" for name, file in self.files.items()}
         return settings | ({"data": fingerprint, "task": settings["task"].rpartition(":")[2]} if fingerprint else {})
 
     def plan(self, task: Task) -> methods.Plan:
-        options = dict(self.options)
+        options = {name: user_files.part(value, self.files.get(name)) for name, value in self.options.items()}
+        if "kernel" in options:
+            options["kernel"] = user_files.kernel(self.options["kernel"], self.files.get("kernel"))
         tolerances = {name: options.pop(name) for name in ("rtol", "atol") if name in options}
         if tolerances:
-            if not names.is_adaptive(options.get("solver", "euler")):
+            if "solver" in self.files or not names.is_adaptive(options.get("solver", "euler")):
                 raise ArgumentError(f"{' and '.join(tolerances)} need an adaptive solver, such as dopri5.")
             options["solver"] = names.resolve(options["solver"], **tolerances)
-        return methods.plan(self.method, task.target, self.steps, **options)
+        if task.flow is not None:
+            dt = checks.number("dt", options["dt"], above=0)
+            return methods.Plan(task.flow, names.resolve(options.get("solver", "euler"), dt), 0.0, dt, self.steps)
+        share = options.pop("anneal", None)
+        plan = methods.plan(self.method, task.target, self.steps, **options)
+        if share is None:
+            return plan
+        beta = Cooling(plan.t0, checks.number("anneal", share, above=0) * max(self.steps, 1) * plan.dt)
+        return plan._replace(flow=dataclasses.replace(plan.flow, target=Annealed(task.target, beta)))
 
     def execute(self, **options: Any) -> Outcome:
         """Solve and score. `options` go to `solve`."""
@@ -121,7 +135,7 @@ class Run:
         scores = {k: task.score(solution.states[k]) for k in drawn}
 
         stats = dataclasses.asdict(solution.stats)
-        results: dict[str, Any] = scores[best] | {"ess": ess(solution.states[best]), "iteration": iterations[best]}
+        results: Findings = scores[best] | {"ess": ess(solution.states[best]), "iteration": iterations[best]}
         results |= {"jumps": len(solution.jumps), "solver_steps": stats.pop("steps"), **stats}
         if self.curve:
             curves = {name: [scores[k][name] for k in drawn] for name in scores[best]}
@@ -129,3 +143,37 @@ class Run:
         kept = [k for k in drawn if k <= best]
         times, states = [solution.times[k] for k in kept], [solution.states[k] for k in kept]
         return Outcome(dataclasses.replace(solution, times=times, states=states), results)
+
+
+@dataclass(frozen=True)
+class Cooling:
+    """β, which rises geometrically from 0.01 to 1 over the `span` from t0."""
+
+    t0: float
+    span: float
+
+    def __call__(self, t: float) -> float:
+        return float(0.01 ** max(0.0, 1 - (t - self.t0) / self.span))
+
+
+def _options(problem: Problem, task: Task, method: str, particles: int, given: Options) -> Options:
+    if "dt" in given:
+        raise ArgumentError("dt is the step of a whole Flow. A named method takes eta_pos.")
+    defaults = published.step_sizes(task.tuned_as, method, particles)
+    defaults["eta_pos"] *= task.step_scale
+    ratio = defaults.pop("weight_ratio", None)
+    if ratio is not None:
+        defaults["eta_wei"] = ratio * checks.number("eta_pos", given.get("eta_pos", defaults["eta_pos"]), above=0)
+    for name, value in _TASK_OPTIONS.get(problem.kind, {}).items():
+        if methods.uses(method, name) and not (name == "order" and "solver" in given):
+            defaults[name] = value
+    return {name: value for name, value in (defaults | given).items() if (name, value) != ("warmup", "none")}
+
+
+def _flow_options(problem: Problem, method: str, given: Options) -> Options:
+    if "dt" not in given or method != "WGAD-CA-BLOB" or given.keys() - {"dt", "solver", "rtol", "atol"}:
+        raise ArgumentError(
+            f"{problem.task} is a Flow. To run it as it is, give --dt, and no method or settings of one. "
+            "To run a method, name its target."
+        )
+    return dict(given)

@@ -2,6 +2,7 @@
 
 import ast
 import dataclasses
+import graphlib
 import importlib
 import inspect
 import json
@@ -15,8 +16,9 @@ from tests.support import FILES, ROOT
 MODULES = ["shifr", "shifr.solvers", "shifr.targets"]
 MODULES += [f"shifr.experiments.{name}" for name in ("studies", "sweeps", "tables")]
 #: Public by their spelling, but only for the package's own use.
-INTERNAL = {"evaluate", "check_dimension", "check", "climb", "profile", "ratio", "svgd", "log_prob_on_grid"}
-INTERNAL |= {"why_no_density"}
+INTERNAL = {"evaluate", "check_dimension", "check", "power", "profile", "ratio", "svgd", "log_prob_on_grid"}
+INTERNAL |= {"why_no_density", "at", "coefficients", "doubts", "equations", "unchecked", "root", "divergence", "noisy"}
+INTERNAL |= {"adds_noise", "fingerprint", "snapshot", "restore", "to_contents", "from_contents", "free_shape"}
 
 
 def arguments(function):
@@ -73,6 +75,19 @@ def test_imports_run_one_way(folder, banned):
                 prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
                 assert not getattr(node, "level", 0), path
                 assert not any((prefix + alias.name).startswith(banned) for alias in node.names), path
+
+
+def test_no_modules_import_each_other():
+    """Imports for annotations alone do not count."""
+    imports = {}
+    for folder, prefix in (("shifr", ""), ("solvers", "shifr."), ("experiments", "shifr.")):
+        for path in (ROOT / folder).rglob("*.py"):
+            tree = ast.parse(path.read_text())
+            tree.body = [node for node in tree.body if not isinstance(node, ast.If)]
+            nodes = [node for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)]
+            names = {name for node in nodes for name in (node.module, *(f"{node.module}.{a.name}" for a in node.names))}
+            imports[prefix + ".".join(path.relative_to(ROOT).with_suffix("").parts)] = names
+    assert len(list(graphlib.TopologicalSorter(imports).static_order())) > 100
 
 
 if __name__ == "__main__":

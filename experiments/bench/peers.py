@@ -1,7 +1,7 @@
 """The same work in JAX, BlackJAX and Pyro. Each builder returns a function that runs `steps` and gives positions."""
 
 from collections.abc import Callable
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 import torch
@@ -12,7 +12,7 @@ from shifr.targets import GaussianMixture
 Runner = Callable[[], np.ndarray]
 
 
-def _jax(target: GaussianMixture) -> tuple[Any, Any, Callable[[Any], Any]]:
+def _jax(target: GaussianMixture) -> tuple[ModuleType, ModuleType, Callable[[np.ndarray], np.ndarray]]:
     jax = import_extra("jax", "bench")
     jax.config.update("jax_enable_x64", True)
     means, log_weights = target.means.numpy(), target.weights.log().numpy()
@@ -26,7 +26,7 @@ def jax_loop(
     jax, jnp, log_prob = _jax(target)
     count, dim = x0.shape
 
-    def step(state: tuple[Any, Any, Any], _: None) -> tuple[Any, None]:
+    def step(state: tuple[np.ndarray, ...], _: None) -> tuple[tuple[np.ndarray, ...], None]:
         x, v, w = state
         values, scores = jax.vmap(jax.value_and_grad(log_prob))(x)
         norms = (x * x).sum(1)
@@ -51,7 +51,7 @@ def blackjax_svgd(target: GaussianMixture, x0: np.ndarray, steps: int, eta_pos: 
     blackjax, optax = import_extra("blackjax", "bench"), import_extra("optax", "bench")
     svgd = blackjax.svgd(jax.grad(log_prob), optax.sgd(eta_pos))
 
-    def run(x: Any) -> Any:
+    def run(x: np.ndarray) -> np.ndarray:
         first = blackjax.vi.svgd.update_median_heuristic(svgd.init(x, {"length_scale": 1.0}))
         return jax.lax.scan(lambda state, _: (svgd.step(state), None), first, None, steps)[0].particles
 

@@ -15,8 +15,10 @@ import numpy as np
 import pandas
 import torch
 
+from shifr.checks import Findings
 from shifr.errors import MissingExtraError, ShifrError, ShifrWarning
 from shifr.experiments.bench import peers
+from shifr.particles import Start
 from shifr.solvers.methods import gad_pvi
 from shifr.targets import GaussianMixture
 
@@ -49,13 +51,13 @@ def tables(quick: bool) -> Iterator[tuple[str, pandas.DataFrame]]:
     yield "Start-up, seconds", pandas.DataFrame([_start_up(quick)])
 
 
-def _seconds(function: Callable[[], Any]) -> float:
+def _seconds(function: Callable[[], object]) -> float:
     began = time.perf_counter()
     function()
     return time.perf_counter() - began
 
 
-def _best(runners: dict[str, tuple[Any, int]], rounds: int) -> dict[str, float]:
+def _best(runners: dict[str, tuple[Callable[[], object] | None, int]], rounds: int) -> dict[str, float]:
     """Microseconds a step for each (runner, steps), after a round that compiles. NaN for a missing runner."""
     times = [
         {name: _seconds(run) if run else math.nan for name, (run, _) in runners.items()} for _ in range(rounds + 1)
@@ -75,11 +77,11 @@ def _problem(count: int, dim: int, work: float) -> tuple[GaussianMixture, np.nda
     return GaussianMixture(dim), np.random.default_rng(0).standard_normal((count, dim)), steps
 
 
-def _ours(method: str, target: GaussianMixture, x0: Any, steps: int, **options: Any) -> peers.Runner:
+def _ours(method: str, target: GaussianMixture, x0: Start, steps: int, **options: Any) -> peers.Runner:
     return lambda: gad_pvi(method, target, x0, steps, progress=False, **options).final.x.numpy()
 
 
-def _peer(builder: Callable[..., peers.Runner], *arguments: Any, **options: Any) -> peers.Runner | None:
+def _peer(builder: Callable[..., peers.Runner], *arguments: object, **options: object) -> peers.Runner | None:
     try:
         return builder(*arguments, **options)
     except MissingExtraError as error:
@@ -94,7 +96,7 @@ def _difference(ours: peers.Runner, theirs: peers.Runner | None, tolerance: floa
     return difference
 
 
-def _against_jax(count: int, dim: int, rounds: int, rate: float) -> dict[str, Any]:
+def _against_jax(count: int, dim: int, rounds: int, rate: float) -> Findings:
     target, x0, steps = _problem(count, dim, 2e9)
     ours, theirs = (
         _ours("WGAD-CA-BLOB", target, x0, steps, **_STEP_SIZES),
@@ -110,7 +112,7 @@ def _against_jax(count: int, dim: int, rounds: int, rate: float) -> dict[str, An
     )
 
 
-def _against_svgd(count: int, dim: int, rounds: int) -> dict[str, Any]:
+def _against_svgd(count: int, dim: int, rounds: int) -> Findings:
     (target, x0, steps), few = _problem(count, dim, 1e9), max(2, _problem(count, dim, 3e7)[2] // 4)
     blackjax = _peer(peers.blackjax_svgd, target, x0, few, 0.1)
     # It squares the median distance, where we take the median square. For an even number of pairs they differ.
@@ -120,7 +122,7 @@ def _against_svgd(count: int, dim: int, rounds: int) -> dict[str, Any]:
     return row | times | {f"speed-up on {name}": times[name] / times["shifr"] for name in ("BlackJAX", "Pyro")}
 
 
-def _methods(sizes: Any, rounds: int) -> pandas.DataFrame:
+def _methods(sizes: tuple[tuple[int, int], ...], rounds: int) -> pandas.DataFrame:
     columns = {}
     for count, dim in sizes:
         target, x0, steps = _problem(count, dim, 2.5e8)
@@ -141,7 +143,7 @@ def _python(*arguments: str, **environment: str) -> str:
     return done.stdout
 
 
-def _large(count: int, backend: str) -> dict[str, Any]:
+def _large(count: int, backend: str) -> Findings:
     seconds, peak = map(float, _python("-c", _LARGE_RUN, str(count), backend).split())
     return {
         "M": count,

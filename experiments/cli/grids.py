@@ -2,7 +2,7 @@
 
 import sys
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
@@ -19,6 +19,11 @@ from shifr.experiments.cli.options import (
     Scheduler,
     Workers,
 )
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+    from shifr.experiments.sweeps import Sweep
 
 
 def sweep(
@@ -89,7 +94,7 @@ def reproduce(
     _report(result, table, folder, json)
 
 
-def _report(result: Any, table: Any, folder: Path, json: bool) -> None:
+def _report(result: "Sweep", table: "DataFrame", folder: Path, json: bool) -> None:
     from shifr.experiments.output import reports
 
     counts = {"cells": len(result.cells), "computed": result.computed, "failed": len(result.failed)}

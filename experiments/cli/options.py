@@ -3,11 +3,14 @@
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
 from shifr.errors import ArgumentError
+
+if TYPE_CHECKING:
+    from shifr.checks import Options
 
 Out = Annotated[Path | None, Option(metavar="DIR", help="Where to write. By default a folder in runs/.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object in place of the summary.")]
@@ -19,7 +22,8 @@ Drop = Annotated[list[str] | None, Option(metavar="COLUMN", help="Leave out thes
 DropMissing = Annotated[bool, Option("--drop-missing", help="Leave out the table's rows that have gaps.")]
 Categorical = Annotated[list[str] | None, Option(metavar="COLUMN", help="Give each category of these an input.")]
 Seed = Annotated[int, Option(help="Of the start, the jumps and the minibatches.")]
-Bandwidth = Annotated[str | None, Option(help="nearest, median or a number.")]
+Bandwidth = Annotated[str | None, Option(help="nearest, median, silverman, a number, or FILE.py:NAME.")]
+Kernel = Annotated[str | None, Option(help="rbf, imq, or FILE.py:NAME.")]
 Workers = Annotated[int | None, Option(help="Local processes. By default one for each core.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")]
 Retry = Annotated[bool, Option("--retry", help="Run failed cells again.")]
@@ -36,13 +40,13 @@ def folder(out: Path | None, name: str) -> Path:
     return path
 
 
-def columns(drop: list[str] | None, drop_missing: bool, categorical: list[str] | None) -> dict[str, Any]:
+def columns(drop: list[str] | None, drop_missing: bool, categorical: list[str] | None) -> "Options":
     """The options of a table that were given, under their names in a `Problem`."""
     given = {"drop": drop, "drop_missing": drop_missing, "categorical": categorical}
     return {name: value for name, value in given.items() if value}
 
 
-def number_or_word(text: str | None) -> Any:
+def number_or_word(text: str | None) -> float | str | None:
     try:
         return float(text or "")
     except ValueError:

@@ -3,7 +3,7 @@
 import json
 import sys
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
@@ -11,13 +11,18 @@ from shifr.errors import ArgumentError, ShifrError
 from shifr.experiments.cli import options
 from shifr.experiments.cli.options import Bandwidth, Categorical, Column, Data, Dim, Drop, DropMissing, Json, Out, Seed
 
+if TYPE_CHECKING:
+    from shifr.checks import Findings, Options
+    from shifr.experiments.runs import Outcome, Run
+    from shifr.experiments.tables import Table
+
 _FILES = ("solution.npz", "summary.json", "figure.png")
 
 
 def run(
     task: Annotated[str, Argument(help="gmm, sg, gp, bnn, or FILE.py:NAME for a target of your own.")],
-    method: Annotated[str, Option(help="A name from the paper, such as SVGD or KWGAD-DK-GFSD.")] = "WGAD-CA-BLOB",
-    solver: Annotated[str | None, Option(help="Such as euler, strang, implicit-euler, rk4 or dopri5.")] = None,
+    method: Annotated[str, Option(help="Such as SVGD, KWGAD-DK-GFSD or ULA.")] = "WGAD-CA-BLOB",
+    solver: Annotated[str | None, Option(help="Such as euler, strang, rk4, dopri5 or FILE.py:NAME.")] = None,
     particles: Annotated[int, Option(help="How many.")] = 128,
     steps: Annotated[int | None, Option(help="10,000 by default, and 30,000 for bnn.")] = None,
     data: Data = None,
@@ -49,6 +54,9 @@ def run(
     drop: Drop = None,
     drop_missing: DropMissing = False,
     categorical: Categorical = None,
+    kernel: options.Kernel = None,
+    anneal: Annotated[float | None, Option(help="The share of the run in which β rises from 0.01 to 1.")] = None,
+    dt: Annotated[float | None, Option(help="The step size of a whole Flow from a file.")] = None,
 ) -> None:
     """Run one method on one task, by default at the paper's step sizes."""
     from shifr.experiments.output import figures, reports
@@ -56,9 +64,10 @@ def run(
     from shifr.experiments.runs import Run
     from shifr.experiments.tasks import Problem
 
-    given: dict[str, Any] = {"eta_pos": eta_pos, "eta_vel": eta_vel, "eta_wei": eta_wei, "gamma": gamma}
+    given: Options = {"eta_pos": eta_pos, "eta_vel": eta_vel, "eta_wei": eta_wei, "gamma": gamma}
     given |= {"bandwidth": options.number_or_word(bandwidth), "ridge": ridge, "order": order, "warmup": warmup}
     given |= {"printed": printed or None, "jitter": jitter, "clock": clock, "solver": solver, "rtol": rtol}
+    given |= {"kernel": kernel, "anneal": anneal, "dt": dt}
     problem = Problem(
         task, dim, data, target, header, decimal, sheet, **options.columns(drop, drop_missing, categorical)
     )
@@ -75,7 +84,7 @@ def run(
     print(reports.to_json(summary) if json else _in_words(planned, summary, folder))
 
 
-def _execute(planned: Any, folder: Path, resume: bool, every: float) -> Any:
+def _execute(planned: "Run", folder: Path, resume: bool, every: float) -> "Outcome":
     """Only a run that was interrupted leaves its checkpoint behind."""
     checkpoint = folder / "checkpoint.npz"
     if checkpoint.exists() and not resume:
@@ -95,12 +104,12 @@ def _execute(planned: Any, folder: Path, resume: bool, every: float) -> Any:
     return outcome
 
 
-def _tie_to_problem(checkpoint: Path, planned: Any) -> None:
+def _tie_to_problem(checkpoint: Path, planned: "Run") -> None:
     """A checkpoint knows the flow's values at the start alone. A file beside it has the hash of the user's file."""
     from shifr.experiments.output import reports
 
     record, identity = checkpoint.with_suffix(".json"), planned.identity()
-    now = {name: identity[name] for name in ("data", *planned.problem.settings()) if name in identity}
+    now = {name: identity[name] for name in ("data", *planned.problem.settings(), *planned.files) if name in identity}
     if checkpoint.exists() and record.exists():
         try:
             before = dict(json.loads(record.read_bytes()))
@@ -108,15 +117,15 @@ def _tie_to_problem(checkpoint: Path, planned: Any) -> None:
             raise ArgumentError(f"{record} is damaged. Delete it to resume without checking your file.") from error
         changed = [name for name in now | before if now.get(name) != before.get(name)]
         if changed:
-            edited = changed == ["data"] and planned.problem.fingerprint()
-            cause = f"{planned.problem.file.name} has changed" if edited else f"{', '.join(changed)} changed"
+            file = planned.problem.file
+            cause = f"{file.name} has changed" if file and changed == ["data"] else f"{', '.join(changed)} changed"
             raise ArgumentError(
                 f"The checkpoint {checkpoint} is from another run: {cause}. Restore that, or choose another --out."
             )
     reports.write_json(record, now)
 
 
-def _table_facts(table: Any) -> dict[str, Any]:
+def _table_facts(table: "Table | None") -> "Findings":
     if table is None:
         return {}
     return {
@@ -130,7 +139,7 @@ def _table_facts(table: Any) -> dict[str, Any]:
     }
 
 
-def _in_words(planned: Any, summary: dict[str, Any], folder: Path) -> str:
+def _in_words(planned: "Run", summary: "Findings", folder: Path) -> str:
     from shifr.experiments.output.reports import format_cell
 
     names = {"w2": "W2", "ksd": "KSD", "rmse": "test RMSE", "nll": "test NLL", "ess": "effective sample size"}

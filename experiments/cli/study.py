@@ -1,7 +1,7 @@
 """shifr study and shifr animate."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
@@ -21,18 +21,21 @@ from shifr.experiments.cli.options import (
     Seed,
 )
 
+if TYPE_CHECKING:
+    from shifr.checks import Options
+
 
 def study(
     name: Annotated[str, Argument(help="order, stability, work, mean-field or jumps.")],
     task: Annotated[str | None, Option(help="gmm, sg, gp, or FILE.py:NAME for your own Target or Flow.")] = None,
     dim: Dim = None,
     data: Data = None,
-    metric: Annotated[str | None, Option(help="wasserstein, kalman-wasserstein or stein.")] = None,
-    smoothing: Annotated[str | None, Option(help="blob, gfsd or ksdd.")] = None,
+    metric: Annotated[str | None, Option(help="wasserstein, kalman-wasserstein, stein or FILE.py:NAME.")] = None,
+    smoothing: Annotated[str | None, Option(help="blob, gfsd, ksdd, langevin or FILE.py:NAME.")] = None,
     bandwidth: Bandwidth = None,
     damping: Annotated[str | None, Option(help="γ, or none for a first-order flow.")] = None,
     inertia: Annotated[float | None, Option(help="μ.")] = None,
-    reaction: Annotated[str | None, Option(help="reweight, duplicate-kill or none.")] = None,
+    reaction: Annotated[str | None, Option(help="reweight, duplicate-kill, none or FILE.py:NAME.")] = None,
     rate: Annotated[float | None, Option(help="λ.")] = None,
     particles: Annotated[list[str] | None, Option(help="How many; for mean-field a list.")] = None,
     t1: Annotated[float | None, Option(help="The end time.")] = None,
@@ -52,6 +55,8 @@ def study(
     drop: Drop = None,
     drop_missing: DropMissing = False,
     categorical: Categorical = None,
+    kernel: options.Kernel = None,
+    anneal: Annotated[float | None, Option(help="The time by which β has risen from 0.01 to 1.")] = None,
 ) -> None:
     """Study discretisation or the mean-field limit, and write CSV, JSON and a figure."""
     from shifr import checks
@@ -62,7 +67,8 @@ def study(
     name = checks.choice("study", name, presets.STUDIES)
     parts = {"metric": metric, "smoothing": smoothing, "inertia": inertia, "reaction": reaction, "rate": rate}
     parts |= {"bandwidth": options.number_or_word(bandwidth), "damping": options.number_or_word(damping)}
-    settings: dict[str, Any] = {
+    parts |= {"kernel": kernel, "anneal": anneal}
+    settings: Options = {
         "particles": options.several("--particles", particles, int) or None,
         "solver": options.several("--solver", solver) or None,
         "dt": options.several("--dt", dt, float) or None,

@@ -8,7 +8,7 @@ import numpy as np
 from shifr import checks, style
 from shifr.arrays import to_numpy
 from shifr.errors import ArgumentError
-from shifr.experiments.output.figures import marker_areas
+from shifr.solvers.plotting import marker_areas
 from shifr.solvers.solution import Solution
 from shifr.solvers.storage.archive import PathLike, replacing
 

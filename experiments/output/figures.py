@@ -1,48 +1,38 @@
 """Particles over their target, and the figure of a run."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
-import torch
 
 from shifr import style
 from shifr.arrays import to_numpy
-from shifr.errors import ShifrError
 from shifr.experiments.runs import Outcome, Run
 from shifr.experiments.tasks import NetworkTask, ProcessTask, Task
 from shifr.particles import Particles
+from shifr.solvers import plotting
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _SCORES = {"w2": "W2 to the reference draws", "ksd": "kernel Stein discrepancy", "rmse": "RMSE on held-out rows"}
-_SIDE = 70  # points of the contour grid
 
 
-def marker_areas(particles: Particles) -> np.ndarray:
-    """In proportion to the weights."""
-    return to_numpy(particles.w) * len(particles) * min(30.0, 2500 / len(particles))
-
-
-def draw_particles(ax: Any, task: Task, particles: Particles, colour: str, limits: Any = None) -> str:
+def draw_particles(ax: "Axes", task: Task, particles: Particles, colour: str, limits: np.ndarray | None = None) -> str:
     """The first two coordinates over the target's contours. Returns what the contours are."""
     x = to_numpy(particles.x).astype(float)
     seen = x[:, :2]
     if task.reference is not None:
         seen = np.vstack([seen, np.quantile(task.reference[:, :2], [0.002, 0.998], axis=0)])
-    margin = 0.15 * np.ptp(seen, axis=0)
-    low, high = (seen.min(0) - margin, seen.max(0) + margin) if limits is None else limits
-    axes = [np.linspace(*ends, _SIDE) for ends in zip(low, high, strict=True)]
+    axes = (
+        plotting.grid_over(seen)
+        if limits is None
+        else [np.linspace(low, high, plotting.SIDE) for low, high in limits.T]
+    )
     density, meaning = _density(task, axes, to_numpy(particles.w) @ x)
-    if x.shape[1] == 1:
-        ax.plot(axes[0], density / (density.mean() * np.ptp(axes[0])), color=style.GREY)
-        ax.scatter(x[:, 0], np.zeros(len(x)), marker_areas(particles), colour, alpha=0.5, lw=0)
-        ax.set(xlabel="x", ylabel="density")
-        return meaning
-    if np.ptp(density) > 0:
-        ax.contour(
-            *axes, density.T, density.max() * np.array([0.02, 0.1, 0.3, 0.55, 0.8]), colors=style.GREY, linewidths=0.7
-        )
-    ax.scatter(x[:, 0], x[:, 1], marker_areas(particles), colour, alpha=0.7, lw=0, zorder=2)
-    names = ("φ₁", "φ₂") if isinstance(task, ProcessTask) else ("x₁", "x₂")
-    ax.set(xlabel=names[0], ylabel=names[1], xlim=(low[0], high[0]), ylim=(low[1], high[1]))
+    plotting.draw_over(ax, particles, axes, density, colour)
+    if isinstance(task, ProcessTask):
+        ax.set(xlabel="φ₁", ylabel="φ₂")
     return meaning
 
 
@@ -56,20 +46,11 @@ def _density(task: Task, axes: list[np.ndarray], centre: np.ndarray) -> tuple[np
 
         edges = [np.append(axis, 2 * axis[-1] - axis[-2]) - (axis[1] - axis[0]) / 2 for axis in axes]
         return gaussian_filter(np.histogramdd(draws[:, :2], edges)[0], 1.2), "the target's marginal"
-    grid = np.stack(np.meshgrid(*axes, indexing="ij"), -1)
-    plane = grid.reshape(-1, len(axes))
-    pieces = np.array_split(plane, min(len(plane), 10 + len(centre) // 1000))
-    points = (np.hstack([piece, np.tile(centre[len(axes) :], (len(piece), 1))]) for piece in pieces)
-    try:
-        with torch.no_grad():
-            log_prob = to_numpy(torch.cat([task.target.log_prob(part) for part in points]))
-    except ShifrError:  # the grid reaches outside the density's support
-        log_prob = np.zeros(len(plane))
-    log_prob = np.nan_to_num(log_prob, nan=-np.inf).reshape(grid.shape[:-1])
-    return np.exp(log_prob - log_prob.max()), "the target" if len(centre) <= 2 else "a slice through their mean"
+    meaning = "the target" if len(centre) <= 2 else "a slice through their mean"
+    return plotting.density_on_grid(task.target, axes, centre), meaning
 
 
-def run_figure(run: Run, outcome: Outcome) -> Any:
+def run_figure(run: Run, outcome: Outcome) -> "Figure":
     """The last particles, or for the network its predictions, beside the convergence curve."""
     task, final, look = run.problem.load(run.seed), outcome.solution.final, style.method_style(run.method)
     figure, ((left, right),) = style.panels(1, 2, 4.6, 3.8)

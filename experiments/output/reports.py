@@ -5,13 +5,15 @@ import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from shifr.checks import Findings
 from shifr.solvers.storage.archive import PathLike, replacing
 
 if TYPE_CHECKING:
     import pandas
+    from matplotlib.figure import Figure
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> Any:
     """JSON has no NaN, so that is null."""
     if hasattr(value, "tolist"):
         value = value.tolist()
@@ -22,16 +24,16 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def to_json(value: Any) -> str:
+def to_json(value: object) -> str:
     return json.dumps(_plain(value), indent=2, allow_nan=False)
 
 
-def write_json(path: PathLike, value: Any) -> None:
+def write_json(path: PathLike, value: object) -> None:
     with replacing(path) as file:
         file.write(f"{to_json(value)}\n".encode())
 
 
-def _as_text(cell: Any) -> Any:
+def _as_text(cell: object) -> object:
     """A spreadsheet would run a cell that starts like a formula."""
     return f"'{cell}" if isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r")) else cell
 
@@ -41,7 +43,7 @@ def write_csv(path: PathLike, table: "pandas.DataFrame") -> None:
         file.write(table.map(_as_text).rename(columns=_as_text).to_csv(index=False, lineterminator="\n").encode())
 
 
-def format_cell(value: Any) -> str:
+def format_cell(value: object) -> str:
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return ""
     if isinstance(value, float):
@@ -64,7 +66,7 @@ def print_table(table: "pandas.DataFrame") -> None:
     Console(width=10_000).print(shown)
 
 
-def print_findings(title: str, findings: dict[str, Any], indent: str = "") -> None:
+def print_findings(title: str, findings: Findings, indent: str = "") -> None:
     import pandas
 
     print(f"{indent}{title}:")
@@ -77,10 +79,10 @@ def print_findings(title: str, findings: dict[str, Any], indent: str = "") -> No
             print(f"{indent}  {name}: {_inline(value)}")
 
 
-def _inline(value: Any) -> str:
+def _inline(value: object) -> str:
     return f"[{', '.join(map(_inline, value))}]" if isinstance(value, list) else format_cell(value) or "none"
 
 
-def write_figure(path: PathLike, figure: Any) -> None:
+def write_figure(path: PathLike, figure: "Figure") -> None:
     with replacing(path) as file:
         figure.savefig(file, format=Path(path).suffix.lstrip(".") or "png", dpi=130)

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,9 +10,12 @@ from shifr import style
 from shifr.experiments.output.figures import draw_particles
 from shifr.experiments.runs import Run
 from shifr.experiments.sweeps import Sweep
+from shifr.experiments.sweeps.store import Cell
 
 if TYPE_CHECKING:
     import pandas
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _GROUPS = {
     "curves": {
@@ -25,9 +28,9 @@ _GROUPS = {
 }
 
 
-def curves(result: Sweep, table: "pandas.DataFrame") -> Iterator[tuple[str, Any]]:
+def curves(result: Sweep, table: "pandas.DataFrame") -> Iterator[tuple[str, "Figure"]]:
     """W2 against iteration, as means over the seeds, with the floor."""
-    scored: dict[str, list[Any]] = {}
+    scored: dict[str, list[Cell]] = {}
     for cell in result.cells:
         if cell["settings"]["curve"]:
             scored.setdefault(cell["settings"]["method"], []).append(cell)
@@ -48,14 +51,14 @@ def curves(result: Sweep, table: "pandas.DataFrame") -> Iterator[tuple[str, Any]
         yield name, figure
 
 
-def _draw_mean(ax: Any, method: str, cells: list[Any]) -> None:
+def _draw_mean(ax: "Axes", method: str, cells: list[Cell]) -> None:
     lines = [cell["results"]["curves"] for cell in cells if cell["status"] == "ok"]
     label = method if len(lines) == len(cells) else f"{method} ({len(cells) - len(lines)} of {len(cells)} failed)"
     points = (lines[0]["iteration"], np.mean([line["w2"] for line in lines], 0)) if lines else ([], [])
     ax.plot(*points, label=label, lw=1.2, **style.method_style(method))
 
 
-def contour_grid(example: Run) -> Any:
+def contour_grid(example: Run) -> "Figure":
     """Four methods on the Gaussian process, at five iterations."""
     methods = ("BLOB", "WAIG-BLOB", "DPVI-CA-BLOB", "WGAD-CA-BLOB")
     iterations = np.unique(np.rint(example.steps * np.array([0, 0.01, 0.05, 0.2, 1]))).astype(int)
@@ -75,7 +78,7 @@ def contour_grid(example: Run) -> Any:
     return figure
 
 
-def errors(table: "pandas.DataFrame") -> Any:
+def errors(table: "pandas.DataFrame") -> "Figure":
     """The network's test RMSE with its standard error, beside the paper's."""
     groups = list(table.groupby("data", sort=False))
     figure, (axes,) = style.panels(1, len(groups), 3.6, 1.2 + 0.22 * len(groups[0][1]), sharey=True)

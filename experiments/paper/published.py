@@ -2,11 +2,12 @@
 
 import csv
 import functools
-import re
 from importlib import resources
-from typing import Any
 
+from shifr.checks import Findings, Options
 from shifr.solvers.methods import uses
+
+_KIN = {"ACCEL": "WAIG-GFSD", "ULA": "BLOB", "ULD": "WAIG-BLOB", "ALDI": "BLOB", "BDLS": "DPVI-DK-BLOB"}
 
 
 @functools.cache
@@ -29,11 +30,11 @@ def result(problem: str, method: str, particles: int) -> tuple[float | None, str
     return None, ""
 
 
-def step_sizes(problem: str, method: str, particles: int) -> dict[str, Any]:
+def step_sizes(problem: str, method: str, particles: int) -> Findings:
     """eta_pos, weight_ratio (eta_wei/eta_pos) and the rest. A method without a row takes its nearest kin's."""
     rows = {row["method"]: row for row in _rows("step_sizes.csv") if row["problem"] == problem}
-    kin = re.sub("^WAG-", "", method.replace("KSDD", "BLOB").replace("ACCEL", "WAIG-GFSD"))
-    sizes: dict[str, Any] = {name: float(value) for name, value in list(rows[kin].items())[2:] if value}
+    kin = _KIN.get(method, method).replace("KSDD", "BLOB").removeprefix("WAG-")
+    sizes: Options = {name: float(value) for name, value in list(rows[kin].items())[2:] if value}
     if method == "SVGD" and problem not in ("sg", "gmm", "gp"):  # its kernel weights add up to about 2/M
         sizes["eta_pos"] *= particles / 128
     if method.endswith("KSDD") and problem in ("sg", "gmm"):

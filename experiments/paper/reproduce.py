@@ -4,9 +4,10 @@ import hashlib
 import json
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from shifr import checks
+from shifr.checks import Options
 from shifr.experiments import sweeps
 from shifr.experiments.output import reports
 from shifr.experiments.paper import published
@@ -35,7 +36,7 @@ class Scope:
     data: tuple[str, ...] = ()
     seeds: int | None = None
     steps: int | None = None
-    reading: dict[str, Any] = field(default_factory=dict)
+    reading: Options = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         checks.settle(self, task=checks.choice("task", self.task, ["sg", "gmm", "gp", "bnn"]))
@@ -46,7 +47,7 @@ class Scope:
         listed = _QUICK_METHODS if quick else published.methods("concrete" if self.task == "bnn" else self.task)
         counts = self.particles or ((32,) if quick else (32, 64, 128, 256, 512) if gaussian else (128,))
         seeds = checks.integer("seeds", (2 if quick else 10) if self.seeds is None else self.seeds)
-        grid: dict[str, Any] = {"task": self.task, "seed": range(seeds), **self.reading}
+        grid: Options = {"task": self.task, "seed": range(seeds), **self.reading}
         if self.data or self.task == "bnn":
             grid["data"] = self.data or _NETWORK_DATA[: 1 if quick else None]
         if self.steps is not None or quick:

@@ -3,28 +3,36 @@
 import copy
 import dataclasses
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas
 import torch
 
 from shifr import checks, style
+from shifr.arrays import ArrayLike
+from shifr.checks import Findings, Options
 from shifr.errors import ArgumentError, BudgetError, DivergenceError, ShifrError, StiffnessError
 from shifr.experiments.output import reports
 from shifr.flow import Flow
-from shifr.particles import Particles, as_particles
-from shifr.reactions import DuplicateKill
+from shifr.particles import Particles, Start, as_particles
 from shifr.solvers import Torchdiffeq
 from shifr.solvers.integration.driver import solve
 from shifr.solvers.solution import Solution
 from shifr.solvers.steppers import names
 from shifr.solvers.steppers.base import Stepper
+from shifr.solvers.steppers.names import Solver
 from shifr.solvers.storage.archive import PathLike
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+#: One solver, several, or several under labels.
+Solvers = Solver | list[Solver] | tuple[Solver, ...] | dict[str, Solver]
 _FAILURES = {DivergenceError: "diverged", StiffnessError: "too stiff", BudgetError: "over budget"}
 
 
@@ -34,10 +42,10 @@ class Study:
 
     name: str
     table: pandas.DataFrame
-    findings: dict[str, Any]
-    _draw: Callable[["Study"], Any] = dataclasses.field(repr=False)
+    findings: Findings
+    _draw: Callable[["Study"], "Figure"] = dataclasses.field(repr=False)
 
-    def plot(self) -> Any:
+    def plot(self) -> "Figure":
         """A matplotlib figure."""
         return self._draw(self)
 
@@ -60,7 +68,7 @@ def attempt(function: Callable[..., Solution], *arguments: Any, **options: Any) 
         return None, _FAILURES[type(error)]
 
 
-def listed(name: str, values: Iterable[Any], check: Callable[..., Any] = checks.number, **bounds: Any) -> list[Any]:
+def listed(name: str, values: ArrayLike, check: Callable[..., Any] = checks.number, **bounds: Any) -> list[Any]:
     """The distinct values in order, each checked."""
     found = sorted({check(name, value, **bounds) for value in np.atleast_1d(np.array(values)).tolist()})
     if not found:
@@ -68,12 +76,12 @@ def listed(name: str, values: Iterable[Any], check: Callable[..., Any] = checks.
     return found
 
 
-def varied(solver: Any, setting: float) -> Stepper:
+def varied(solver: Solver, setting: float) -> Stepper:
     """The solver with `setting` as its dt, or if it is adaptive as its rtol, with atol a hundredth of that.
 
     `solver` is a name, a stepper, or a class or function that makes a stepper from dt.
     """
-    tolerances: dict[str, Any] = {"rtol": setting, "atol": setting / 100}
+    tolerances: Options = {"rtol": setting, "atol": setting / 100}
     if isinstance(solver, str):
         return names.resolve(solver, **tolerances) if names.is_adaptive(solver) else names.resolve(solver, setting)
     if isinstance(solver, type) or (callable(solver) and not hasattr(solver, "step")):
@@ -83,18 +91,18 @@ def varied(solver: Any, setting: float) -> Stepper:
     return stepper
 
 
-def labelled(solvers: Any) -> dict[str, Any]:
+def labelled(solvers: Solvers) -> dict[str, Solver]:
     """Solvers under distinct labels: a mapping's own, or their names."""
     if isinstance(solvers, dict):
         return solvers
-    found: dict[str, Any] = {}
+    found: dict[str, Solver] = {}
     for solver in solvers if isinstance(solvers, list | tuple) else [solvers]:
         label = names.name_of(varied(solver, 0.1))
         found[f"{label} {len(found) + 1}" if label in found else label] = solver
     return found
 
 
-def require_fixed_steps(solvers: dict[str, Any], study: str) -> None:
+def require_fixed_steps(solvers: dict[str, Solver], study: str) -> None:
     for label, solver in solvers.items():
         if varied(solver, 0.1).dt is None:
             raise ArgumentError(f"The {study} study varies the step size, which {label} chooses itself. Try work.")
@@ -103,11 +111,11 @@ def require_fixed_steps(solvers: dict[str, Any], study: str) -> None:
 def require_smooth(flow: Flow, study: str) -> None:
     if not isinstance(flow, Flow):
         raise ArgumentError(f"The {study} study takes a shifr.Flow, not {flow!r}.")
-    if isinstance(flow.reaction, DuplicateKill) or flow.target.stochastic:
-        raise ArgumentError(f"The {study} study needs one exact path, and jumps or minibatches make it random.")
+    if flow.equations.jumps or flow.equations.noisy or flow.target.stochastic:
+        raise ArgumentError(f"The {study} study needs one exact path, and jumps, noise or minibatches make it random.")
 
 
-def in_double(start: Any) -> Particles:
+def in_double(start: Start) -> Particles:
     particles = as_particles(start)
     return Particles(particles.x.detach().double(), particles.v.detach(), particles.w.detach())
 
@@ -118,7 +126,7 @@ def distance(a: Particles, b: Particles) -> float:
     return float(torch.cat(parts, 1).square().mean().sqrt())
 
 
-def exact_solution(flow: Flow, start: Any, t1: float, rtol: float) -> tuple[Particles, float]:
+def exact_solution(flow: Flow, start: Start, t1: float, rtol: float) -> tuple[Particles, float]:
     """dopri8 at the tolerance, and a bound on its error: the distance to dopri5 at ten times the tolerance."""
     fine, coarse = (
         solve(flow, in_double(start), t1, varied(Torchdiffeq(name), tolerance), progress=False, gradients=False).final
@@ -127,13 +135,13 @@ def exact_solution(flow: Flow, start: Any, t1: float, rtol: float) -> tuple[Part
     return fine, distance(fine, coarse)
 
 
-def slope(x: Any, y: Any) -> float:
+def slope(x: ArrayLike, y: ArrayLike) -> float:
     """Of log y against log x, by least squares over the positive y. NaN with fewer than two."""
     x, y = np.asarray(x, float), np.asarray(y, float)
     return float(np.polyfit(np.log(x[y > 0]), np.log(y[y > 0]), 1)[0]) if (y > 0).sum() > 1 else math.nan
 
 
-def mark_failures(ax: Any, x: Any, colour: str = style.BLACK) -> None:
+def mark_failures(ax: "Axes", x: np.ndarray, colour: str = style.BLACK) -> None:
     """Crosses along the top edge."""
     if len(x):
         ax.plot(x, np.ones(len(x)), "x", color=colour, transform=ax.get_xaxis_transform(), clip_on=False)

@@ -1,22 +1,33 @@
 """The order of convergence of solvers on a flow."""
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING
 
 import pandas
 
 from shifr import style
+from shifr.arrays import ArrayLike
+from shifr.checks import Findings
 from shifr.experiments.studies import common
-from shifr.experiments.studies.common import Study
+from shifr.experiments.studies.common import Solvers, Study
 from shifr.flow import Flow
+from shifr.particles import Start
 from shifr.solvers.integration.driver import solve
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _SOLVERS = ("euler", "semi-implicit-euler", "strang", "midpoint", "heun3", "rk4")
 _FITTED = 4  # the smallest usable steps
 
 
 def order(
-    flow: Flow | dict[str, Flow], start: Any, t1: float, solvers: Any = None, dts: Any = None, rtol: float = 1e-12
+    flow: Flow | dict[str, Flow],
+    start: Start,
+    t1: float,
+    solvers: Solvers | None = None,
+    dts: ArrayLike | None = None,
+    rtol: float = 1e-12,
 ) -> Study:
     """The error at t1 against the step size, with fitted slopes.
 
@@ -31,8 +42,8 @@ def order(
     """
     flows = flow if isinstance(flow, dict) else {"flow": flow}
     dts = common.listed("dts", [t1 / (20 * 2**k) for k in range(6)] if dts is None else dts, above=0)
-    rows: list[dict[str, Any]] = []
-    findings: dict[str, Any] = {}
+    rows: list[Findings] = []
+    findings: Findings = {}
     for name, one in flows.items():
         common.require_smooth(one, "order")
         steppers = common.labelled(solvers or [s for s in _SOLVERS if one.damping is not None or s != "strang"])
@@ -53,7 +64,7 @@ def order(
     return Study("order", pandas.DataFrame(rows), findings, _draw)
 
 
-def _draw(study: Study) -> Any:
+def _draw(study: Study) -> "Figure":
     figure, (axes,) = style.panels(1, len(study.findings), 5.0, 4.4, sharey=True)
     for ax, (name, found) in zip(axes, study.findings.items(), strict=True):
         table = study.table[study.table.flow == name]

@@ -1,25 +1,33 @@
 """Energy along a run, and the paper's claim that reweighting adds the dissipation λ Var(U)."""
 
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas
 import torch
 
 from shifr import checks, style
-from shifr.arrays import row_dot
+from shifr.arrays import row_dot, to_tensor
+from shifr.equations import Terms
+from shifr.errors import ArgumentError
 from shifr.experiments.studies import common
 from shifr.experiments.studies.common import Study
-from shifr.flow import Flow, Terms
+from shifr.flow import Flow
+from shifr.particles import Start
 from shifr.reactions import excess
-from shifr.smoothings import GFSD, KSDD
+from shifr.smoothings import GFSD, KSDD, Functional
 from shifr.solvers import Torchdiffeq
 from shifr.solvers.integration.driver import solve
+from shifr.solvers.steppers import names
+from shifr.solvers.steppers.names import Solver
 from shifr.targets.base import Density
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
-def energy(flow: Flow, start: Any, t1: float, solver: Any = None, points: int = 60) -> Study:
+
+def energy(flow: Flow, start: Start, t1: float, solver: Solver | None = None, points: int = 60) -> Study:
     """The objective F and the kinetic energy K = Σ w v·Gv/2μ, and the rates at which they are lost.
 
     F is Σ w (log ρ − log π), and for KSDD half the squared discrepancy. Rates are derivatives by autograd along
@@ -35,8 +43,10 @@ def energy(flow: Flow, start: Any, t1: float, solver: Any = None, points: int = 
         What w′ alone takes from F, and from K.
     """
     common.require_smooth(flow, "energy")
+    if isinstance(flow.smoothing, Functional) or flow.target.coefficients(t1):
+        raise ArgumentError("The energy study knows the KL divergence and the KSD, to a target that stays the same.")
     times = np.linspace(0, 1, checks.integer("points", points, 2)) ** 2 * t1
-    solver = solver or Torchdiffeq("dopri5", rtol=1e-6, atol=1e-8)
+    solver = names.resolve(solver or Torchdiffeq("dopri5", rtol=1e-6, atol=1e-8))
     solution = solve(flow, common.in_double(start), t1, solver, save_at=times, progress=False, gradients=False)
     with torch.enable_grad():
         rows = [_budget(flow, t, flow.pack(state)) for t, state in zip(solution.times, solution.states, strict=True)]
@@ -49,28 +59,29 @@ def energy(flow: Flow, start: Any, t1: float, solver: Any = None, points: int = 
     return Study("energy", table, findings, _draw)
 
 
-def _terms(flow: Flow, y: torch.Tensor) -> Terms:
-    x, v, w = flow._split(y)
-    if flow._curvature:
-        return Terms(flow, x, v, w, flow.target.evaluate(x, True))
-    log_prob, score = flow.target.evaluate(x.detach())[:2]  # the score is all that a first derivative needs
-    return Terms(flow, x, v, w, Density(log_prob + row_dot(score, x - x.detach()), score))
+def _terms(flow: Flow, t: float, y: torch.Tensor) -> Terms:
+    equations = flow.equations
+    x, v, w = map(to_tensor, equations.split(y))
+    if equations.smoothing is not None and equations.smoothing.curvature:
+        return Terms(equations, t, (x, v, w), equations.density(t, x))
+    log_prob, score, _ = equations.density(t, x.detach())  # the score is all that a first derivative needs
+    return Terms(equations, t, (x, v, w), Density(log_prob + row_dot(score, x - x.detach()), score))
 
 
 def _budget(flow: Flow, t: float, y: torch.Tensor) -> dict[str, float]:
-    now = _terms(flow, y)
-    gram, (damping, rate) = now.cloud.gram(), flow._coefficients(t)
+    now = _terms(flow, t, y)
+    gram, (damping, rate) = now.cloud.gram(), flow.equations.coefficients(t)
     own = isinstance(flow.smoothing, KSDD)
     smoothing = (KSDD if own else GFSD)(float(gram.h), gram.kernel)
     y = y.clone().requires_grad_()
-    still = _terms(dataclasses.replace(flow, smoothing=smoothing), y)
+    still = _terms(dataclasses.replace(flow, smoothing=smoothing), t, y)
     objective = (still.w * still.potential).sum() / (2 if own else 1)
     kinetic = 0 * y.sum()
-    friction = 0.0 if now.gradient is None else -(now.w @ (now.gradient * now.motion(now.v)).sum(1)).item()
+    friction = 0.0 if flow.smoothing is None else -(now.w @ (now.gradient * now.motion(now.v)).sum(1)).item()
     if flow.damping is not None:
         kinetic = still.w @ (still.v * still.motion(still.v)).sum(1) / 2
         friction = 2 * float(damping) * kinetic.item()
-    change = flow(t, y.detach()).detach()
+    change = to_tensor(flow(t, y.detach())).detach()
     by_objective, by_kinetic = (
         -change * torch.autograd.grad(part, y, retain_graph=True)[0] for part in (objective, kinetic)
     )
@@ -87,7 +98,7 @@ def _budget(flow: Flow, t: float, y: torch.Tensor) -> dict[str, float]:
     }
 
 
-def _draw(study: Study) -> Any:
+def _draw(study: Study) -> "Figure":
     table = study.table
     figure, ((left, right),) = style.panels(1, 2, 4.6, 3.6)
     left.plot(table.t, table.objective + table.kinetic, color=style.BLACK, label="F + K")

@@ -2,30 +2,36 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas
 
 from shifr import checks, style
+from shifr.arrays import ArrayLike
 from shifr.errors import ArgumentError
 from shifr.experiments.studies import common, limits
 from shifr.experiments.studies.common import Study
 from shifr.experiments.studies.work_precision import scorer
 from shifr.flow import Flow
+from shifr.particles import Start
 from shifr.reactions import DuplicateKill
 from shifr.solvers.integration.driver import solve
 from shifr.solvers.steppers import names
+from shifr.solvers.steppers.names import Solver
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 def jumps(
     flow: Flow,
-    start: Any,
+    start: Start,
     t1: float,
-    solver: Any = "semi-implicit-euler",
-    jitters: Any = (0.0, 0.001, 0.01, 0.1, 0.3),
+    solver: Solver = "semi-implicit-euler",
+    jitters: ArrayLike = (0.0, 0.001, 0.01, 0.1, 0.3),
     seeds: int = 16,
-    reference: Any = None,
+    reference: ArrayLike | None = None,
 ) -> Study:
     """Bias, variance and the effect of jitter, at the rate of the flow's reaction.
 
@@ -64,7 +70,7 @@ def jumps(
     return Study("jumps", table, findings, _draw)
 
 
-def _draw(study: Study) -> Any:
+def _draw(study: Study) -> "Figure":
     table, score = study.table, study.findings["score"]
     figure, (axes,) = style.panels(1, 3, 3.8, 3.4)
     labels = {"bias": "bias of the mean of x₁", "variance": "its variance over seeds", score: score.upper()}

@@ -1,7 +1,7 @@
 """What a particle system tends to as the number of particles grows."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,8 @@ from shifr.flow import Flow
 from shifr.kernels import RBF
 from shifr.metrics import KalmanWasserstein, Wasserstein
 from shifr.particles import Particles
-from shifr.reactions import Reweight
+from shifr.parts import is_builtin
+from shifr.reactions import DuplicateKill, Reweight
 from shifr.smoothings import GFSD, Blob
 from shifr.solvers import Torchdiffeq
 from shifr.solvers.integration.driver import solve
@@ -41,6 +42,7 @@ class Moments(NamedTuple):
 def stays_gaussian(flow: Flow) -> bool:
     """Whether the flow without smoothing keeps a Gaussian Gaussian."""
     metric = isinstance(flow.metric, Wasserstein | KalmanWasserstein) and not getattr(flow.metric, "printed", False)
+    metric &= flow.reaction is None or is_builtin(flow.reaction)
     return metric and isinstance(flow.target, Gaussian) and isinstance(flow.smoothing, Blob | GFSD)
 
 
@@ -74,7 +76,8 @@ def gaussian_limit(flow: Flow, start: Gaussian, t1: float, h: float | None = Non
             "The limit is Gaussian only for a Gaussian target and start, the Wasserstein or Kalman-Wasserstein "
             "metric, and GFSD with the RBF kernel at a fixed bandwidth (or h=0)."
         )
-    target: Any = flow.target
+    target = flow.target
+    assert isinstance(target, Gaussian)
     width = checks.number("h", fixed_bandwidth(flow) if h is None else h, least=0)
     centre, precision, mean, cov = map(arrays.to_numpy, (target.mean, target.precision, start.mean, start.cov))
     dim, ridge = flow.target.dim, getattr(flow.metric, "ridge", None)
@@ -85,7 +88,7 @@ def gaussian_limit(flow: Flow, start: Gaussian, t1: float, h: float | None = Non
         return y[:dim], y[dim : 2 * dim], *y[2 * dim :].reshape(2, dim, dim)
 
     def rates(t: float, y: np.ndarray) -> np.ndarray:
-        (m, b, sigma, slope), (damping, rate) = split(y), map(float, flow._coefficients(float(t)))
+        (m, b, sigma, slope), (damping, rate) = split(y), map(float, flow.equations.coefficients(float(t)))
         g, hessian = precision @ (m - centre), precision - np.linalg.inv(sigma + width / 2 * eye)
         if flow.damping is None:
             b, slope = -g, -hessian
@@ -94,7 +97,7 @@ def gaussian_limit(flow: Flow, start: Gaussian, t1: float, h: float | None = Non
         dm = a @ b - rate * sigma @ g
         dsigma = a @ slope @ sigma + sigma @ slope.T @ a - rate * sigma @ hessian @ sigma
         db = slope @ (dm - a @ b) - damping * b - g
-        return arrays.join(dm, db, dsigma, -slope @ a @ slope - damping * slope - hessian - coupling)
+        return np.concatenate([dm, db, dsigma, -slope @ a @ slope - damping * slope - hessian - coupling], axis=None)
 
     path = solve_ivp(rates, (0, t1), arrays.join(mean, 0 * mean, cov, 0 * cov), "DOP853", rtol=1e-11, atol=1e-13)
     if not path.success:
@@ -108,7 +111,8 @@ def gaussian_limit(flow: Flow, start: Gaussian, t1: float, h: float | None = Non
 
 def continuous(flow: Flow) -> Flow:
     """Duplicate/kill has the limit of continuous reweighting at its rate."""
-    return flow if flow.reaction is None else dataclasses.replace(flow, reaction=Reweight(flow.reaction.rate))
+    jumping = type(flow.reaction) is DuplicateKill
+    return dataclasses.replace(flow, reaction=Reweight(flow.reaction.rate)) if jumping and flow.reaction else flow
 
 
 def quadrature_limit(flow: Flow, start: Gaussian, t1: float, tolerance: float = 1e-5) -> tuple[Moments, float]:

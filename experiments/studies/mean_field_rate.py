@@ -2,22 +2,29 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas
 
 from shifr import arrays, checks, style
+from shifr.arrays import ArrayLike
+from shifr.checks import Findings
 from shifr.errors import ArgumentError
 from shifr.experiments.studies import common, limits
 from shifr.experiments.studies.common import Study
 from shifr.experiments.studies.limits import Moments
 from shifr.flow import Flow
 from shifr.reactions import DuplicateKill
+from shifr.smoothings import GFSD, KSDD, Blob
 from shifr.solvers.integration.driver import solve
 from shifr.solvers.integration.randomness import Stream, generator
 from shifr.solvers.steppers import names
+from shifr.solvers.steppers.names import Solver
 from shifr.targets import Gaussian
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _LARGER = 4  # times the largest count, for a reference run
 _SOURCES = {"particles": "particles M", "bandwidth": "bandwidth h", "time step": "step size dt"}
@@ -27,10 +34,10 @@ def mean_field(
     flow: Flow,
     start: Gaussian,
     t1: float,
-    counts: Any = (32, 64, 128, 256, 512, 1024),
+    counts: ArrayLike = (32, 64, 128, 256, 512, 1024),
     seeds: int = 32,
     sampling: str = "random",
-    solver: Any = None,
+    solver: Solver | None = None,
     unsmoothed: bool = False,
     seed: int = 0,
 ) -> Study:
@@ -58,7 +65,7 @@ def mean_field(
     stepper = names.resolve(solver or ("midpoint" if jumping else "rk4"), t1 / (120 if jumping else 30))
     common.require_fixed_steps({names.name_of(stepper): stepper}, "mean-field")
 
-    def moments(flow: Flow, count: int, index: int, sampling: str, stepper: Any) -> Moments | None:
+    def moments(flow: Flow, count: int, index: int, sampling: str, stepper: Solver) -> Moments | None:
         x0 = _draw_start(start, count, sampling, generator(seed + index, Stream.START, count))
         solution, _ = common.attempt(solve, flow, x0, t1, stepper, seed=seed + index)
         return None if solution is None else Moments.of(solution.final)
@@ -79,7 +86,7 @@ def mean_field(
     dts = [(stepper.dt or 0) * factor for factor in (2, 1, 0.5)]
     # The largest system is the stiffest, since a bandwidth rule shrinks h as M grows.
     exact = moments(smooth, counts[-1], 0, sampling, common.varied("rk4", dts[-1] / 4))
-    for dt in dts:
+    for dt in [] if flow.equations.noisy else dts:  # noise would swamp it
         found = moments(smooth, counts[-1], 0, sampling, common.varied(stepper, dt))
         rows.append(_row("time step", dt, [_gap(found, exact)]))
 
@@ -102,11 +109,11 @@ def _draw_start(start: Gaussian, count: int, sampling: str, rng: np.random.Gener
     return np.asarray(arrays.to_numpy(start.mean) + noise @ np.linalg.cholesky(arrays.to_numpy(start.cov)).T)
 
 
-def _reference(flow: Flow, start: Gaussian, t1: float, unsmoothed: bool) -> tuple[Moments | None, dict[str, Any]]:
+def _reference(flow: Flow, start: Gaussian, t1: float, unsmoothed: bool) -> tuple[Moments | None, Findings]:
     if unsmoothed or limits.is_exact(flow):
         label = "the exact Gaussian limit" + (" at h = 0" if unsmoothed else "")
         return limits.gaussian_limit(flow, start, t1, 0.0 if unsmoothed else None), {"reference": label}
-    if flow.target.dim == 1 and limits.fixed_bandwidth(flow) is not None:
+    if flow.target.dim == 1 and limits.fixed_bandwidth(flow) is not None and not flow.equations.noisy:
         limit, change = limits.quadrature_limit(flow, start, t1)
         return limit, {"reference": "a quadrature", "reference_error": change}
     return None, {}
@@ -121,7 +128,7 @@ def _spread(runs: list[Moments | None], limit: Moments | None) -> float:
     return math.sqrt(np.mean(variances) / limit.cov.trace()) if variances and limit is not None else math.nan
 
 
-def _row(source: str, value: float, errors: Any) -> dict[str, Any]:
+def _row(source: str, value: float, errors: list[float]) -> Findings:
     """The root mean square over the runs that ended, beside the number that did not."""
     good = [error for error in errors if not math.isnan(error)]
     error = math.sqrt(np.mean(np.square(good))) if good else math.nan
@@ -130,12 +137,15 @@ def _row(source: str, value: float, errors: Any) -> dict[str, Any]:
     return {"source": source, "value": value, "error": error, "runs": len(errors), "failed": failed, "status": status}
 
 
-def _bandwidth_rows(flow: Flow, start: Gaussian, t1: float) -> list[dict[str, Any]]:
+def _bandwidth_rows(flow: Flow, start: Gaussian, t1: float) -> list[Findings]:
     """The gap between the limits at h and at 0, or where that is not known at h and at h/2."""
-    h = limits.fixed_bandwidth(flow)
-    if h is None or flow.smoothing is None or not (limits.is_exact(flow) or flow.target.dim == 1):
+    h, smoothing = limits.fixed_bandwidth(flow), flow.smoothing
+    if (
+        h is None
+        or not isinstance(smoothing, Blob | GFSD | KSDD)
+        or not (limits.is_exact(flow) or flow.target.dim == 1)
+    ):
         return []
-    smoothing: Any = flow.smoothing
     widths = [h / 2**k for k in range(5 if limits.is_exact(flow) else 4)]
     flows = [dataclasses.replace(flow, smoothing=dataclasses.replace(smoothing, bandwidth=w)) for w in widths]
     found = [_reference(one, start, t1, False)[0] for one in flows]
@@ -152,7 +162,7 @@ def _bootstrap(counts: list[int], errors: np.ndarray) -> list[float]:
     return np.quantile([common.slope(counts, sample) for sample in np.transpose(samples)], [0.025, 0.975]).tolist()
 
 
-def _draw(study: Study) -> Any:
+def _draw(study: Study) -> "Figure":
     groups, found = list(study.table.groupby("source", sort=False)), study.findings
     figure, (axes,) = style.panels(1, len(groups), 3.8, 3.6)
     for ax, (source, rows) in zip(axes, groups, strict=True):

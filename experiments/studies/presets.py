@@ -1,35 +1,43 @@
 """The flow and the settings that each `shifr study` uses where the user gives none."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
+from torch import Tensor
 
 from shifr import checks
+from shifr.checks import Options
 from shifr.errors import ArgumentError
 from shifr.experiments import studies
-from shifr.experiments.runs import Run
+from shifr.experiments.runs import Cooling, Run
 from shifr.experiments.studies import Study
-from shifr.experiments.tasks import Problem, Task
+from shifr.experiments.tasks import Problem, Task, user_files
 from shifr.flow import Flow
 from shifr.metrics import KalmanWasserstein, Stein, Wasserstein
-from shifr.reactions import DuplicateKill, Reweight
-from shifr.smoothings import GFSD, KSDD, Blob
+from shifr.reactions import DuplicateKill, Reaction, Reweight
+from shifr.smoothings import GFSD, KSDD, Blob, Langevin
 from shifr.solvers.steppers import names
-from shifr.targets import Gaussian
+from shifr.solvers.steppers.names import Solver
+from shifr.targets import Annealed, Gaussian
 
+#: The values of a flag, if it was given.
+Counts = Sequence[int] | None
+Numbers = Sequence[float] | None
+Names = tuple[Solver, ...] | None
+_Value = TypeVar("_Value")
 _SEED_LIMIT = 100_000
 _METRICS = {"wasserstein": Wasserstein, "kalman-wasserstein": KalmanWasserstein, "stein": Stein}
-_SMOOTHINGS: dict[str, Any] = {"blob": Blob, "gfsd": GFSD, "ksdd": KSDD}
-_REACTIONS: dict[str, Callable[[float], Any]] = {
+_SMOOTHINGS = {"blob": Blob, "gfsd": GFSD, "ksdd": KSDD, "langevin": Langevin}
+_REACTIONS: dict[str, Callable[[float], Reaction | None]] = {
     "reweight": Reweight,
     "duplicate-kill": lambda rate: DuplicateKill(rate, jitter=0.0),
     "none": lambda rate: None,
 }
 _PARTS = {"metric": "wasserstein", "smoothing": "blob", "bandwidth": "nearest", "damping": 3.0, "inertia": 1.0}
-_PARTS |= {"reaction": "reweight", "rate": 0.1}
+_PARTS |= {"reaction": "reweight", "rate": 0.1, "kernel": "rbf"}
 
 
 @dataclass(frozen=True)
@@ -39,50 +47,66 @@ class Request:
     task: str | None
     dim: int | None
     data: str | None
-    parts: dict[str, Any]
+    parts: Options
     seed: int
     quick: bool
-    reading: dict[str, Any] = field(default_factory=dict)
+    reading: Options = field(default_factory=dict)
 
     def problem(self, task: str, dim: int | None = None) -> Problem:
         return Problem(
             self.task or task, self.dim if self.task or self.dim is not None else dim, self.data, **self.reading
         )
 
-    def flow(self, task: Task, **preferred: Any) -> Flow:
+    def flow(self, task: Task, **preferred: object) -> Flow:
         given = {name: value for name, value in self.parts.items() if value is not None}
         if task.flow is not None:
             if given:
                 raise ArgumentError(f"{self.task} is a whole Flow, so --{next(iter(given))} would not be used.")
             return task.flow
-        part: dict[str, Any] = _PARTS | preferred | given
+        part: Options = _PARTS | preferred | given
+
+        def made(kind: str, known: dict[str, Any], **settings: object) -> Any:
+            if not user_files.names_file(part[kind]):
+                return known[checks.choice(kind, part[kind], known)](*settings.values())
+            for name in settings.keys() & given.keys():
+                raise ArgumentError(f"{part[kind]} is a whole {kind}, so --{name} would not be used.")
+            return user_files.part(part[kind])
+
+        cooling = "anneal" in part and Cooling(0.0, checks.number("anneal", part["anneal"], above=0))
+        bandwidth, kernel = user_files.part(part["bandwidth"]), user_files.kernel(part["kernel"])
         return Flow(
-            task.target,
-            _METRICS[checks.choice("metric", part["metric"], _METRICS)](),
-            _SMOOTHINGS[checks.choice("smoothing", part["smoothing"], _SMOOTHINGS)](part["bandwidth"]),
+            Annealed(task.target, cooling) if cooling else task.target,
+            made("metric", _METRICS),
+            made("smoothing", _SMOOTHINGS, bandwidth=bandwidth, kernel=kernel),
             None if str(part["damping"]).casefold() == "none" else part["damping"],
             part["inertia"],
-            _REACTIONS[checks.choice("reaction", part["reaction"], _REACTIONS)](part["rate"]),
+            made("reaction", _REACTIONS, rate=part["rate"]),
         )
 
-    def start(self, task: Task, particles: Any, usual: int) -> Any:
+    def start(self, task: Task, particles: Counts, usual: int) -> Tensor:
         count = _single("particles", particles) or (16 if self.quick else usual)
         return task.start(checks.integer("particles", count, 2), checks.integer("seed", self.seed, 0))
 
-    def reference(self, task: Task) -> Any:
+    def reference(self, task: Task) -> np.ndarray | None:
         return task.reference[:500] if self.quick and task.reference is not None else task.reference
 
 
-def _single(flag: str, values: Any) -> Any:
+def _single(flag: str, values: Sequence[_Value] | None) -> _Value | None:
     if values is not None and len(values) > 1:
         raise ArgumentError(f"This study takes one value of --{flag}, not {len(values)}.")
-    return values and values[0]
+    return values[0] if values else None
 
 
-def _order(request: Request, particles: Any = None, t1: float = 4.0, solver: Any = None, dt: Any = None) -> list[Study]:
+def _order(
+    request: Request, particles: Counts = None, t1: float = 4.0, solver: Names = None, dt: Numbers = None
+) -> list[Study]:
     task = request.problem("gmm").load()
     flows = {"your flow": request.flow(task)}
-    if task.flow is None and request.parts["bandwidth"] is None:
+    if (
+        task.flow is None
+        and request.parts["bandwidth"] is None
+        and not user_files.names_file(request.parts["smoothing"])
+    ):
         h = 0.6 * task.target.dim
         flows = {f"h = {h:g}": request.flow(task, bandwidth=h), "nearest-neighbour bandwidth": request.flow(task)}
     dts = dt or ([t1 / 20, t1 / 40, t1 / 80] if request.quick else None)
@@ -91,12 +115,17 @@ def _order(request: Request, particles: Any = None, t1: float = 4.0, solver: Any
 
 
 def _stability(
-    request: Request, particles: Any = None, t1: float = 200.0, solver: Any = None, dt: Any = None, dampings: Any = None
+    request: Request,
+    particles: Counts = None,
+    t1: float = 200.0,
+    solver: Names = None,
+    dt: Numbers = None,
+    dampings: Numbers = None,
 ) -> list[Study]:
     task = request.problem("sg", 2).load()
     flow, start = (request.flow(task, bandwidth="nearest" if request.task else 0.5), request.start(task, particles, 32))
     if request.quick and flow.damping is not None:
-        solver, dampings = solver or ["euler", "semi-implicit-euler"], dampings or [1.0, 3.0]
+        solver, dampings = solver or ("euler", "semi-implicit-euler"), dampings or [1.0, 3.0]
     return [
         studies.stability(flow, start, t1, solver, dt, dampings, 200 if request.quick else 1000),
         studies.energy(flow, start, t1 / 20, points=20 if request.quick else 60),
@@ -105,25 +134,23 @@ def _stability(
 
 def _work(
     request: Request,
-    particles: Any = None,
+    particles: Counts = None,
     t1: float = 20.0,
-    solver: Any = None,
-    dt: Any = None,
-    method: Any = ("BLOB", "WAIG-BLOB", "DPVI-CA-BLOB", "WGAD-DK-BLOB", "WGAD-CA-BLOB", "SVGD"),
+    solver: Names = None,
+    dt: Numbers = None,
+    method: Sequence[str] = ("BLOB", "WAIG-BLOB", "DPVI-CA-BLOB", "WGAD-DK-BLOB", "WGAD-CA-BLOB", "SVGD"),
     seeds: int | None = None,
 ) -> list[Study]:
     problem, quick = request.problem("gmm"), request.quick
     task = problem.load()
     start, reference = request.start(task, particles, 128), request.reference(task)
-    sizes: dict[str, Any] = (
-        {"dts": dt or [t1 / 50, t1 / 100, t1 / 200], "rtols": (1e-1, 1e-2, 1e-3)} if quick else {"dts": dt}
-    )
+    sizes: Options = {"dts": dt or [t1 / 50, t1 / 100, t1 / 200], "rtols": (1e-1, 1e-2, 1e-3)} if quick else {"dts": dt}
     results = [studies.work(request.flow(task), start, t1, solver, reference=reference, **sizes)]
     if task.flow is None:
         methods = {run.method: run.options for run in (Run.of(problem, name, len(start)) for name in method)}
         repeats = (2 if quick else 5) if seeds is None else seeds
 
-        def starts(seed: int) -> Any:
+        def starts(seed: int) -> Tensor:
             return task.start(len(start), request.seed + seed)
 
         results.append(studies.race(task.target, starts, methods, 300 if quick else 5000, repeats, reference))
@@ -132,10 +159,10 @@ def _work(
 
 def _mean_field(
     request: Request,
-    particles: Any = None,
+    particles: Counts = None,
     t1: float = 3.0,
-    solver: Any = None,
-    dt: Any = None,
+    solver: Names = None,
+    dt: Numbers = None,
     sampling: str = "random",
     unsmoothed: bool = False,
     seeds: int | None = None,
@@ -165,10 +192,10 @@ def _identity(dim: int) -> np.ndarray:
 
 def _jumps(
     request: Request,
-    particles: Any = None,
+    particles: Counts = None,
     t1: float = 40.0,
-    solver: Any = None,
-    jitter: Any = None,
+    solver: Names = None,
+    jitter: Numbers = None,
     seeds: int | None = None,
 ) -> list[Study]:
     task, quick = request.problem("gmm").load(), request.quick
@@ -188,13 +215,15 @@ STUDIES: dict[str, Callable[..., list[Study]]] = {
 }
 
 
-def run(name: str, request: Request, settings: dict[str, Any]) -> list[Study]:
+def run(name: str, request: Request, settings: Options) -> list[Study]:
     """`settings` are named as the flags are, and None where not given."""
     given = {flag: value for flag, value in settings.items() if value is not None}
     for flag in given.keys() - inspect.signature(STUDIES[name]).parameters.keys():
         raise ArgumentError(f"The {name} study does not use --{flag}. Leave it out.")
     if given.get("seeds", 0) > _SEED_LIMIT:
         raise ArgumentError(f"--seeds {given['seeds']:,} is past the limit of {_SEED_LIMIT:,}.")
+    if "solver" in given:
+        given["solver"] = tuple(map(user_files.part, given["solver"]))
     if "t1" in given:
         checks.number("t1", given["t1"], above=0)
     return STUDIES[name](request, **given)

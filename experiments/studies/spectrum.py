@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -14,7 +14,9 @@ from shifr.experiments.studies import common
 from shifr.flow import Flow
 from shifr.particles import Particles
 from shifr.reactions import Reweight
+from shifr.smoothings import Smoothing
 from shifr.solvers.integration.driver import solve
+from shifr.solvers.steppers.names import Solver
 from shifr.targets import Gaussian
 
 _AMPLITUDE = 1e-5
@@ -59,16 +61,16 @@ def _largest_eigenvalue(flow: Flow, t: float, y: np.ndarray, block: slice, scale
 
 
 @dataclasses.dataclass(frozen=True)
-class _Uncoupled:
+class _Uncoupled(Smoothing):
     """U = log w − log π: each particle is an oscillator, and each weight relaxes at the rate λ."""
 
-    takes_numpy: ClassVar[bool] = True
+    takes_numpy = True
 
-    def variation(self, cloud: Cloud) -> tuple[Any, Any]:
+    def variation(self, cloud: Cloud) -> tuple[arrays.Array, arrays.Array]:
         return arrays.library(cloud.w).log(cloud.w), -cloud.density.score
 
 
-def predicted_step(solver: Any, found: Spectrum, damping: float | None, longest: float) -> float:
+def predicted_step(solver: Solver, found: Spectrum, damping: float | None, longest: float) -> float:
     """Where the solver first amplifies the stiffest mode, the softest one or the weights; inf past `longest`.
 
     One step on a linear model of those modes gives the amplification, so any one-step solver will do.

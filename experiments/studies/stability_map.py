@@ -3,26 +3,39 @@
 import dataclasses
 import functools
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas
 import torch
 
 from shifr import checks, style
+from shifr.arrays import ArrayLike
 from shifr.errors import ArgumentError
 from shifr.experiments.studies import common, spectrum
-from shifr.experiments.studies.common import Study
+from shifr.experiments.studies.common import Solvers, Study
 from shifr.flow import Flow
-from shifr.particles import Particles
+from shifr.particles import Particles, Start
+from shifr.reactions import Reweight
 from shifr.solvers import Torchdiffeq
 from shifr.solvers.integration.driver import solve
+from shifr.solvers.steppers.names import Solver
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _MARKS = {"settles": (style.SKY, "o"), "oscillates": (style.ORANGE, "s"), "diverges": (style.WINE, "x")}
 
 
 def stability(
-    flow: Flow, start: Any, t1: float, solvers: Any = None, dts: Any = None, dampings: Any = None, steps: int = 1000
+    flow: Flow,
+    start: Start,
+    t1: float,
+    solvers: Solvers | None = None,
+    dts: ArrayLike | None = None,
+    dampings: ArrayLike | None = None,
+    steps: int = 1000,
 ) -> Study:
     """Whether a small disturbance of the flow's resting state settles, oscillates or diverges.
 
@@ -42,8 +55,8 @@ def stability(
     common.require_fixed_steps(steppers, "stability")
     settler = Torchdiffeq("bosh3", rtol=1e-4, atol=1e-7)
     rest = solve(flow, common.in_double(start), t1, settler, progress=False, gradients=False).final
-    if flow.reaction is not None:  # a schedule stays at its last value
-        flow = dataclasses.replace(flow, reaction=type(flow.reaction)(flow._coefficients(t1)[1]))
+    if type(flow.reaction) is Reweight:  # a schedule stays at its last value
+        flow = dataclasses.replace(flow, reaction=Reweight(flow.equations.coefficients(t1)[1]))
     found = spectrum.spectrum(flow, rest, t1)
     rate = math.sqrt(found.stiffness) if second_order else found.stiffness
     dts = common.listed("dts", np.geomspace(0.06, 4, 10) / rate if dts is None else dts, above=0)
@@ -70,7 +83,7 @@ def _rates(flow: Flow, state: Particles) -> torch.Tensor:
         return torch.as_tensor(flow(0.0, flow.pack(state)))
 
 
-def _fate(flow: Flow, start: Particles, solver: Any, steps: int, dt: float) -> str:
+def _fate(flow: Flow, start: Particles, solver: Solver, steps: int, dt: float) -> str:
     """Judged by how much the rates change within one step, which a slow drift of the resting state does not do."""
     times = dt * (np.rint(np.linspace(0, steps - 1, 41))[:, None] + [0, 1]).ravel()
     solution, _ = common.attempt(solve, flow, start, times[-1], common.varied(solver, dt), save_at=times)
@@ -83,7 +96,7 @@ def _fate(flow: Flow, start: Particles, solver: Any, steps: int, dt: float) -> s
     return "settles" if fading else "oscillates"
 
 
-def _observed(fate: Any, dts: list[float], fates: list[str]) -> float:
+def _observed(fate: Callable[[float], str], dts: list[float], fates: list[str]) -> float:
     """The limit below the first step that does not settle: inf if all do, NaN if the smallest does not."""
     first = next((k for k, status in enumerate(fates) if status != "settles"), None)
     if not first:
@@ -91,7 +104,7 @@ def _observed(fate: Any, dts: list[float], fates: list[str]) -> float:
     return spectrum.bisect(lambda dt: fate(dt) == "settles", dts[first - 1], dts[first], 4)
 
 
-def _draw(study: Study) -> Any:
+def _draw(study: Study) -> "Figure":
     groups, limits = (list(study.table.groupby("solver", sort=False)), pandas.DataFrame(study.findings["limits"]))
     figure, (axes,) = style.panels(1, len(groups), 3.7, 3.7, sharey=True)
     for ax, (label, rows) in zip(axes, groups, strict=True):

@@ -2,25 +2,30 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas
 
 from shifr import checks, style
+from shifr.arrays import ArrayLike
+from shifr.checks import Options
 from shifr.diagnostics import ksd, w2
 from shifr.experiments.studies import common
-from shifr.experiments.studies.common import Study
+from shifr.experiments.studies.common import Solvers, Study
 from shifr.flow import Flow
-from shifr.particles import Particles
+from shifr.particles import Particles, Start
 from shifr.solvers.integration.driver import solve
 from shifr.solvers.methods import gad_pvi
 from shifr.targets.base import Target
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 _SOLVERS = ("euler", "semi-implicit-euler", "strang", "rk4", "bosh3", "dopri5")
 
 
-def scorer(target: Target, reference: Any) -> tuple[str, Callable[[Particles], float]]:
+def scorer(target: Target, reference: ArrayLike | None) -> tuple[str, Callable[[Particles], float]]:
     """W2 to the reference draws, or without them the KSD."""
     if reference is None:
         return "ksd", lambda particles: ksd(particles, target)
@@ -29,12 +34,12 @@ def scorer(target: Target, reference: Any) -> tuple[str, Callable[[Particles], f
 
 def work(
     flow: Flow,
-    start: Any,
+    start: Start,
     t1: float,
-    solvers: Any = None,
-    dts: Any = None,
-    rtols: Any = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6),
-    reference: Any = None,
+    solvers: Solvers | None = None,
+    dts: ArrayLike | None = None,
+    rtols: ArrayLike = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6),
+    reference: ArrayLike | None = None,
 ) -> Study:
     """The error at t1, and W2 to the `reference` draws, against evaluations and seconds.
 
@@ -62,7 +67,7 @@ def work(
     return Study("work", pandas.DataFrame(rows), findings, _draw_work)
 
 
-def _draw_work(study: Study) -> Any:
+def _draw_work(study: Study) -> "Figure":
     score = study.findings["score"]
     figure, axes = style.panels(2, 2, 4.6, 3.3, sharex="col", sharey="row")
     for row, measure, floor in zip(axes, ("error", score), ("reference_error", "exact"), strict=True):
@@ -82,11 +87,11 @@ def _draw_work(study: Study) -> Any:
 
 def race(
     target: Target,
-    start: Callable[[int], Any],
-    methods: dict[str, dict[str, Any]],
+    start: Callable[[int], Start],
+    methods: dict[str, Options],
     steps: int,
     seeds: int = 5,
-    reference: Any = None,
+    reference: ArrayLike | None = None,
 ) -> Study:
     """W2 against iterations and seconds for named methods, with bands over seeds.
 
@@ -115,7 +120,7 @@ def race(
     return Study("race", table, {"score": name, "final": ends}, _draw_race)
 
 
-def _draw_race(study: Study) -> Any:
+def _draw_race(study: Study) -> "Figure":
     score = study.findings["score"]
     figure, (axes,) = style.panels(1, 2, 4.6, 3.6, sharey=True)
     for method, rows in study.table.groupby("method", sort=False):

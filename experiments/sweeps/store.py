@@ -5,8 +5,9 @@ import json
 import math
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+from shifr.checks import Findings
 from shifr.errors import ArgumentError
 from shifr.experiments.output import reports
 from shifr.experiments.runs import Run
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
 VERSION = 1
 _SCORES = ("w2", "rmse", "nll", "ksd", "ess", "iteration", "evaluations")
 #: `settings`, `status` ("ok" or "failed"), and `results` or `error`.
-Cell = dict[str, Any]
+Cell = Findings
 
 
 def key(run: Run) -> str:

@@ -9,6 +9,17 @@ from shifr.experiments.tasks.problems import (
     ProcessTask,
     Readings,
     Task,
+    read_once,
 )
 
-__all__ = ["COLUMN_LISTS", "FIELDS", "SETTINGS", "NetworkTask", "Problem", "ProcessTask", "Readings", "Task"]
+__all__ = [
+    "COLUMN_LISTS",
+    "FIELDS",
+    "SETTINGS",
+    "NetworkTask",
+    "Problem",
+    "ProcessTask",
+    "Readings",
+    "Task",
+    "read_once",
+]

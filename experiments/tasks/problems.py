@@ -4,12 +4,12 @@ import dataclasses
 import functools
 import math
 from dataclasses import InitVar, dataclass
-from typing import Any
 
 import numpy as np
 import torch
 
 from shifr import arrays, checks
+from shifr.checks import Findings
 from shifr.diagnostics import ksd, w2
 from shifr.errors import ArgumentError
 from shifr.experiments.snapshots import Snapshot
@@ -37,6 +37,14 @@ FIELDS = {
 }
 #: For each file or data set that has been read, the data set's name if it is one, and the bytes.
 Readings = dict[str, tuple[str | None, Snapshot | None]]
+
+
+def read_once(spec: str, read: Readings) -> Snapshot:
+    """The file of FILE.py:NAME."""
+    source = spec.rpartition(":")[0]
+    file = read[source][1] if source in read else None
+    read[source] = None, (file := file or Snapshot.of(user_files.locate(spec)))
+    return file
 
 
 @dataclass(frozen=True)
@@ -104,7 +112,7 @@ class Problem:
         name = datasets.named(self.data)
         return name, Snapshot.of(self.data if name is None else datasets.locate(name))
 
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> Findings:
         """Those that were given, as JSON holds them."""
         given = {name: getattr(self, name) for name in SETTINGS if getattr(self, name) is not None}
         return {name: list(value) if isinstance(value, tuple) else value for name, value in given.items()}
@@ -130,7 +138,9 @@ class Task:
     #: How many evenly spaced states `choose` wants to see.
     candidates = 1
 
-    def __init__(self, target: Target, tuned_as: str = "gmm", centre: Any = 0.0, variance: float = 1.0) -> None:
+    def __init__(
+        self, target: Target, tuned_as: str = "gmm", centre: np.ndarray | float = 0.0, variance: float = 1.0
+    ) -> None:
         self.target, self.tuned_as, self.centre, self.variance = target, tuned_as, centre, variance
         self.step_scale = 1.0
         self.flow: Flow | None = None
@@ -176,6 +186,7 @@ class ProcessTask(Task):
     """The paper starts at φ₂ = −10 for inputs that span 330. Other inputs get the same length scale for theirs."""
 
     target: GaussianProcess
+    centre: np.ndarray
 
     def __init__(self, table: Table, reference: str | None) -> None:
         if len(table.y) > GAUSSIAN_PROCESS_LIMIT:

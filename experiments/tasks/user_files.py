@@ -1,9 +1,11 @@
-"""A target or a flow from the user's own Python file."""
+"""A target, a flow or a part of one from the user's own Python file."""
 
 import contextlib
+import functools
 import inspect
 import sys
 import types
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +13,10 @@ from shifr import checks
 from shifr.errors import ArgumentError, ShifrError
 from shifr.experiments.snapshots import Snapshot
 from shifr.flow import Flow
+from shifr.kernels import IMQ, RBF, Kernel
 from shifr.targets.base import Target
+
+_KERNELS = {"rbf": RBF(), "imq": IMQ()}
 
 
 def split(spec: str) -> tuple[Path, str]:
@@ -28,24 +33,49 @@ def locate(spec: str) -> Path:
     return path
 
 
-def load(file: Snapshot, spec: str, dim: int | None) -> Target | Flow:
-    """FILE.py:NAME is a Target, a Flow, a function that returns one, or a batched log density with `dim`."""
-    path, name = split(spec)
+def names_file(value: object) -> bool:
+    return isinstance(value, str) and ".py" in value
+
+
+@functools.lru_cache(maxsize=16)
+def _module(file: Snapshot) -> types.ModuleType:
+    path = Path(file.name)
     module = types.ModuleType(f"_shifr_user_{path.stem}")
     module.__file__, sys.modules[module.__name__] = str(Path(file.folder, path.name)), module
     if file.folder not in sys.path:
         sys.path.append(file.folder)  # for the file's own imports
+    exec(compile(file.contents, path, "exec"), vars(module))
+    return module
+
+
+def find(file: Snapshot, spec: str) -> Any:
+    """The object that FILE.py:NAME names. A class or a function that needs no arguments is called."""
+    path, name = split(spec)
     try:
         with contextlib.redirect_stdout(sys.stderr):  # standard output may be JSON
-            exec(compile(file.contents, path, "exec"), vars(module))
-            checks.keys(f"name in {path}:", [name], [known for known in vars(module) if not known.startswith("__")])
-            found = vars(module)[name]
-            if callable(found) and not isinstance(found, Flow) and _takes_nothing(found):
-                found = found()
+            known = vars(_module(file))
+            checks.keys(f"name in {path}:", [name], [other for other in known if not other.startswith("__")])
+            found = known[name]
+            return found() if callable(found) and not isinstance(found, Flow) and _takes_nothing(found) else found
     except ShifrError:
         raise
     except (Exception, SystemExit) as error:
         raise ArgumentError(f"{path} failed: {type(error).__name__}: {error}") from error
+
+
+def part(value: Any, file: Snapshot | None = None) -> Any:
+    """A setting as it is, or what it names in a file."""
+    return find(file or Snapshot.of(locate(value)), value) if names_file(value) else value
+
+
+def kernel(value: object, file: Snapshot | None = None) -> Kernel:
+    found: Kernel = part(value, file) if names_file(value) else _KERNELS[checks.choice("kernel", value, _KERNELS)]
+    return found
+
+
+def load(file: Snapshot, spec: str, dim: int | None) -> Target | Flow:
+    """FILE.py:NAME is a Target, a Flow, a function that returns one, or a batched log density with `dim`."""
+    found = find(file, spec)
     if isinstance(found, Target | Flow):
         own = found.dim if isinstance(found, Target) else found.target.dim
         if dim not in (None, own):
@@ -58,7 +88,7 @@ def load(file: Snapshot, spec: str, dim: int | None) -> Target | Flow:
     return Target(found, dim)
 
 
-def _takes_nothing(function: Any) -> bool:
+def _takes_nothing(function: Callable[..., object]) -> bool:
     try:
         signature = inspect.signature(function)
         signature.bind()

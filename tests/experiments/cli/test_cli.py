@@ -152,3 +152,36 @@ def test_the_benchmarks_peers_compute_what_we_do():
     np.testing.assert_allclose(suite._ours("SVGD", target, x0, 20, eta_pos=0.1)(), svgd(), atol=1e-10)
     with pytest.raises(shifr.ShifrError, match="differ"):
         suite._difference(ours, svgd, 1e-8)
+
+
+PARTS = """
+import shifr
+class Cauchy:
+    def profile(self, q):
+        return 1 / (1 + q)
+def wide(cloud):
+    return 1 + cloud.t
+def stepper(dt):
+    return shifr.solvers.Strang(dt)
+spring = shifr.Functional(lambda x, w: w @ x.square().sum(1))
+flow = shifr.Flow(shifr.targets.GaussianMixture(2), smoothing=spring)
+"""
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "run gmm --dim 2 --method BDLS --bandwidth silverman --kernel imq --anneal 0.5",
+        "run gmm --dim 2 --kernel p.py:Cauchy --bandwidth p.py:wide --solver p.py:stepper",
+        "run p.py:flow --dt 0.1 --solver rk4",
+        "study order --dim 2 --smoothing p.py:spring --anneal 2 --solver p.py:stepper --quick",
+        "study mean-field --smoothing langevin --reaction none --seeds 2 --quick",
+        "sweep g.toml --workers 1",
+    ],
+)
+def test_every_kind_of_part_reaches_the_command_line(cli, tmp_path, line):
+    (tmp_path / "p.py").write_text(PARTS)
+    grid = ['task = "sg"', 'methods = ["ULD", "ALDI", "SVGD"]', 'kernel = ["imq", "p.py:Cauchy"]', "steps = 3"]
+    (tmp_path / "g.toml").write_text("\n".join([*grid, "particles = 8"]))
+    status, out, err = cli(*line.split(), *(["--steps", 5, "--particles", 8] if line.startswith("run") else []))
+    assert (status, err) == (0, "") and "rote" in out
