@@ -1,0 +1,137 @@
+"""From LLVM's assembly to the address of machine code, with a cache on disk.
+
+An entry is named by a hash of the assembly, the processor and LLVM's version, so none is ever stale.
+"""
+
+import contextlib
+import ctypes
+import functools
+import hashlib
+import os
+import sys
+import threading
+import time
+import uuid
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from llvmlite import binding
+
+from shifr.codegen.llvm import Function, Type
+
+_NOTICE_LINES = 8000  # of assembly, which take about a second
+_lock = threading.Lock()
+
+
+def _renew_lock() -> None:
+    global _lock
+    _lock = threading.Lock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_renew_lock)
+
+
+@functools.cache
+def processor() -> tuple[str, str]:
+    """Its name and its features. numba's environment variables can name another."""
+    name = os.environ.get("NUMBA_CPU_NAME")
+    features = os.environ.get("NUMBA_CPU_FEATURES", "" if name == "generic" else None)
+    if features is None:
+        features = ""
+        with contextlib.suppress(RuntimeError):
+            features = binding.get_host_cpu_features().flatten()
+    return name or binding.get_host_cpu_name(), features
+
+
+@functools.cache
+def lanes_of(dtype: np.dtype) -> Type:
+    """A block of particles. It fills two registers, which hides the latency of a chain of operations."""
+    size = 128 if "+avx512f" in processor()[1] else 64
+    return Type("double" if dtype == np.float64 else "float", min(16, size // dtype.itemsize))
+
+
+def aligned(size: int) -> np.ndarray:
+    """So many zero bytes, from the start of a cache line."""
+    memory = np.zeros(size + 64, np.uint8)
+    return memory[-memory.ctypes.data % 64 :][:size]
+
+
+def _target_machine() -> binding.TargetMachine:
+    binding.initialize_native_target()
+    binding.initialize_native_asmprinter()
+    target, (name, features) = binding.Target.from_triple(binding.get_process_triple()), processor()
+    relocation = "static" if target.name.startswith("x86") else "default"
+    return target.create_target_machine(name, features, 2, relocation, "jitdefault", jit=True)
+
+
+class _Compiler(NamedTuple):
+    machine: binding.TargetMachine
+    engine: binding.ExecutionEngine
+    loaded: dict[str, int]
+
+
+@functools.cache
+def _compiler() -> _Compiler:
+    machine = _target_machine()
+    return _Compiler(machine, binding.create_mcjit_compiler(binding.parse_assembly(""), _target_machine()), {})
+
+
+def _folder() -> Path:
+    chosen = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("SHIFR_CACHE")
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    return Path(chosen or Path(home, "shifr"), "code")
+
+
+def address_of(function: Function) -> int:
+    text = function.text()
+    key = repr((binding.llvm_version_info, binding.get_process_triple(), processor()))
+    name = "shifr_" + hashlib.sha256((key + text).encode()).hexdigest()[:32]
+    with _lock:
+        compiler = _compiler()
+        if name not in compiler.loaded:
+            path = _folder() / f"{name}.o"
+            code = _read(path) or _write(path, _compile(text.replace("@NAME", f"@{name}"), compiler.machine))
+            compiler.engine.add_object_file(binding.ObjectFileRef.from_data(code))
+            compiler.engine.finalize_object()
+            compiler.loaded[name] = compiler.engine.get_function_address(name)
+        return compiler.loaded[name]
+
+
+def caller(address: int, arguments: int) -> Callable[..., None]:
+    """The function at the address. It runs without Python's lock."""
+    return ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * arguments)(address)
+
+
+def _compile(text: str, machine: binding.TargetMachine) -> bytes:
+    slow = text.count("\n") > _NOTICE_LINES and sys.stderr is not None and sys.stderr.isatty()
+    began = time.perf_counter()
+    if slow:
+        print("compiling, once for this kind of run…", end="", file=sys.stderr, flush=True)
+    module = binding.parse_assembly(text, binding.create_context())
+    module.triple, module.data_layout = binding.get_process_triple(), str(machine.target_data)
+    module.verify()
+    code: bytes = machine.emit_object(module)
+    if slow:
+        print(f" {time.perf_counter() - began:.1f} s", file=sys.stderr)
+    return code
+
+
+def _read(path: Path) -> bytes | None:
+    with contextlib.suppress(OSError):
+        contents = path.read_bytes()
+        if hashlib.sha256(contents[32:]).digest() == contents[:32]:
+            return contents[32:]
+    return None
+
+
+def _write(path: Path, code: bytes) -> bytes:
+    """Where that fails, the next process compiles again."""
+    with contextlib.suppress(OSError):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        temporary = path.with_suffix(f".{uuid.uuid4().hex}.part")
+        temporary.write_bytes(hashlib.sha256(code).digest() + code)
+        os.replace(temporary, path)
+    return code

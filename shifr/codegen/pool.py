@@ -1,0 +1,117 @@
+"""Threads for generated code. `torch.set_num_threads` sets their number.
+
+Helpers are Python threads that wait inside machine code, so a step can share out a few microseconds of work. The
+caller takes tasks too, and never waits for a helper that has not come. Which thread runs a task changes no result.
+"""
+
+import contextlib
+import functools
+import os
+import threading
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import torch
+
+from shifr.codegen import machine
+from shifr.codegen.llvm import INT, Function, Value, Variable
+
+#: The byte offsets of what the threads share. The counters have a cache line each.
+_TASK, _ARGUMENTS, _HELPERS, _WAITING, _DONE = 0, 8, 16, 64, 128
+_PATIENCE = 1_000_000  # looks for a task before a helper goes to sleep, about a millisecond
+_MOST = 32
+
+
+def _take_tasks(code: Function, pool: Value, thread: Value | int) -> Value:
+    """Run tasks until none is waiting. Returns how many there were to be seen."""
+    seen = Variable(code.cast(0, INT))
+    with code.repeat([seen]) as go_on:
+        waiting = code.emit(f"load atomic i64, {code.pointer(pool + _WAITING, INT)} acquire, align 8", INT)
+        go_on(waiting > 0)
+        index, seen.value = waiting - 1, seen.value + 1
+        swap = code.emit(f"cmpxchg {code.pointer(pool + _WAITING, INT)}, {waiting}, {index} acq_rel acquire", INT)
+        with code.when(code.emit(f"extractvalue {{i64, i1}} {swap.text}, 1", (index > 0).type)):
+            code.call(code.load(pool + _TASK), code.load(pool + _ARGUMENTS), index, thread)
+            code.emit(f"atomicrmw add {code.pointer(pool + _DONE, INT)}, i64 1 release", INT)
+    return seen.value
+
+
+@functools.cache
+def dispatcher() -> int:
+    """(pool, task, arguments, count): calls task(arguments, index, thread) for each index. A pool of 0 is none."""
+    code = Function(4)
+    pool, task, arguments, count = code.arguments
+    with code.when(pool.equals(0) | (count < 2)), code.loop(0, count) as index:
+        code.call(task, arguments, index, 0)
+    with code.when(pool.differs(0) & (count > 1)):
+        code.store(pool + _TASK, task)
+        code.store(pool + _ARGUMENTS, arguments)
+        code.store(pool + _DONE, code.cast(0, INT))
+        code.statement(f"store atomic {count}, {code.pointer(pool + _WAITING, INT)} release, align 8")
+        _take_tasks(code, pool, 0)
+        with code.repeat() as go_on:
+            go_on(code.emit(f"load atomic i64, {code.pointer(pool + _DONE, INT)} acquire, align 8", INT) < count)
+    return machine.address_of(code)
+
+
+@functools.cache
+def _server() -> int:
+    code = Function(2)
+    pool, thread = code.arguments
+    idle = Variable(code.cast(0, INT))
+    with code.repeat([idle]) as go_on:
+        wanted = code.emit(f"load atomic i64, {code.pointer(pool + _HELPERS, INT)} acquire, align 8", INT)
+        go_on((idle.value < _PATIENCE) & (thread <= wanted))
+        idle.value = code.select(_take_tasks(code, pool, thread) > 0, 0, idle.value + 1)
+    return machine.address_of(code)
+
+
+def size() -> int:
+    """The most threads that can be in a task at once."""
+    return min(_MOST, os.cpu_count() or 1)
+
+
+class Pool:
+    def __init__(self) -> None:
+        self._shared = machine.aligned(192).view(np.int64)
+        self._lock = threading.Lock()
+        self._alarms: list[threading.Event] = []
+
+    @contextlib.contextmanager
+    def borrowed(self, wanted: bool) -> Iterator[int]:
+        """The pool's address, or 0 if it is not wanted or is in use."""
+        helpers = min(torch.get_num_threads(), size()) - 1 if wanted else 0
+        if not (helpers and self._lock.acquire(False)):
+            yield 0
+            return
+        try:
+            while len(self._alarms) < helpers:
+                self._alarms.append(threading.Event())
+                serve = machine.caller(_server(), 2)
+                threading.Thread(target=self._help, args=[serve, len(self._alarms)], daemon=True).start()
+            self._shared[_HELPERS // 8] = helpers
+            self.wake()
+            yield self._shared.ctypes.data
+        finally:
+            self._shared[_HELPERS // 8] = 0  # or they would spin while torch's threads work
+            self._lock.release()
+
+    def wake(self) -> None:
+        for alarm in self._alarms[: self._shared[_HELPERS // 8]]:
+            alarm.set()
+
+    def _help(self, serve: Callable[..., None], thread: int) -> None:
+        alarm = self._alarms[thread - 1]
+        while alarm.wait():
+            alarm.clear()
+            serve(self._shared.ctypes.data, thread)
+
+
+@functools.cache
+def _pool_of(process: int) -> Pool:
+    return Pool()
+
+
+def current() -> Pool:
+    """A fork has none of its parent's threads, and makes its own."""
+    return _pool_of(os.getpid())
