@@ -1,41 +1,8 @@
-"""Log densities and scores of the small built-in targets."""
-
-import math
+"""The polynomial patches of the Gaussian process."""
 
 import numpy as np
 
-from shifr.compiled.jit import jit
 from shifr.compiled.lanes import routine
-
-
-@jit(error_model="numpy", fastmath={"reassoc", "contract"})  # NaN is kept
-def mixture(x: np.ndarray, means: np.ndarray, log_weights: np.ndarray) -> tuple[np.ndarray, ...]:
-    """log π, the score and the responsibilities (M, components) of unit Gaussians around `means`."""
-    count, dim = x.shape
-    log_prob, score, shares = (np.empty(count, x.dtype), np.empty_like(x), np.empty((count, len(means)), x.dtype))
-    for i in range(count):
-        best = 0
-        for c in range(len(means)):
-            square = x.dtype.type(0)
-            for k in range(dim):
-                gap = x[i, k] - means[c, k]
-                square += gap * gap
-            shares[i, c] = log_weights[c] - 0.5 * square
-            if shares[i, c] > shares[i, best]:
-                best = c
-        peak, total = shares[i, best], 0.0
-        for c in range(len(means)):
-            shares[i, c] = 1.0 if c == best else math.exp(shares[i, c] - peak)
-            total += shares[i, c]
-        log_prob[i] = peak + math.log(total)
-        for k in range(dim):
-            score[i, k] = 0
-        for c in range(len(means)):
-            shares[i, c] /= total
-            share = shares[i, c]
-            for k in range(dim):
-                score[i, k] += share * (means[c, k] - x[i, k])
-    return log_prob, score, shares
 
 
 @routine

@@ -19,8 +19,7 @@ import llvmlite
 import numba
 from numba.core import caching, serialize
 
-#: False under NUMBA_DISABLE_JIT=1. The loops cannot run as plain Python, so torch then does their work.
-ENABLED = not numba.config.DISABLE_JIT
+from shifr.codegen import ENABLED
 
 
 @functools.cache

@@ -7,7 +7,6 @@ arithmetic is plain IEEE with explicit fused multiply-adds: there is no fast-mat
 A *panel* is a C-contiguous array of shape (rows, lanes); `load` and `store` move one row of it.
 """
 
-import math
 import operator
 from collections.abc import Callable, Sequence
 
@@ -109,11 +108,6 @@ def fma(_: object, a: types.Type, b: types.Type, c: types.Type) -> Intrinsic:
 
 
 @intrinsic
-def sqrt(_: object, a: types.Type) -> Intrinsic:
-    return _lanewise(_llvm("sqrt"), a)
-
-
-@intrinsic
 def if_less(_: object, a: types.Type, b: types.Type, then: types.Type, otherwise: types.Type) -> Intrinsic:
     """`then` where a < b, and `otherwise` elsewhere, which includes a NaN."""
 
@@ -123,42 +117,6 @@ def if_less(_: object, a: types.Type, b: types.Type, then: types.Type, otherwise
         return builder.select(builder.fcmp_ordered("<", a, b), then, otherwise)
 
     return _lanewise(emit, a, b, then, otherwise)
-
-
-def _emit_exp2(builder: ir.IRBuilder, kind: Lanes, t: ir.Value) -> ir.Value:
-    """2^t = 2^n 2^r, for the integer n nearest to t and a polynomial in r."""
-    mantissa, bias, degree, cutoff = (52, 1023, 11, -700) if kind.bits == 64 else (23, 127, 6, -90)
-    integers = ir.VectorType(ir.IntType(kind.bits), kind.count)
-
-    def constant(value: float) -> ir.Value:
-        return ir.Constant(kind.vector, [float(value)] * kind.count)
-
-    rounder = constant(1.5 * 2.0**mantissa + bias)  # adding it leaves n + bias in the lowest bits
-    rounded = builder.fadd(t, rounder)
-    r = builder.fsub(t, builder.fsub(rounded, rounder))
-    value = constant(0.0)
-    for k, coefficient in enumerate(reversed(_exp2_polynomial(degree))):
-        value = _llvm("fmuladd")(builder, kind, value, r, constant(coefficient)) if k else constant(coefficient)
-    power = builder.shl(builder.bitcast(rounded, integers), ir.Constant(integers, [mantissa] * kind.count))
-    value = builder.fmul(value, builder.bitcast(power, kind.vector))
-    # Zero well before underflow: products of subnormal numbers are slow on many processors.
-    return builder.select(builder.fcmp_ordered("<", t, constant(cutoff)), constant(0.0), value)
-
-
-def _exp2_polynomial(degree: int) -> list[float]:
-    """Coefficients of 2^r on |r| ≤ 1/2: the Taylor series, shortened by Chebyshev economisation."""
-    series = np.array([math.log(2) ** k / math.factorial(k) for k in range(degree + 6)])
-    while len(series) > degree + 1:
-        chebyshev = np.polynomial.chebyshev.cheb2poly([0] * (len(series) - 1) + [1])
-        chebyshev = chebyshev * 2.0 ** np.arange(len(series))
-        series = (series - chebyshev * series[-1] / chebyshev[-1])[:-1]
-    return list(series)
-
-
-@intrinsic
-def exp2(_: object, t: types.Type) -> Intrinsic:
-    """2^t for t ≤ 0, to rounding."""
-    return _lanewise(_emit_exp2, t)
 
 
 def _row_pointer(

@@ -1,7 +1,7 @@
 """The log density and score of the Bayesian neural network, with one particle to a lane."""
 
 import math
-from typing import Any
+from typing import NamedTuple
 
 import numba
 import numpy as np
@@ -11,7 +11,19 @@ from shifr.compiled.products import multiply
 from shifr.compiled.threads import threaded
 
 _ROWS = 32  # of the data at a time, so that the activations stay in cache
-PRIOR_RATE = 0.1
+
+
+class Batch(NamedTuple):
+    """`inputs` end in a column of ones, and `size` is the number of rows in all. The last two are filled in."""
+
+    x: np.ndarray
+    inputs: np.ndarray
+    outputs: np.ndarray
+    size: int
+    hidden: int
+    prior_rate: float
+    log_prob: np.ndarray
+    score: np.ndarray
 
 
 @loop
@@ -39,8 +51,8 @@ def _add_rows(inputs: np.ndarray, outputs: np.ndarray, hidden: int, panels: tupl
 
 
 @loop
-def _block(block: int, args: tuple[Any, ...], panels: tuple[np.ndarray, ...]) -> None:
-    x, inputs, outputs, size, hidden, log_prob, score = args
+def _block(block: int, batch: Batch, panels: tuple[np.ndarray, ...]) -> None:
+    x, inputs, outputs, size, hidden, prior_rate, log_prob, score = batch
     theta, sums, totals, _, spare = panels
     first, width = block * theta.shape[1], inputs.shape[1]
     second, weights = hidden * width, x.shape[1] - 2
@@ -73,16 +85,15 @@ def _block(block: int, args: tuple[Any, ...], panels: tuple[np.ndarray, ...]) ->
         total = 0.0
         for k, terms in enumerate((size, weights)):  # the precisions of the noise and of the weights
             shape = terms / 2 + 1
-            decay = (PRIOR_RATE + totals[k, i - first] / 2) * math.exp(x[i, weights + k])
+            decay = (prior_rate + totals[k, i - first] / 2) * math.exp(x[i, weights + k])
             total += shape * x[i, weights + k] - decay
             score[i, weights + k] = shape - decay
         log_prob[i] = total
 
 
 @routine
-def network(first: int, last: int, *args: Any) -> None:
-    """`args` is (x, inputs with a column of ones, outputs, rows in all, hidden units, log_prob, score)."""
-    x, hidden = args[0], args[4]
+def network(first: int, last: int, batch: Batch) -> None:
+    x, hidden = batch.x, batch.hidden
     panels = (
         new_panel(x.shape[1], x),
         new_panel(x.shape[1], x),
@@ -91,10 +102,10 @@ def network(first: int, last: int, *args: Any) -> None:
         new_panel(2 * _ROWS, x),
     )
     for block in range(first, last):
-        _block(block, args, panels)
+        _block(block, batch, panels)
 
 
 @threaded
-def network_threaded(workers: int, blocks: int, args: tuple[Any, ...]) -> None:
+def network_threaded(workers: int, blocks: int, args: tuple[Batch]) -> None:
     for k in numba.prange(workers):
         network(np.int64(k) * blocks // workers, (np.int64(k) + 1) * blocks // workers, *args)

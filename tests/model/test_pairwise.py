@@ -4,8 +4,8 @@ import torch
 from scipy.spatial.distance import pdist, squareform
 
 import shifr
-from shifr.compiled import products, threads
-from shifr.pairwise import CompiledPairs, Gram, Workspace, selection
+from shifr.compiled import products
+from shifr.pairwise import CompiledPairs, Gram, Workspace
 from tests.support import flow_of, moving, normal
 
 
@@ -16,15 +16,6 @@ def test_bandwidths_agree_with_scipy(count, ties):
     pairs, squares = CompiledPairs(x, Workspace()), pdist(x, "sqeuclidean")
     assert pairs.median() == pytest.approx(np.median(squares), rel=1e-12)
     assert pairs.nearest() == pytest.approx(np.sort(squareform(squares))[:, 1].mean(), rel=1e-12)
-
-
-def test_the_median_survives_a_misleading_sample():
-    values = np.arange(100.0)
-
-    def between(least, most):
-        return values[(values >= least) & (values <= most)], int((values < least).sum())
-
-    assert selection.middle(between, 100, np.arange(9.0)) == (49, 50)
 
 
 def test_the_exponential_is_right_to_rounding():
@@ -45,12 +36,10 @@ def test_matmul_agrees_with_numpy():
     np.testing.assert_allclose(products.matmul(a, b), a @ b, atol=1e-13)
 
 
-def test_results_do_not_depend_on_the_number_of_threads(monkeypatch):
+def test_results_do_not_depend_on_the_number_of_threads():
     flow = flow_of(shifr.targets.CorrelatedGaussian(40), metric=shifr.Stein(), smoothing=shifr.Blob())
     y = flow.pack(moving(300, 40))
     alone = flow(0, y)
-    monkeypatch.setattr(threads, "_STALL", np.inf)
-    monkeypatch.setattr(threads, "_alone_until", 0.0)
     torch.set_num_threads(2)
     try:
         assert torch.equal(flow(0, y), alone)
