@@ -1,7 +1,8 @@
 """What lets one formula serve both back ends.
 
 The compiled back end holds its numbers in NumPy arrays, whose calls cost a tenth of torch's, and the torch
-back end in tensors. Formulas use the operators that the two have in common, and these helpers.
+back end in tensors. Formulas use the operators that the two have in common, and these helpers. The compiled loop runs
+the same formulas once on symbols, which pass for arrays and numbers, and makes machine code of what they record.
 """
 
 import math
@@ -12,8 +13,8 @@ import numpy as np
 import numpy.typing as npt
 import torch
 
-from shifr.compiled import jit, products
-from shifr.compiled.lanes import routine
+from shifr import codegen
+from shifr.codegen.graph import LIBRARY, Bundle, Symbol, UntraceableError
 
 #: A NumPy array on the compiled back end, a tensor on the torch back end.
 Array = np.ndarray | torch.Tensor
@@ -27,12 +28,18 @@ SameArray = TypeVar("SameArray", bound=Array)
 
 def library(a: Array) -> ModuleType:
     """`numpy` or `torch`, for the functions that both spell alike."""
-    return np if isinstance(a, np.ndarray) else torch
+    if isinstance(a, np.ndarray):
+        return np
+    return torch if isinstance(a, torch.Tensor) else cast(ModuleType, LIBRARY)
+
+
+def is_symbol(a: object) -> bool:
+    return isinstance(a, Symbol | Bundle)
 
 
 def compilable(a: torch.Tensor) -> bool:
     """Whether the compiled loops take this device and dtype."""
-    return jit.ENABLED and a.device.type == "cpu" and a.dtype in (torch.float32, torch.float64)
+    return codegen.ENABLED and a.device.type == "cpu" and a.dtype in (torch.float32, torch.float64)
 
 
 def to_tensor(a: Array) -> torch.Tensor:
@@ -46,6 +53,10 @@ def to_numpy(a: Array) -> np.ndarray:
 
 def like(values: ArrayLike, model: SameArray) -> SameArray:
     """`values` in the library, dtype and device of `model`."""
+    if is_symbol(model):
+        if not is_symbol(values):
+            raise UntraceableError("an array from elsewhere")
+        return cast(SameArray, values)
     if isinstance(model, np.ndarray):
         plain = to_numpy(values) if isinstance(values, torch.Tensor) else values
         return cast(SameArray, np.ascontiguousarray(plain, model.dtype))
@@ -64,6 +75,8 @@ def join(*parts: Array) -> Array:
     """All entries of the parts, as one vector."""
     if isinstance(parts[0], np.ndarray):
         return np.concatenate(parts, axis=None)
+    if is_symbol(parts[0]):
+        return cast(Array, Bundle(*cast(tuple[Symbol], parts)))
     return torch.cat([to_tensor(part).ravel() for part in parts])
 
 
@@ -78,37 +91,67 @@ def columns(*parts: Array) -> Array:
 
 def matmul(a: Array, b: Array) -> Array:
     """a @ b for matrices."""
-    return products.matmul(a, to_numpy(b)) if isinstance(a, np.ndarray) else a @ to_tensor(b)
+    if is_symbol(a):
+        return (a[:, :, None] * b).sum(1)
+    if isinstance(a, np.ndarray):
+        from shifr.compiled import products
+
+        return products.matmul(a, to_numpy(b))
+    return a @ to_tensor(b)
+
+
+def times_second_moment(a: Array, b: Array, w: Array) -> Array:
+    """(Σ_j w_j b_j b_jᵀ) a_i for each i, multiplied in the cheaper order."""
+    if is_symbol(a) and a.shape[1] <= 2 * len(a):
+        return matmul(a, ((w[:, None] * b)[:, :, None] * b[:, None, :]).sum(0))
+    if is_symbol(a):
+        raise UntraceableError("more dimensions than particles")
+    if a.shape[1] <= len(a):
+        return matmul(a, matmul(b.T * w, b))
+    return matmul(matmul(a, b.T) * w, b)
 
 
 def row_dot(a: Array, b: Array) -> Array:
     """a_i · b_i for each row i."""
-    return library(a).einsum("ik,ik->i", a, b)
+    return (a * b).sum(1) if is_symbol(a) else library(a).einsum("ik,ik->i", a, b)
+
+
+def weighted_sum(w: Array, a: Array) -> Array:
+    """Σ_i w_i a_i, for rows a_i."""
+    return (w[:, None] * a).sum(0) if is_symbol(a) else library(a).einsum("i,ik->k", w, a)
 
 
 def exp(a: Scalar) -> Scalar:
     return math.exp(a) if isinstance(a, float | int) else a.exp()
 
 
-def weighted_sum(w: Array, a: Array) -> Array:
-    """Σ_i w_i a_i, for rows a_i."""
-    return library(a).einsum("i,ik->k", w, a)
+def tanh(a: float) -> float:
+    return math.tanh(a) if isinstance(a, float | int) else a.tanh()
 
 
-@routine
-def _within(a: np.ndarray, low: float, high: float) -> bool:
-    entries, inside = a.ravel(), True
-    for k in range(len(entries)):
-        inside &= (entries[k] >= low) & (entries[k] < high)
-    return inside
+def floor(a: float) -> float:
+    return math.floor(a) if isinstance(a, float | int) else a.graph.map("floor", a)
+
+
+def choose(condition: bool, then: float, otherwise: float) -> float:
+    """An `if` on numbers that can be traced."""
+    if isinstance(condition, Symbol):
+        return condition.graph.where(condition, then, otherwise)
+    return then if condition else otherwise
+
+
+def least(a: float, b: float) -> float:
+    return choose(b < a, b, a)
+
+
+def most(a: float, b: float) -> float:
+    return choose(b > a, b, a)
 
 
 def within(a: Array, low: float = -1e308, high: float = np.inf) -> bool:
     """Whether low ≤ a < high everywhere, so never with a NaN. By default, whether `a` is finite."""
-    if isinstance(a, np.ndarray) and jit.ENABLED:
-        return _within(a, low, high)
-    least, most = to_tensor(a).detach().aminmax()
-    return low <= least.item() and most.item() < high
+    smallest, largest = (a.min(), a.max()) if isinstance(a, np.ndarray) else a.detach().aminmax()
+    return low <= smallest.item() and largest.item() < high
 
 
 def first_outside(a: Array, low: float = -1e308, high: float = np.inf) -> tuple[int, float]:

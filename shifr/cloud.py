@@ -9,6 +9,7 @@ import torch
 from shifr import checks
 from shifr.arrays import Array, Scalar
 from shifr.bandwidths import RULES, Bandwidth
+from shifr.codegen.graph import Symbol, UntraceableError
 from shifr.errors import ArgumentError, EvaluationError
 from shifr.kernels import Kernel, has_closed_form
 from shifr.pairwise import Gram, Pairs, pairs_of
@@ -79,6 +80,9 @@ class Cloud:
 
     def _by_name(self, name: str) -> Scalar:
         h = RULES[name if name in RULES else checks.choice("bandwidth rule", name, RULES)](self)
+        if isinstance(h, Symbol):
+            h.graph.require((h > 0) & (h < math.inf))
+            return h
         if h == 0:
             raise EvaluationError(
                 f"The {name} bandwidth is zero because particles are identical. "
@@ -89,6 +93,8 @@ class Cloud:
         return h
 
     def _given(self, rule: Bandwidth) -> Scalar:
+        if isinstance(self.x, Symbol):
+            raise UntraceableError("a bandwidth that is a tensor")
         h = checks.result("The bandwidth rule", rule, self) if callable(rule) else checks.tensor("bandwidth", rule)
         if h.numel() == 1 and not 0 < h.item() < math.inf:
             raise EvaluationError(f"The bandwidth is {h.item():g} at t = {self.t:g}. It must be positive and finite.")

@@ -6,11 +6,10 @@ from functools import cached_property
 
 import torch
 
-from shifr import arrays
+from shifr import arrays, codegen
 from shifr.arrays import Array, Scalar
 from shifr.bandwidths import Bandwidth
 from shifr.cloud import Cloud
-from shifr.compiled import jit
 from shifr.errors import ArgumentError
 from shifr.kernels import Kernel, has_closed_form
 from shifr.metrics import Metric, Stein
@@ -93,7 +92,7 @@ class Equations:
         obstacle = self.needs_tensors()
         if recording:
             obstacle = "gradients are wanted"
-        elif not jit.ENABLED:
+        elif not codegen.ENABLED:
             obstacle = "NUMBA_DISABLE_JIT is set"
         elif not arrays.compilable(x):
             obstacle = f"the particles are {x.dtype} on {x.device}"

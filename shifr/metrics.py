@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from shifr import checks
-from shifr.arrays import Array, library, like, matmul, to_tensor, weighted_sum, zeros_like
+from shifr.arrays import Array, library, like, matmul, times_second_moment, to_tensor, weighted_sum, zeros_like
 from shifr.bandwidths import Bandwidth, check_bandwidth
 from shifr.cloud import Cloud
 from shifr.kernels import Kernel, check_kernel
@@ -75,11 +75,11 @@ class KalmanWasserstein(Metric):
 
     def velocity(self, cloud: Cloud, v: Array) -> Array:
         w = cloud.w / (len(v) - 1) if self.printed else cloud.w
-        return _times_second_moment(v, self._deviations(cloud), w) + self.ridge * v
+        return times_second_moment(v, self._deviations(cloud), w) + self.ridge * v
 
     def coupling(self, cloud: Cloud, v: Array) -> Array:
         w = cloud.w * (cloud.inertia / len(v)) if self.printed else cloud.w
-        return _times_second_moment(self._deviations(cloud), v, w)
+        return times_second_moment(self._deviations(cloud), v, w)
 
     def root(self, cloud: Cloud, normal: Array) -> Array:
         """By a triangular R with RᵀR = C, which exists for a singular C too."""
@@ -96,13 +96,6 @@ class KalmanWasserstein(Metric):
     def _deviations(self, cloud: Cloud) -> Array:
         x, w = (cloud.x, cloud.w / len(cloud.w)) if self.printed else (cloud.centred, cloud.w)
         return x - weighted_sum(w, x)
-
-
-def _times_second_moment(a: Array, b: Array, w: Array) -> Array:
-    """(Σ_j w_j b_j b_jᵀ) a_i for each i, multiplied in the cheaper order."""
-    if a.shape[1] <= len(a):
-        return matmul(a, matmul(b.T * w, b))
-    return matmul(matmul(a, b.T) * w, b)
 
 
 @dataclass(frozen=True)

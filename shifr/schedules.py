@@ -6,7 +6,8 @@ from collections.abc import Callable
 import torch
 
 from shifr import checks
-from shifr.arrays import Scalar
+from shifr.arrays import Scalar, is_symbol
+from shifr.codegen.graph import UntraceableError
 from shifr.errors import ArgumentError
 
 #: A number, a tensor of one element, or a function from the time (a float) to either.
@@ -29,6 +30,8 @@ def value_at(name: str, schedule: Schedule, t: float, positive: bool = False) ->
     """A float, or a tensor where a gradient is being recorded."""
     if isinstance(schedule, float):
         return schedule
+    if is_symbol(t) and not callable(schedule):
+        raise UntraceableError("a coefficient that is a tensor")
     try:
         value = schedule(t) if callable(schedule) else schedule
     except (ArithmeticError, TypeError) as error:
@@ -36,7 +39,7 @@ def value_at(name: str, schedule: Schedule, t: float, positive: bool = False) ->
             f"{name}({t:g}) failed: {error}. It is given the time as a float. If it is singular there, "
             "start later with t0=."
         ) from error
-    if type(value) is float and 0 <= value < math.inf:
+    if (type(value) is float and 0 <= value < math.inf) or is_symbol(value):
         return value
     value = check_coefficient(f"{name} at t = {t:g}", value, positive)
     if isinstance(value, torch.Tensor):

@@ -1,5 +1,6 @@
 """A target that changes with time."""
 
+import copy
 from collections.abc import Callable
 
 import numpy as np
@@ -10,6 +11,7 @@ from shifr.arrays import Array, Scalar
 from shifr.errors import ArgumentError
 from shifr.schedules import Schedule, check_schedule, value_at
 from shifr.targets.base import Density, Target
+from shifr.targets.compiling import CompiledDensity
 
 
 class Annealed(Target):
@@ -68,3 +70,12 @@ class _Blend(Target):
             blend(lambda density: density.score),
             lambda u: blend(lambda density: density.hessian_product(u)),
         )
+
+
+def compiled(target: Target) -> Target:
+    """The target as if it had been made with `compile=True`; if annealed, its parts."""
+    if isinstance(target, Annealed):
+        return Annealed(compiled(target.target), target.beta, target.base and compiled(target.base))
+    twin = copy.copy(target)
+    twin.compiled = target.compiled or (None if target.stochastic else CompiledDensity())
+    return twin

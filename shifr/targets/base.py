@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from shifr import arrays, checks
+from shifr import arrays, checks, codegen
 from shifr.arrays import Array, ArrayLike, Scalar
-from shifr.compiled import jit
 from shifr.errors import ArgumentError, EvaluationError
 from shifr.graphs import leaves
+from shifr.targets.compiling import CompiledDensity, Trace
 
 
 def _not_asked_for(u: Array) -> Array:
@@ -46,22 +46,34 @@ class Target:
     dim : int
     score : (M, d) tensor -> (M, d) tensor, optional
         ∇log π; by default autograd's. With it, neither function has to be written in torch.
+    compile : bool
+        Make machine code of it, which takes a fraction of a second and no compiler. For a small density, a run is then
+        tens of times faster. What cannot be compiled runs as without it, with a warning.
     """
 
     #: Whether `batch` gives a different target at each step.
     stochastic = False
+    #: Whether the density is ours, so that checking its trace once is enough.
+    _trusted = False
+    compiled: CompiledDensity | None = None
     #: False if the density is called in a loop over the points.
     vectorised = True
     #: What was warned of that could make the target other than its author meant.
     doubts: Sequence[str] = ()
 
     def __init__(
-        self, log_prob: Callable[[Tensor], ArrayLike], dim: int, score: Callable[[Tensor], ArrayLike] | None = None
+        self,
+        log_prob: Callable[[Tensor], ArrayLike],
+        dim: int,
+        score: Callable[[Tensor], ArrayLike] | None = None,
+        *,
+        compile: bool = False,
     ) -> None:
         if not callable(log_prob) or not (score is None or callable(score)):
             raise ArgumentError(f"log_prob and score must be functions, not {log_prob!r} and {score!r}.")
         self.dim = checks.integer("dim", dim)
         self._log_prob, self._score = log_prob, score
+        self.compiled = CompiledDensity(self._trusted) if compile else None
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(dim={self.dim})"
@@ -115,17 +127,54 @@ class Target:
             raise _not_finite(self, x, density)
         return density
 
+    def traces(self, x: np.ndarray, curvature: bool) -> tuple[Trace, ...] | None:
+        """The compiled density for positions like x, and with `curvature` its Hessian products, if they exist."""
+        if self.compiled is None or type(self).evaluate is not Target.evaluate or not codegen.ENABLED:
+            return None
+        found = [
+            self.compiled.trace(self._eager, self._sources, x, second) for second in (False, True)[: 1 + curvature]
+        ]
+        return None if None in found else tuple(filter(None, found))
+
+    def agrees(self, x: np.ndarray, for_good: bool = False) -> bool:
+        """Whether the compiled density is still autograd's at x. If not, it is traced again, or `for_good` dropped."""
+        return self.compiled is None or self.compiled.check(self._eager, self._sources, x, for_good)
+
+    @property
+    def _sources(self) -> tuple[object, ...]:
+        return self._log_prob, self._score
+
+    def _eager(self, x: Tensor, direction: Tensor | None = None) -> tuple[Tensor, ...]:
+        density = self._by_autograd(x, direction is not None, False)
+        results = density[:2] if direction is None else [density.hessian_product(direction)]
+        return tuple(map(arrays.to_tensor, results))
+
     def _compiled(self, x: np.ndarray, curvature: bool) -> Density | None:
-        """A faster way to the same numbers, where a subclass has one."""
-        return None
+        """A faster way to the same numbers. A subclass may have its own."""
+        compiled = self.compiled
+        if compiled is None or not len(x):
+            return None
+        traces = self.traces(x, curvature)
+        if traces and compiled.is_due(len(x)) and not self.agrees(x):
+            traces = self.traces(x, curvature)
+        results = None if traces is None else compiled.run(traces[0], x)
+        if traces is None or results is None:
+            return None
+
+        def product(u: Array) -> Array:
+            found = compiled.run(traces[1], x, arrays.to_numpy(u))
+            return found[0] if found else arrays.to_numpy(self._eager(torch.tensor(x), arrays.to_tensor(u))[0])
+
+        return Density(results[0], results[1], product if curvature else _not_asked_for)
 
     def _shortcut(self, x: Array, curvature: bool) -> Density | None:
         if isinstance(x, np.ndarray):
-            return self._compiled(x, curvature) if jit.ENABLED else None
-        if not arrays.compilable(x) or (x.requires_grad and torch.is_grad_enabled()):
+            return self._compiled(x, curvature) if codegen.ENABLED else None
+        recording = torch.is_grad_enabled()
+        if not arrays.compilable(x) or (recording and (x.requires_grad or curvature)):
             return None
         density = self._compiled(np.ascontiguousarray(arrays.to_numpy(x)), curvature)
-        return None if density is None else density.like(x)
+        return None if density is None or (recording and self.compiled and self.compiled.tracked) else density.like(x)
 
     def _by_autograd(self, x: Tensor, curvature: bool, recording: bool) -> Density:
         """Works under `no_grad` and `inference_mode`, and keeps a graph only if someone can use it."""

@@ -6,9 +6,8 @@ from torch import Tensor
 
 from shifr import arrays, checks
 from shifr.arrays import ArrayLike
-from shifr.compiled import densities
 from shifr.errors import ArgumentError
-from shifr.targets.base import Density, Target
+from shifr.targets.base import Target
 
 
 def _generator(count: int, dim: int, seed: int) -> np.random.Generator:
@@ -18,6 +17,8 @@ def _generator(count: int, dim: int, seed: int) -> np.random.Generator:
 
 class Gaussian(Target):
     """log π(x) = −(x − mean)ᵀ cov⁻¹ (x − mean)/2, for `mean` (d,) and `cov` (d, d)."""
+
+    _trusted = True
 
     def __init__(self, mean: ArrayLike, cov: ArrayLike) -> None:
         self.mean = torch.atleast_1d(checks.finite("mean", mean)).clone()
@@ -32,21 +33,11 @@ class Gaussian(Target):
         if failed or (self.cov - self.cov.T).abs().max() > 1e-6 * self.cov.abs().max():
             raise ArgumentError("cov must be symmetric and positive definite.")
         self.precision = torch.cholesky_inverse(self._root)
-        tracked = self.mean.requires_grad or self.cov.requires_grad
-        self._constants = None if tracked else (arrays.to_numpy(self.mean), -arrays.to_numpy(self.precision))
-        super().__init__(self._definition, dim)
+        super().__init__(self._definition, dim, compile=True)
 
     def _definition(self, x: Tensor) -> Tensor:
         deviations = x - self.mean.to(x)
         return -0.5 * ((deviations @ self.precision.to(x)) * deviations).sum(1)
-
-    def _compiled(self, x: np.ndarray, curvature: bool) -> Density | None:
-        if self._constants is None:
-            return None
-        mean, hessian = (arrays.like(constant, x) for constant in self._constants)
-        deviations = x - mean
-        score = arrays.matmul(deviations, hessian)
-        return Density(0.5 * arrays.row_dot(deviations, score), score, lambda u: arrays.matmul(u, hessian))
 
     def sample(self, count: int, seed: int = 0) -> Tensor:
         """Independent draws, (count, d)."""
@@ -70,6 +61,8 @@ class GaussianMixture(Target):
     Other `means` (components, d) have equal `weights` unless these are given.
     """
 
+    _trusted = True
+
     def __init__(
         self, dim: int | None = None, *, means: ArrayLike | None = None, weights: ArrayLike | None = None
     ) -> None:
@@ -85,28 +78,11 @@ class GaussianMixture(Target):
         if weights.shape != (len(self.means),) or (weights <= 0).any():
             raise ArgumentError(f"weights must be {len(self.means)} positive numbers, not {weights.tolist()}.")
         self.weights = weights / weights.sum()
-        tracked = self.means.requires_grad or self.weights.requires_grad
-        self._constants = None if tracked else (arrays.to_numpy(self.means), arrays.to_numpy(self.weights.log()))
-        super().__init__(self._definition, self.means.shape[1])
+        super().__init__(self._definition, self.means.shape[1], compile=True)
 
     def _definition(self, x: Tensor) -> Tensor:
-        squares = torch.stack([(x - mean).square().sum(1) for mean in self.means.to(x)], 1)
+        squares = (x[:, None] - self.means.to(x)).square().sum(2)
         return torch.logsumexp(self.weights.to(x).log() - 0.5 * squares, 1)
-
-    def _compiled(self, x: np.ndarray, curvature: bool) -> Density | None:
-        if self._constants is None:
-            return None
-        means, log_weights = self._constants
-        means = means.astype(x.dtype, copy=False)
-        log_prob, score, shares = densities.mixture(x, means, log_weights)
-
-        def product(u: arrays.Array) -> arrays.Array:
-            """The Hessian is the covariance of the means under the responsibilities, less the identity."""
-            offsets = means - means[0]
-            along = arrays.matmul(u, offsets.T)
-            return arrays.matmul(shares * (along - arrays.row_dot(shares, along)[:, None]), offsets) - u
-
-        return Density(log_prob, score, product)
 
     def sample(self, count: int, seed: int = 0) -> Tensor:
         """Independent draws, (count, d)."""

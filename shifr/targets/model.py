@@ -14,6 +14,7 @@ from shifr.arrays import ArrayLike
 from shifr.errors import ArgumentError, ShifrError, ShifrWarning
 from shifr.targets.base import Target
 from shifr.targets.breaches import Culprit, culprits
+from shifr.targets.compiling import CompiledDensity
 from shifr.targets.programs import Param, Program, Values, device_used_by
 from shifr.targets.supports import Guard
 
@@ -29,6 +30,8 @@ class Model(Target):
     log_density : dict of tensors -> scalar tensor
         Written for one point. It is vectorised with `torch.vmap`, or else called in a loop, with a notice.
     params : dict of Param
+    compile : bool
+        As in `Target`.
 
     Attributes
     ----------
@@ -39,7 +42,9 @@ class Model(Target):
         What was warned of that could make the model other than its author meant.
     """
 
-    def __init__(self, log_density: Callable[[Values], Tensor] | Program, params: Mapping[str, Param]) -> None:
+    def __init__(
+        self, log_density: Callable[[Values], Tensor] | Program, params: Mapping[str, Param], *, compile: bool = False
+    ) -> None:
         if not (callable(log_density) or isinstance(log_density, Program)):
             raise ArgumentError(f"log_density must be a function of a dict of tensors, not {log_density!r}.")
         entries = params.items() if isinstance(params, Mapping) else []
@@ -55,6 +60,7 @@ class Model(Target):
         super().__init__(self._log_densities, len(self.names))
         with torch.inference_mode(False), torch.enable_grad():
             self._try_out()
+        self.compiled = CompiledDensity() if compile else None
 
     @staticmethod
     def from_pyro(model: Callable[..., object], *args: object, **kwargs: object) -> "Model":

@@ -8,11 +8,12 @@ from torch import Tensor
 
 from shifr import arrays, checks
 from shifr.arrays import ArrayLike
-from shifr.compiled.network import PRIOR_RATE, network, network_threaded
-from shifr.compiled.threads import count_blocks, spread
 from shifr.errors import ArgumentError
 from shifr.particles import Start, as_particles
 from shifr.targets.base import Density, Minibatched
+
+#: Of the Gamma priors on both precisions.
+PRIOR_RATE = 0.1
 
 _CHUNK = 512  # rows predicted at once
 
@@ -61,11 +62,14 @@ class NeuralNetwork(Minibatched):
         return likelihood + prior + (theta[:, -2:] - PRIOR_RATE * theta[:, -2:].exp()).sum(1)
 
     def _compiled(self, x: np.ndarray, curvature: bool) -> Density | None:
+        from shifr.compiled.network import Batch, network, network_threaded
+        from shifr.compiled.threads import count_blocks, spread
+
         if curvature:
             return None
         inputs, outputs = arrays.like(self._inputs[self._rows], x), arrays.like(self._outputs[self._rows], x)
         log_prob, score = np.empty(len(x), x.dtype), np.empty_like(x)
-        arguments = (x, inputs, outputs, self.size, self.hidden, log_prob, score)
+        arguments = (Batch(x, inputs, outputs, self.size, self.hidden, PRIOR_RATE, log_prob, score),)
         spread(network, network_threaded, count_blocks(x), 2 * x.size * len(inputs), arguments)
         return Density(log_prob, score)
 

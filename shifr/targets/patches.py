@@ -6,8 +6,6 @@ from collections.abc import Callable
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from shifr.compiled.densities import polynomial_patches
-
 _NODES = chebyshev.chebpts1(18)
 _TO_COEFFICIENTS = np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1))
 _HALF = np.array([1.0, 0.25])  # half of a patch's sides
@@ -45,6 +43,8 @@ class Patches:
 
     def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(f, f_1, f_2, f_11, f_12, f_22) in a row for each point, and whether each row can be trusted."""
+        from shifr.compiled.densities import polynomial_patches
+
         cells = np.fmax(np.fmin(np.rint(points / (2 * _HALF)), _REACH), -_REACH)  # a NaN goes to the border
         index = (cells + _REACH).astype(int)
         slots = self._slots[index[:, 0], index[:, 1]]
@@ -56,6 +56,8 @@ class Patches:
         return polynomial_patches(points / _HALF - 2 * cells, slots, self._coefficients) * _PER_UNIT, slots >= 0
 
     def _build(self, centre: np.ndarray) -> int:
+        from shifr.compiled.densities import polynomial_patches
+
         values = self._on_grid(centre[0] + _HALF[0] * _NODES, centre[1] + _HALF[1] * _NODES)
         level = values.mean()
         patch = np.einsum("ai,ij,bj->ab", _TO_COEFFICIENTS, values - level, _TO_COEFFICIENTS)
