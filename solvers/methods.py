@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from shifr import checks
-from shifr.arrays import ArrayLike
+from shifr.arrays import ArrayLike, tanh
 from shifr.bandwidths import Bandwidth
 from shifr.checks import Options
 from shifr.errors import ArgumentError
@@ -46,7 +46,7 @@ class Warmup:
     end: float
 
     def __call__(self, t: float) -> float:
-        return self.rate * math.tanh((2 if self.kind == "paper" else 32) * (t / (self.end or 1)) ** 5)
+        return self.rate * tanh((2 if self.kind == "paper" else 32) * (t / (self.end or 1)) ** 5)
 
 
 def nesterov_damping(t: float) -> float:

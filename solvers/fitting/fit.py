@@ -18,6 +18,7 @@ from shifr.solvers.integration.randomness import Stream, generator
 from shifr.solvers.steppers import names
 from shifr.solvers.steppers.names import Solver
 from shifr.targets import supports
+from shifr.targets.annealed import compiled
 from shifr.targets.base import Target
 from shifr.targets.model import Model, Param
 
@@ -37,6 +38,7 @@ def fit(
     solver: Solver | None = None,
     particles: int | None = None,
     seed: int = 0,
+    compile: bool = False,
 ) -> Posterior:
     """Approximate a posterior, with nothing to tune. Each reason to doubt the result is a `ShifrWarning`.
 
@@ -57,10 +59,13 @@ def fit(
     particles : int, optional
         128 by default, and 32 for a model that cannot be vectorised.
     seed : int
+    compile : bool
+        As in `Target`.
     """
     began, method = time.perf_counter(), checks.choice("method", method, methods.METHODS)
     rng = generator(checks.integer("seed", seed, 0), Stream.FIT)
     target = _as_target(log_density, params, args, kwargs or {})
+    target = compiled(target) if compile else target
     count, draws, chains = _SIZES[target.vectorised]
     count = count if particles is None else checks.integer("particles", particles, 2)
     checks.memory(f"The fit of {count:,} particles", count * max(count, target.dim), "Take fewer.")

@@ -5,6 +5,7 @@ import functools
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 
 from shifr import arrays
@@ -42,6 +43,8 @@ class Field:
         Those of the flow's that a gradient is being recorded for.
     pinned : tuple of arrays
         States whose terms are kept, beside those of the last one evaluated.
+    paid : list of (state, time)
+        Evaluations that the compiled loop has counted.
     """
 
     def __init__(
@@ -55,16 +58,22 @@ class Field:
         self.memory: tuple[Array, ...] = ()
         self.parameters: list[torch.Tensor] = []
         self.pinned: tuple[Array, ...] = ()
-        self._t1, self._compiled = t1, compiled
+        self.t1, self._compiled, self.count = t1, compiled, 0
+        self.paid: list[tuple[Array, float]] = []
+        self.pending: dict[object, Density] = {}
         self._make_pairs = functools.partial(pairs_of, workspace=Workspace())
         self._known: dict[tuple[int, float], _Evaluation] = {}
         self._offer: tuple[Array, float, Density] | None = None
 
     def __call__(self, t: float, y: Array) -> Array:
-        t = min(float(t), self._t1)  # rounding can carry the last stage past the end
+        t = self.clamp(t)
         terms = self.terms(y, t)
         rates = arrays.join(terms.motion(terms.v), terms.acceleration(t), self.reaction(t, terms))
         return arrays.to_tensor(rates) if torch.is_tensor(y) else rates
+
+    def clamp(self, t: float) -> float:
+        """Rounding can carry the last stage past the end."""
+        return min(float(t), self.t1)
 
     def split(self, y: Array) -> tuple[Array, Array, Array]:
         """Views of x (M, d), v (M, d) and the rest."""
@@ -73,13 +82,14 @@ class Field:
 
     def terms(self, y: Array, t: float | None = None) -> Terms:
         """The terms of the equations at y and t, which by default is the step's start. For `takes_numpy`."""
-        t = self.time if t is None else min(t, self._t1)
+        t = self.time if t is None else self.clamp(t)
         recording, known = torch.is_grad_enabled(), self._known.get((id(y), t))
         if known is not None and known.version == version_of(y) and known.recorded >= recording:
             return known.terms
-        if self.evaluations >= self.budget:
-            raise BudgetError(f"all {self.evaluations:,} evaluations of the budget are used")
-        self.evaluations += 1
+        if not self._is_paid(y, t):
+            if self.evaluations >= self.budget:
+                raise BudgetError(f"all {self.evaluations:,} evaluations of the budget are used")
+            self.evaluations += 1
         state = self.parts(arrays.to_numpy(y) if self._compiled else y)
         if self._offer is not None and self._offer[0] is y and self._offer[1] == t:
             density = self._offer[2].like(state[0])
@@ -93,7 +103,7 @@ class Field:
 
     def reaction(self, t: float, terms: Terms) -> Array:
         """The rate of change of the rest."""
-        t = min(t, self._t1)
+        t = self.clamp(t)
         growth = terms.growth(t)
         if self.clocked:
             return arrays.join(growth, arrays.library(growth).abs(terms.fitness(t)).sum())
@@ -102,7 +112,7 @@ class Field:
     def noise(self, t: float, y: Array, dt: float) -> Array:
         """What a Langevin flow's noise adds to y over a step from t."""
         terms = self.terms(y, t)
-        dx, dv = terms.diffusion(t, self.brownian.normal(t, terms.x) * math.sqrt(dt))
+        dx, dv = terms.diffusion(t, self.brownian.normal(t, terms.x) * dt**0.5)
         change = arrays.join(dx, dv, arrays.like(arrays.zeros_like(self.split(y)[2]), dx))
         return arrays.to_tensor(change) if torch.is_tensor(y) else change
 
@@ -114,6 +124,7 @@ class Field:
     def encode(self, packed: torch.Tensor, clock: float) -> torch.Tensor:
         """The solver's state for `flow.pack(particles)`."""
         x, v, w = map(arrays.to_tensor, self.equations.split(packed))
+        self.count = len(x)
         if self.log_weights:
             w = w.clamp(min=math.exp(_least_log_weight(w))).log()
         return arrays.to_tensor(arrays.join(x, v, w, packed.new_tensor([clock] if self.clocked else [])))
@@ -127,7 +138,18 @@ class Field:
         self._offer = (y, t, density)
 
     def knows(self, y: Array, t: float) -> bool:
-        return (id(y), t) in self._known
+        """Whether the evaluation there has been counted."""
+        return (id(y), t) in self._known or self._is_paid(y, t)
+
+    def _is_paid(self, y: Array, t: float) -> bool:
+        return any(state is y and time == t for state, time in self.paid)
+
+    def offered_at(self, target: Target, x: np.ndarray) -> Density | None:
+        """For the compiled loop: the density that was handed over, once, if it is that target's at x."""
+        if self._offer is None or target is not self.target:
+            return None
+        (y, _, density), self._offer = self._offer, None
+        return density.like(x) if np.array_equal(arrays.to_numpy(self.split(y)[0]), x) else None
 
     def use(self, target: Target) -> None:
         """Switch to another minibatch."""

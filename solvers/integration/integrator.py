@@ -19,15 +19,18 @@ from shifr.particles import Particles, Start
 from shifr.parts import conform
 from shifr.solvers.integration import failure, probes, validation
 from shifr.solvers.integration.clocks import clock_for, initial_reading
-from shifr.solvers.integration.control import ErrorControl, Grid
+from shifr.solvers.integration.control import AcceptedStep, ErrorControl, Grid
 from shifr.solvers.integration.events import Event, EventLocator, Sides
 from shifr.solvers.integration.field import Field
+from shifr.solvers.integration.loop import Burst, Loop
 from shifr.solvers.integration.output import Lengths, Output, Records
 from shifr.solvers.integration.randomness import BrownianMotion, Stream, generator
+from shifr.solvers.integration.traced_field import leaves_of
 from shifr.solvers.solution import Solution, Stats
 from shifr.solvers.steppers import names
 from shifr.solvers.steppers.base import Stepper
 from shifr.solvers.storage.settings import describe
+from shifr.targets.base import Target
 
 _BUDGET, _BUDGET_A_FIXED_STEP = 10**6, 1000
 
@@ -105,11 +108,14 @@ class Integrator:
             kept, sides = self._output.begin(self.t0, self.t1, y), self._events.sides(self.t0, y)
         self._state = RunState(self.t0, y, kept, sides, status="unfinished" if self.t1 > self.t0 else "finished")
 
+        self._loop = self._make_loop(y)
+
         given = {"flow": flow, "solver": chosen, "t0": self.t0, "t1": self.t1, "seed": seed, "steady": steady}
         asked = {"record": list(self._output.record), "events": self._events.events, "dense": self._output.dense}
         given |= {name: value for name, value in asked.items() if value}
         self._settings = {name: describe(value) for name, value in given.items()}
         self._settings |= {"save_at": times, "backend": "compiled" if self._compiled else "torch"}
+        self._settings["loop"] = "python" if self._loop is None else "compiled"
 
     def _plan_steps(self, max_evaluations: int | None) -> int:
         """Choose the control, and return the budget."""
@@ -127,6 +133,9 @@ class Integrator:
         equations, stepper = self._flow.equations, self._stepper
         x = arrays.to_tensor(equations.split(packed)[0])
         self._batch, target = 0, equations.target.batch(generator(self._seed, Stream.BATCH))
+        if arrays.compilable(x):  # a compiled density may have changed since its last run
+            for leaf in leaves_of(target):
+                conform(leaf, Target).agrees(arrays.to_numpy(x))
         density = equations.density(self.t0, x, target)
         self._probe = probes.Probe(equations, target, packed.detach(), density, self.t0, self.t1)
         parameters = self._probe.parameters(gradients or packed.requires_grad)
@@ -142,6 +151,13 @@ class Integrator:
         field.offer(y, self.t0, density)
         field.parameters = parameters
         return y
+
+    def _make_loop(self, y: Array) -> Loop | None:
+        if not self._compiled or self.t1 == self.t0:
+            return None
+        with _autograd(False):
+            loop = Loop(self._field, self._stepper, self._control, y, failure.RUNAWAY * self._extent)
+        return loop if loop.usable else None
 
     @property
     def t(self) -> float:
@@ -175,23 +191,35 @@ class Integrator:
         deadline = time.perf_counter() + seconds
         try:
             with _autograd(self._recording):
-                self._state = self._advance(self._state)
-                while not self.done and time.perf_counter() < deadline:
-                    self._state = self._advance(self._state)
+                self._state = self._advance(self._state, seconds)
+                while not self.done and (left := deadline - time.perf_counter()) > 0:
+                    self._state = self._advance(self._state, left)
         except ShifrError as error:
             grown = self.particles.x.abs().max().item() / self._extent
             raise failure.explain(error, self.solution, self._stepper, grown) from error.__cause__
         if self._state.status == "finished" and self._wanted and not self._recording:
             self._probe.warn_of_dropped_gradient()
 
-    def _advance(self, now: RunState) -> RunState:
+    def _leap(self, loop: Loop, now: RunState, seconds: float) -> tuple[RunState, AcceptedStep | None]:
+        """Take and commit the steps that the compiled loop can, short of its last."""
+        watched = now.sides or self._steady or self._output.record or self._output.dense
+        until = self._output.next_save(now.kept) - self._control.slack
+        burst = loop.advance(Burst(now.t, now.y, now.steps, now.control_state), until, 0.0 if watched else seconds)
+        self._state = now._replace(t=burst.t, y=burst.y, steps=burst.steps, control_state=burst.control_state)
+        if burst.error is not None:
+            raise burst.error
+        return self._state, burst.accepted
+
+    def _advance(self, now: RunState, seconds: float) -> RunState:
         """Step, cut the step short at a jump or an event, make those, and keep what was asked for."""
+        now, accepted = (now, None) if self._loop is None else self._leap(self._loop, now, seconds)
         field, clock, t, y = self._field, self._clock, now.t, now.y
         if field.equations.target.stochastic:
             self._draw_batch(t)
         field.pinned, field.memory = (y,), now.memory
-        accepted = self._control.advance(field, t, y, now.control_state, clock.longest_step(t, y))
-        failure.check_state(field, accepted.step.y, self._extent)
+        if accepted is None:
+            accepted = self._control.advance(field, t, y, now.control_state, clock.longest_step(t, y))
+            failure.check_state(field, accepted.step.y, self._extent)
 
         accepted, sides = clock.shorten(t, y, accepted), now.sides
         if sides:
@@ -253,8 +281,7 @@ class Integrator:
             "unfinished" if solution.status == "stopped" else solution.status,
         )
         if snapshot.evaluated and not field.equations.target.stochastic:
-            with _autograd(False):
-                field.terms(y, self.t)
+            field.paid = [(y, self.t)]
         self._seconds_before = stats.seconds
         self._control.rejected, field.evaluations = stats.rejected, stats.evaluations
 

@@ -5,7 +5,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torchdiffeq import odeint_adjoint
 
 from shifr.arrays import to_tensor
 from shifr.checks import Options
@@ -19,6 +18,8 @@ def with_adjoint(field: Field, t: float, y: Tensor, dt: float, end: Tensor, meth
     The adjoint starts again from the stored state at every step. Over a whole run it would be useless: a
     damped flow is unstable backwards in time.
     """
+    from torchdiffeq import odeint_adjoint
+
     frozen = field.snapshot()
     times = torch.tensor([0.0, dt], dtype=torch.float64, device=y.device)
     settings: Options = {"method": "rk4" if "adams" in method else method}

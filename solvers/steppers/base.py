@@ -33,6 +33,8 @@ class Stepper(Part):
         Whether it steps log w in place of w.
     adds_noise : bool
         Whether it adds a Langevin flow's noise itself. Otherwise that follows each step, as in Euler-Maruyama.
+    traceable : bool
+        Whether the compiled loop can run it. Only ours count.
     """
 
     dt: float | None
@@ -43,6 +45,7 @@ class Stepper(Part):
     max_step: float | None = None
     log_weights = False
     adds_noise = False
+    traceable = False
 
     def check(self, flow: Flow) -> None:
         """Raise to refuse a flow."""
@@ -58,6 +61,7 @@ class FixedStepper(Stepper):
 
     dt: float
     order = 1
+    traceable = True
     takes_numpy = True
 
     def __post_init__(self) -> None:

@@ -39,6 +39,7 @@ class ImplicitEuler(FixedStepper):
     rtol: float = 1e-6
     max_iters: int = 30
     log_weights = True
+    traceable = False
 
     def __post_init__(self) -> None:
         super().__post_init__()

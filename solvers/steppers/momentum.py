@@ -37,6 +37,6 @@ class AcceleratedGradient(FixedStepper):
 
     def step(self, field: Field, t: float, y: Array, dt: float) -> Array:
         x, v, rest, f = _look_ahead(field, t, y)
-        k = round(t / self.dt) + 1
+        k = arrays.floor(t / self.dt + 1.5)
         ahead = (k - 1) / k * v + (k + self.alpha - 2) / k * dt * f
         return arrays.join(x + v * (dt / self.dt) + dt * f, ahead, rest)

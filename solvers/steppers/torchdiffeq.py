@@ -12,8 +12,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torchdiffeq._impl.odeint import SOLVERS
-from torchdiffeq._impl.rk_common import _runge_kutta_step
 
 from shifr import checks
 from shifr.arrays import Array, to_tensor
@@ -23,8 +21,10 @@ from shifr.flow import Flow
 from shifr.solvers.integration.field import Field
 from shifr.solvers.steppers.adjoint import with_adjoint
 from shifr.solvers.steppers.base import Step, Stepper
+from shifr.solvers.steppers.runge_kutta import Tableau
 
 ADAPTIVE = ("adaptive_heun", "fehlberg2", "bosh3", "dopri5", "dopri8")
+_MOST_TRACED_STAGES = 7  # more take seconds to compile
 _TOLERANCES = {"rtol": 1e-4, "atol": 1e-6}
 _CORRECTOR = {**_TOLERANCES, "max_order": 5, "max_iters": 25}
 
@@ -81,7 +81,15 @@ class Torchdiffeq(Stepper):
         checks.keys(f"option of {method}", options, METHODS[method])
         settings = METHODS[method] | {name: _check_option(name, value) for name, value in options.items()}
         checks.settle(self, method=method, dt=dt, adjoint=bool(adjoint), options=tuple(settings.items()))
-        checks.settle(self, order=SOLVERS[method].order, **settings)
+        checks.settle(self, order=_solver(method).order, **settings)
+
+    @property
+    def traceable(self) -> bool:  # type: ignore[override]
+        return self.method in ADAPTIVE and len(self.tableau().b) <= _MOST_TRACED_STAGES
+
+    def tableau(self) -> Tableau:
+        nodes, rows, weights, error = _solver(self.method).tableau
+        return Tableau([row.tolist() for row in rows], weights.tolist(), nodes.tolist(), error.tolist())
 
     def check(self, flow: Flow) -> None:
         if flow.equations.noisy and "adams" in self.method:
@@ -107,8 +115,10 @@ class Torchdiffeq(Stepper):
             # Times from the step's start keep their digits in float32, and its end is the next step's start exactly.
             return to_tensor(field(t + (dt if float(elapsed) == rounded else float(elapsed)), state))
 
-        kind = SOLVERS[self.method]
+        kind = _solver(self.method)
         if self.method in ADAPTIVE:
+            from torchdiffeq._impl.rk_common import _runge_kutta_step
+
             alpha, beta, *weights = kind.tableau
             tableau = type(kind.tableau)(alpha.to(y), [row.to(y) for row in beta], *(c.to(y) for c in weights))
             zero, span = y.new_tensor([0.0, dt])
@@ -118,6 +128,12 @@ class Torchdiffeq(Stepper):
         if "adams" not in self.method:
             return Step(y + solver._step_func(func, 0.0, dt, dt, y)[0])
         return _adams_step(solver, func, y, dt, field.memory if dt == self.dt else None)
+
+
+def _solver(method: str) -> Any:
+    from torchdiffeq._impl.odeint import SOLVERS
+
+    return SOLVERS[method]
 
 
 def _adams_step(

@@ -55,7 +55,7 @@ class Checkpoint:
         if "resume" not in header:
             raise ArgumentError(f"{self._path} exists and is not a checkpoint. Choose another path.")
         saved, resume = Solution.from_contents(header, contents), header["resume"]
-        changes = differences(saved.settings, self._run.solution.settings)
+        changes = differences(saved.settings | {"loop": None}, self._run.solution.settings | {"loop": None})
         if resume["start"] != self._start:
             changes.append("the starting particles differ")
         changes = changes or [words for name, words in _PROBES.items() if self._differs(name, contents)][:1]
