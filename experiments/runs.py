@@ -1,13 +1,14 @@
 """One method on one task: what `shifr run` does, and what a cell of a sweep is."""
 
 import dataclasses
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
-from shifr import checks
+from shifr import arrays, checks
 from shifr.checks import Findings, Options
 from shifr.diagnostics import ess
 from shifr.errors import ArgumentError
@@ -152,8 +153,8 @@ class Cooling:
     t0: float
     span: float
 
-    def __call__(self, t: float) -> float:
-        return float(0.01 ** max(0.0, 1 - (t - self.t0) / self.span))
+    def __call__(self, t: float) -> arrays.Scalar:
+        return arrays.exp(math.log(0.01) * arrays.most(0.0, 1 - (t - self.t0) / self.span))
 
 
 def _options(problem: Problem, task: Task, method: str, particles: int, given: Options) -> Options:

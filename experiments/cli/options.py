@@ -21,6 +21,7 @@ Column = Annotated[str | None, Option(metavar="COLUMN", help="A name or a number
 Drop = Annotated[list[str] | None, Option(metavar="COLUMN", help="Leave out these columns of the table.")]
 DropMissing = Annotated[bool, Option("--drop-missing", help="Leave out the table's rows that have gaps.")]
 Categorical = Annotated[list[str] | None, Option(metavar="COLUMN", help="Give each category of these an input.")]
+Compile = Annotated[bool, Option("--compile", help="Make machine code of your own density: often many times faster.")]
 Seed = Annotated[int, Option(help="Of the start, the jumps and the minibatches.")]
 Bandwidth = Annotated[str | None, Option(help="nearest, median, silverman, a number, or FILE.py:NAME.")]
 Kernel = Annotated[str | None, Option(help="rbf, imq, or FILE.py:NAME.")]

@@ -57,6 +57,7 @@ def run(
     kernel: options.Kernel = None,
     anneal: Annotated[float | None, Option(help="The share of the run in which β rises from 0.01 to 1.")] = None,
     dt: Annotated[float | None, Option(help="The step size of a whole Flow from a file.")] = None,
+    compile: options.Compile = False,
 ) -> None:
     """Run one method on one task, by default at the paper's step sizes."""
     from shifr.experiments.output import figures, reports
@@ -69,7 +70,15 @@ def run(
     given |= {"printed": printed or None, "jitter": jitter, "clock": clock, "solver": solver, "rtol": rtol}
     given |= {"kernel": kernel, "anneal": anneal, "dt": dt}
     problem = Problem(
-        task, dim, data, target, header, decimal, sheet, **options.columns(drop, drop_missing, categorical)
+        task,
+        dim,
+        data,
+        target,
+        header,
+        decimal,
+        sheet,
+        compile=compile,
+        **options.columns(drop, drop_missing, categorical),
     )
     planned = Run.of(problem, method, particles, steps, seed, dtype, saves, atol=atol, **given)
     folder = options.folder(out, problem.kind)

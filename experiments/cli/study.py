@@ -57,6 +57,7 @@ def study(
     categorical: Categorical = None,
     kernel: options.Kernel = None,
     anneal: Annotated[float | None, Option(help="The time by which β has risen from 0.01 to 1.")] = None,
+    compile: options.Compile = False,
 ) -> None:
     """Study discretisation or the mean-field limit, and write CSV, JSON and a figure."""
     from shifr import checks
@@ -78,7 +79,7 @@ def study(
         **{"t1": t1, "sampling": sampling, "unsmoothed": unsmoothed or None, "seeds": seeds},
     }
     folder = options.folder(out, f"study-{name}")
-    reading = {"target": target, **options.columns(drop, drop_missing, categorical)}
+    reading = {"target": target, "compile": compile, **options.columns(drop, drop_missing, categorical)}
     results = presets.run(name, presets.Request(task, dim, data, parts, seed, quick, reading), settings)
     with publishing(folder) as staging:
         for result in results:

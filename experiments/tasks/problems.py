@@ -19,6 +19,7 @@ from shifr.flow import Flow
 from shifr.particles import Particles
 from shifr.solvers.integration.randomness import Stream, generator
 from shifr.targets import CorrelatedGaussian, GaussianMixture, GaussianProcess, NeuralNetwork
+from shifr.targets.annealed import compiled
 from shifr.targets.base import Target
 from shifr.transport import TRANSPORT_LIMIT
 
@@ -29,11 +30,11 @@ COLUMN_LISTS = ("drop", "categorical")
 _READING = ("data", "target", "header", "decimal", "sheet", "drop_missing", *COLUMN_LISTS)
 #: The fields of a `Problem` that each task takes.
 FIELDS = {
-    "gmm": ("dim",),
-    "sg": ("dim",),
+    "gmm": ("dim", "compile"),
+    "sg": ("dim", "compile"),
     "gp": (*_READING, "reference"),
     "bnn": (*_READING, "holdout"),
-    "file": ("dim",),
+    "file": ("dim", "compile"),
 }
 #: For each file or data set that has been read, the data set's name if it is one, and the bytes.
 Readings = dict[str, tuple[str | None, Snapshot | None]]
@@ -66,14 +67,16 @@ class Problem:
     drop: tuple[str | int, ...] | None = None
     drop_missing: bool | None = None
     categorical: tuple[str | int, ...] | None = None
+    compile: bool | None = None
     read: InitVar[Readings | None] = None
     dataset: str | None = dataclasses.field(default=None, init=False)
     file: Snapshot | None = dataclasses.field(default=None, init=False)
 
     def __post_init__(self, read: Readings | None) -> None:
-        if not isinstance(self.drop_missing, bool | None):
-            raise ArgumentError(f"drop_missing must be true or false, not {self.drop_missing!r}.")
-        checks.settle(self, drop_missing=self.drop_missing or None)
+        for name, flag in (("drop_missing", self.drop_missing), ("compile", self.compile)):
+            if not isinstance(flag, bool | None):
+                raise ArgumentError(f"{name} must be true or false, not {flag!r}.")
+            checks.settle(self, **{name: flag or None})
         for name in COLUMN_LISTS:
             listed = getattr(self, name)
             checks.settle(self, **{name: (listed,) if isinstance(listed, str | int) else tuple(listed or ()) or None})
@@ -260,6 +263,10 @@ def _load(problem: Problem, seed: int) -> Task:
     assert problem.file is not None
     if problem.kind == "file":
         found = user_files.load(problem.file, problem.task, problem.dim)
+        if problem.compile and isinstance(found, Flow):
+            found = dataclasses.replace(found, target=compiled(found.target))
+        elif problem.compile and isinstance(found, Target):
+            found = compiled(found)
         task = Task(found.target if isinstance(found, Flow) else found)
         task.flow = found if isinstance(found, Flow) else None
         return task
