@@ -212,10 +212,16 @@ def gad_pvi(
     seed, **options
         For `solve`: save_at, callback, progress, checkpoint and the rest.
     """
-    parameters = [p for function in (gad_pvi, solve) for p in inspect.signature(function).parameters.values()]
-    known = [p.name for p in parameters if p.kind is p.KEYWORD_ONLY and p.name != "t0"]
-    checks.keys("argument of gad_pvi", options, known)
+    checks.keys("argument of gad_pvi", options, _KEYWORDS)
     given: Options = dict(eta_vel=eta_vel, eta_wei=eta_wei, gamma=gamma, ridge=ridge, order=order)
     given.update(warmup=warmup, printed=printed, jitter=jitter, clock=clock, alpha=alpha, solver=solver)
     planned = plan(method, target, steps, eta_pos, bandwidth, kernel, backend, **given)
     return planned.run(x0, save_steps, seed=seed, **options)
+
+
+_KEYWORDS = [
+    parameter.name
+    for function in (gad_pvi, solve)
+    for parameter in inspect.signature(function).parameters.values()
+    if parameter.kind is parameter.KEYWORD_ONLY and parameter.name != "t0"
+]

@@ -10,6 +10,7 @@ from shifr.errors import import_extra
 from shifr.targets import GaussianMixture
 
 Runner = Callable[[], np.ndarray]
+State = tuple[np.ndarray, ...]
 
 
 def _jax(target: GaussianMixture) -> tuple[ModuleType, ModuleType, Callable[[np.ndarray], np.ndarray]]:
@@ -19,30 +20,55 @@ def _jax(target: GaussianMixture) -> tuple[ModuleType, ModuleType, Callable[[np.
     return jax, jax.numpy, lambda x: jax.nn.logsumexp(log_weights - ((x - means) ** 2).sum(1) / 2)
 
 
+def _blob(jax: ModuleType, log_prob: Callable[[np.ndarray], np.ndarray], x: np.ndarray, w: np.ndarray) -> State:
+    """∇U and U − Ū, with matrix products for the distances and for all the sums."""
+    jnp, (count, dim) = jax.numpy, x.shape
+    values, scores = jax.vmap(jax.value_and_grad(log_prob))(x)
+    norms = (x * x).sum(1)
+    squares = jnp.maximum(norms[:, None] + norms - 2 * x @ x.T, 0)
+    h = jnp.where(jnp.eye(count, dtype=bool), jnp.inf, squares).min(1).mean()
+    kernel = jnp.exp(-squares / h)
+    rho = kernel @ w
+    share = (w / rho)[:, None]
+    sums = kernel @ jnp.concatenate([w[:, None] * x, share * x, share], 1)
+    potential = jnp.log(rho) + sums[:, -1] - values
+    gradient = -2 / h * (x * (1 + sums[:, -1:]) - sums[:, :dim] / rho[:, None] - sums[:, dim:-1]) - scores
+    return gradient, potential - w @ potential / w.sum()
+
+
 def jax_loop(
     target: GaussianMixture, x0: np.ndarray, steps: int, eta_pos: float, eta_wei: float, gamma: float
 ) -> Runner:
-    """WGAD-CA-BLOB as one jitted scan, with matrix products for the distances and for all the sums."""
+    """WGAD-CA-BLOB as one jitted scan."""
     jax, jnp, log_prob = _jax(target)
-    count, dim = x0.shape
 
-    def step(state: tuple[np.ndarray, ...], _: None) -> tuple[tuple[np.ndarray, ...], None]:
+    def step(state: State, _: None) -> tuple[State, None]:
         x, v, w = state
-        values, scores = jax.vmap(jax.value_and_grad(log_prob))(x)
-        norms = (x * x).sum(1)
-        squares = jnp.maximum(norms[:, None] + norms - 2 * x @ x.T, 0)
-        h = jnp.where(jnp.eye(count, dtype=bool), jnp.inf, squares).min(1).mean()
-        kernel = jnp.exp(-squares / h)
-        rho = kernel @ w
-        share = (w / rho)[:, None]
-        sums = kernel @ jnp.concatenate([w[:, None] * x, share * x, share], 1)
-        potential = jnp.log(rho) + sums[:, -1] - values
-        gradient = -2 / h * (x * (1 + sums[:, -1:]) - sums[:, :dim] / rho[:, None] - sums[:, dim:-1]) - scores
-        excess = potential - w @ potential / w.sum()
+        gradient, excess = _blob(jax, log_prob, x, w)
         return (x + eta_pos * v, (1 - gamma) * v - gradient, w - eta_wei * excess * w), None
 
-    run = jax.jit(lambda x: jax.lax.scan(step, (x, 0 * x, jnp.full(count, 1 / count)), None, steps)[0][0])
+    run = jax.jit(lambda x: jax.lax.scan(step, (x, 0 * x, jnp.full(len(x), 1 / len(x))), None, steps)[0][0])
     return lambda: np.asarray(run(x0))
+
+
+def diffrax_bosh3(
+    target: GaussianMixture, x0: np.ndarray, t1: float, damping: float, rate: float
+) -> Callable[[float], np.ndarray]:
+    """The damped BLOB flow on log-weights, by diffrax's jitted Bosh3, as a function of rtol. atol is a tenth of it."""
+    (jax, jnp, log_prob), diffrax = _jax(target), import_extra("diffrax", "bench")
+
+    def field(t: float, state: State, _: None) -> State:
+        x, v, logs = state
+        gradient, excess = _blob(jax, log_prob, x, jax.nn.softmax(logs))
+        return v, -damping * v - gradient, -rate * excess
+
+    def run(x: np.ndarray, rtol: float) -> object:
+        control, start = diffrax.PIDController(rtol, rtol / 10), (x, 0 * x, jnp.zeros(len(x)))
+        problem = (diffrax.ODETerm(field), diffrax.Bosh3(), 0.0, t1, None, start)
+        return diffrax.diffeqsolve(*problem, stepsize_controller=control, max_steps=10**5).ys[0][0]
+
+    jitted = jax.jit(run)
+    return lambda rtol: np.asarray(jitted(x0, rtol))
 
 
 def blackjax_svgd(target: GaussianMixture, x0: np.ndarray, steps: int, eta_pos: float) -> Runner:

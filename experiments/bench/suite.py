@@ -9,21 +9,28 @@ import tempfile
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas
 import torch
 
-from shifr.checks import Findings
+from shifr.checks import Findings, Options
+from shifr.codegen import machine
 from shifr.errors import MissingExtraError, ShifrError, ShifrWarning
 from shifr.experiments.bench import peers
+from shifr.flow import Flow
 from shifr.particles import Start
+from shifr.reactions import Reweight
+from shifr.solvers import Torchdiffeq
+from shifr.solvers.integration.driver import solve
 from shifr.solvers.methods import gad_pvi
 from shifr.targets import GaussianMixture
+from shifr.targets.base import Target
 
+_Built = TypeVar("_Built")
 _SIZES = ((32, 10), (128, 10), (512, 10), (2048, 10), (128, 503))
-_STEP_SIZES = {"eta_pos": 1e-2, "eta_wei": 1e-4, "gamma": 0.3}
+_STEP_SIZES: Options = {"eta_pos": 1e-2, "eta_wei": 1e-4, "gamma": 0.3}
 _LARGE_RUN = """
 import resource, sys, numpy, shifr
 count, backend = int(sys.argv[1]), sys.argv[2]
@@ -34,21 +41,35 @@ status = open("/proc/self/status").read() if sys.platform == "linux" else ""
 peak = int(status.split("VmHWM:")[1].split()[0]) * 1024 if status else resource.getrusage(0).ru_maxrss
 print(run.stats.seconds, peak / 1e6)
 """
-_FIRST_RUN = "import shifr; t = shifr.targets.GaussianMixture(); shifr.gad_pvi('WGAD-CA-BLOB', t, t.sample(128), 10)"
+_FIRST_RUN = """
+import time
+began = time.perf_counter()
+import torch
+imported = time.perf_counter()
+import shifr
+t = shifr.targets.GaussianMixture()
+{}
+print(imported - began, time.perf_counter() - imported)
+"""
+_FIRST_CALLS = {
+    "gad_pvi": "shifr.gad_pvi('WGAD-CA-BLOB', t, t.sample(128), 10)",
+    "solve": "shifr.solve(shifr.Flow(t, damping=3.0, reaction=shifr.Reweight(0.1)), t.sample(128), 1.0)",
+}
 
 
 def tables(quick: bool) -> Iterator[tuple[str, pandas.DataFrame]]:
-    sizes, rounds = (_SIZES[:2], 2) if quick else (_SIZES, 9)
-    rate = _matmul_rate()
-    facts = {"threads": torch.get_num_threads(), "float64 matmul GFLOP/s": rate / 1e9}
+    sizes, rounds = (_SIZES[:2], 2) if quick else (_SIZES, 7)
+    name, features = machine.processor()
+    facts = {"processor": name, "AVX-512": "+avx512f" in features, "threads": torch.get_num_threads()}
     yield "Machine", pandas.DataFrame([facts])
-    yield "WGAD-CA-BLOB, µs a step", pandas.DataFrame([_against_jax(*size, rounds, rate) for size in sizes])
+    yield "WGAD-CA-BLOB, µs a step", pandas.DataFrame([_against_jax(*size, rounds) for size in sizes])
+    yield "The default solver, ms a run", pandas.DataFrame([_against_diffrax(rounds, 2.0 if quick else 100.0)])
     yield "SVGD, µs a step", pandas.DataFrame([_against_svgd(*size, -(-rounds // 3)) for size in sizes])
     yield "Cost of a step, relative to WGAD-CA-BLOB", _methods(sizes[1:], -(-rounds // 2))
     if not quick:
-        runs = [(12_500, "compiled"), (25_000, "compiled"), (50_000, "compiled"), (12_500, "torch"), (50_000, "torch")]
+        runs = [(12_500, "compiled"), (25_000, "compiled"), (50_000, "compiled"), (12_500, "torch")]
         yield "Many particles in 10 dimensions", pandas.DataFrame([_large(*run) for run in runs])
-    yield "Start-up, seconds", pandas.DataFrame([_start_up(quick)])
+        yield "Start-up, seconds", pandas.DataFrame(_start_up())
 
 
 def _seconds(function: Callable[[], object]) -> float:
@@ -65,23 +86,17 @@ def _best(runners: dict[str, tuple[Callable[[], object] | None, int]], rounds: i
     return {name: 1e6 * min(row[name] for row in times[1:]) / steps for name, (_, steps) in runners.items()}
 
 
-def _matmul_rate() -> float:
-    a = torch.ones(1024, 1024, dtype=torch.float64)
-    products = {"torch": (lambda: a @ a, 1), "numpy": (lambda: a.numpy() @ a.numpy(), 1)}
-    return 2 * len(a) ** 3 / (min(min(_best({name: run}, 8).values()) for name, run in products.items()) / 1e6)
-
-
 def _problem(count: int, dim: int, work: float) -> tuple[GaussianMixture, np.ndarray, int]:
     """The target, the start, and the steps in which M² (d + 20) adds up to `work`."""
     steps = int(np.clip(work / (count**2 * (dim + 20)), 1, 2000))
     return GaussianMixture(dim), np.random.default_rng(0).standard_normal((count, dim)), steps
 
 
-def _ours(method: str, target: GaussianMixture, x0: Start, steps: int, **options: Any) -> peers.Runner:
+def _ours(method: str, target: Target, x0: Start, steps: int, **options: Any) -> peers.Runner:
     return lambda: gad_pvi(method, target, x0, steps, progress=False, **options).final.x.numpy()
 
 
-def _peer(builder: Callable[..., peers.Runner], *arguments: object, **options: object) -> peers.Runner | None:
+def _peer(builder: Callable[..., _Built], *arguments: object, **options: object) -> _Built | None:
     try:
         return builder(*arguments, **options)
     except MissingExtraError as error:
@@ -96,19 +111,58 @@ def _difference(ours: peers.Runner, theirs: peers.Runner | None, tolerance: floa
     return difference
 
 
-def _against_jax(count: int, dim: int, rounds: int, rate: float) -> Findings:
-    target, x0, steps = _problem(count, dim, 2e9)
-    ours, theirs = (
-        _ours("WGAD-CA-BLOB", target, x0, steps, **_STEP_SIZES),
-        _peer(peers.jax_loop, target, x0, steps, **_STEP_SIZES),
+def _three_ways(mixture: GaussianMixture) -> dict[str, Target]:
+    """The built-in mixture, and the same as a user would write it, with and without the flag."""
+    means, log_weights = mixture.means, mixture.weights.log()
+
+    def log_prob(x: torch.Tensor) -> torch.Tensor:
+        return torch.logsumexp(log_weights - 0.5 * ((x[:, None, :] - means) ** 2).sum(-1), dim=1)
+
+    own = {
+        name: Target(log_prob, mixture.dim, compile=flag) for name, flag in (("compile=True", True), ("eager", False))
+    }
+    return own | {"built-in": mixture}
+
+
+def _with_speed_ups(times: dict[str, float], peer: str) -> Findings:
+    return times | {f"speed-up, {name}": times[peer] / value for name, value in times.items() if name != peer}
+
+
+def _against_jax(count: int, dim: int, rounds: int) -> Findings:
+    mixture, x0, steps = _problem(count, dim, 2e9)
+    theirs = _peer(peers.jax_loop, mixture, x0, steps, **_STEP_SIZES)
+    ours = {
+        name: _ours("WGAD-CA-BLOB", target, x0, steps, **_STEP_SIZES) for name, target in _three_ways(mixture).items()
+    }
+    row = {"M": count, "d": dim, "difference": max(_difference(run, theirs, 1e-8) for run in ours.values())}
+    return row | _with_speed_ups(
+        _best({name: (run, steps) for name, run in (ours | {"JAX": theirs}).items()}, rounds), "JAX"
     )
-    row = {"M": count, "d": dim, "difference": _difference(ours, theirs, 1e-8)}
-    times = _best({"shifr": (ours, steps), "JAX": (theirs, steps)}, rounds)
-    useful = 4 * count**2 * dim  # the two matrix products that no version of BLOB can do without
-    return (
-        row
-        | times
-        | {"speed-up": times["JAX"] / times["shifr"], "share of matmul": useful / times["shifr"] * 1e6 / rate}
+
+
+def _against_diffrax(rounds: int, t1: float) -> Findings:
+    """diffrax gets the loosest tolerance, in steps of √2, at which it is as accurate as our default."""
+    mixture, x0, _ = _problem(128, 10, 0)
+
+    def ours(target: Target, solver: Torchdiffeq | None = None) -> np.ndarray:
+        return solve(Flow(target, damping=3.0, reaction=Reweight(0.1)), x0, t1, solver, progress=False).final.x.numpy()
+
+    exact = ours(mixture, Torchdiffeq("bosh3", rtol=1e-7, atol=1e-9))
+
+    def error(x: np.ndarray) -> float:
+        return float(np.sqrt(np.square(x - exact).mean()))
+
+    row, runners = (
+        {"error": error(ours(mixture))},
+        {name: functools.partial(ours, target) for name, target in _three_ways(mixture).items()},
+    )
+    theirs, bosh3 = None, _peer(peers.diffrax_bosh3, mixture, x0, t1, 3.0, 0.1)
+    if bosh3 is not None:
+        tolerances = [0.1 / 2 ** (k / 2) for k in range(30)]
+        rtol = next((rtol for rtol in tolerances if error(bosh3(rtol)) <= row["error"]), tolerances[-1])
+        theirs, row = functools.partial(bosh3, rtol), row | {"their error": error(bosh3(rtol)), "their rtol": rtol}
+    return row | _with_speed_ups(
+        _best({name: (run, 1000) for name, run in (runners | {"diffrax": theirs}).items()}, rounds), "diffrax"
     )
 
 
@@ -154,10 +208,9 @@ def _large(count: int, backend: str) -> Findings:
     }
 
 
-def _start_up(quick: bool) -> dict[str, float]:
-    row = {"shifr --help": min(_seconds(lambda: _python("-m", "shifr.experiments.cli", "--help")) for _ in range(3))}
-    if not quick:
+def _start_up() -> Iterator[Findings]:
+    for name, call in _FIRST_CALLS.items():
         with tempfile.TemporaryDirectory() as cache:
-            for name in ("first run, cold cache", "first run, warm cache"):
-                row[name] = _seconds(lambda: _python("-c", _FIRST_RUN, NUMBA_CACHE_DIR=cache))
-    return row
+            for state in ("empty", "warm"):
+                base, rest = map(float, _python("-c", _FIRST_RUN.format(call), NUMBA_CACHE_DIR=cache).split())
+                yield {"first call": name, "cache": state, "import torch": base, "the rest": rest, "ratio": rest / base}

@@ -162,6 +162,10 @@ class Function:
         self._declarations[name] = f"declare {type} @{name}({', '.join([str(type)] * len(values))})"
         return self.emit(f"call {type} @{name}({', '.join(map(str, values))})", type)
 
+    def procedure(self, name: str) -> None:
+        self._declarations[name] = f"declare void @{name}()"
+        self.statement(f"call void @{name}()")
+
     def intrinsic(self, name: str, *operands: Operand) -> Value:
         values = self.alike(*operands)
         return self.external(f"llvm.{name}.{values[0].type.mangled}", *values)

@@ -17,23 +17,21 @@ from shifr.codegen import machine
 from shifr.codegen.llvm import INT, Function, Value, Variable
 
 #: The byte offsets of what the threads share. The counters have a cache line each.
-_TASK, _ARGUMENTS, _HELPERS, _WAITING, _DONE = 0, 8, 16, 64, 128
-_PATIENCE = 1_000_000  # looks for a task before a helper goes to sleep, about a millisecond
+_TASK, _ARGUMENTS, _HELPERS, _IN_PYTHON, _WAITING, _DONE = 0, 8, 16, 24, 64, 128
+_PATIENCE = 50_000  # looks for a task, while the caller is in Python, before a helper goes to sleep
 _MOST = 32
 
 
-def _take_tasks(code: Function, pool: Value, thread: Value | int) -> Value:
-    """Run tasks until none is waiting. Returns how many there were to be seen."""
-    seen = Variable(code.cast(0, INT))
-    with code.repeat([seen]) as go_on:
+def _take_tasks(code: Function, pool: Value, thread: Value | int) -> None:
+    """Run tasks until none is waiting."""
+    with code.repeat() as go_on:
         waiting = code.emit(f"load atomic i64, {code.pointer(pool + _WAITING, INT)} acquire, align 8", INT)
         go_on(waiting > 0)
-        index, seen.value = waiting - 1, seen.value + 1
+        index = waiting - 1
         swap = code.emit(f"cmpxchg {code.pointer(pool + _WAITING, INT)}, {waiting}, {index} acq_rel acquire", INT)
         with code.when(code.emit(f"extractvalue {{i64, i1}} {swap.text}, 1", (index > 0).type)):
             code.call(code.load(pool + _TASK), code.load(pool + _ARGUMENTS), index, thread)
             code.emit(f"atomicrmw add {code.pointer(pool + _DONE, INT)}, i64 1 release", INT)
-    return seen.value
 
 
 @functools.cache
@@ -62,7 +60,11 @@ def _server() -> int:
     with code.repeat([idle]) as go_on:
         wanted = code.emit(f"load atomic i64, {code.pointer(pool + _HELPERS, INT)} acquire, align 8", INT)
         go_on((idle.value < _PATIENCE) & (thread <= wanted))
-        idle.value = code.select(_take_tasks(code, pool, thread) > 0, 0, idle.value + 1)
+        if "+sse2" in machine.processor()[1]:
+            code.procedure("llvm.x86.sse2.pause")  # leaves the core to its other hardware thread
+        away = code.emit(f"load atomic i64, {code.pointer(pool + _IN_PYTHON, INT)} acquire, align 8", INT)
+        _take_tasks(code, pool, thread)
+        idle.value = (idle.value + 1) * away
     return machine.address_of(code)
 
 
@@ -96,7 +98,12 @@ class Pool:
             self._shared[_HELPERS // 8] = 0  # or they would spin while torch's threads work
             self._lock.release()
 
+    def rest(self) -> None:
+        """The caller has work in Python, for which torch may want the cores."""
+        self._shared[_IN_PYTHON // 8] = 1
+
     def wake(self) -> None:
+        self._shared[_IN_PYTHON // 8] = 0
         for alarm in self._alarms[: self._shared[_HELPERS // 8]]:
             alarm.set()
 

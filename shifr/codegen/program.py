@@ -71,6 +71,7 @@ class Program:
         #: What each slot holds: a number, an array of constants, a symbol's memory, or so many bytes of workspace.
         self.slots: list[int | np.ndarray | Symbol | range] = [0] * _FIRST_FREE
         self.slot_of: dict[Symbol, int] = {}
+        self.layouts: dict[int, tuple[np.ndarray, np.ndarray, int]] = {}
         self.scratch = 0  # bytes for each thread
         for symbol in (*self.inputs, *self.outputs):
             self.slot_of[symbol] = self.new_slot(symbol)
@@ -333,41 +334,45 @@ def _to_store(roots: list[Symbol]) -> set[Symbol]:
     return stored
 
 
+def _bytes(program: Program, contents: object, blocks: int) -> int:
+    if isinstance(contents, Symbol):
+        return contents.size * program.type_of(contents).bytes * (blocks if contents.varying else 1)
+    return len(contents) if isinstance(contents, range) else 0
+
+
+def _lay_out(program: Program, blocks: int) -> tuple[np.ndarray, np.ndarray, int]:
+    """The table, followed by the threads' scratch; which of its entries are offsets; and the bytes in all."""
+    contents = [*program.slots, *[range(program.scratch)] * pool.size()]
+    starts = np.cumsum([0, *(-(-_bytes(program, entry, blocks) // 64) * 64 for entry in contents)])
+    table, marked = starts[:-1].copy(), np.ones(len(contents), np.int64)
+    for slot, entry in enumerate(contents):
+        if isinstance(entry, int | np.ndarray):
+            table[slot], marked[slot] = entry if isinstance(entry, int) else entry.ctypes.data, 0
+    return table, marked, int(starts[-1])
+
+
 class Memory:
     """A program's table and arrays, for `count` particles."""
 
     def __init__(self, program: Program, count: int) -> None:
         self.program, self.count = program, count
         self.blocks = -(-count // program.lanes.lanes)
-        threads = pool.size() if program.scratch else 0
-        sizes = [-(-self._size(contents) // 64) * 64 for contents in program.slots] + [program.scratch] * threads
-        self._starts = np.cumsum([0, *sizes])
-        self._arena = machine.aligned(int(self._starts[-1]))
+        if self.blocks not in program.layouts:
+            program.layouts[self.blocks] = _lay_out(program, self.blocks)
+        table, marked, size = program.layouts[self.blocks]
+        self._arena = machine.aligned(size)
         self._origin = self._arena.ctypes.data
-        addresses = self._starts[:-1] + self._origin
-        self.table, self._scratch = addresses[: len(program.slots)].copy(), addresses[len(program.slots) :].copy()
-        for slot, contents in enumerate(program.slots):
-            if isinstance(contents, int | np.ndarray):
-                self.table[slot] = contents if isinstance(contents, int) else contents.ctypes.data
-        self.table[[COUNT, BLOCKS, DISPATCHER, SCRATCH]] = (
-            count,
-            self.blocks,
-            pool.dispatcher(),
-            self._scratch.ctypes.data,
-        )
+        self.table = table + marked * self._origin
         self.address = self.table.ctypes.data
+        self.table[[COUNT, BLOCKS, DISPATCHER]] = count, self.blocks, pool.dispatcher()
+        self.table[SCRATCH] = self.address + 8 * len(program.slots)
         self._views: dict[tuple[int, Symbol], np.ndarray] = {}
-
-    def _size(self, contents: object) -> int:
-        if isinstance(contents, Symbol):
-            return contents.size * self.program.type_of(contents).bytes * (self.blocks if contents.varying else 1)
-        return len(contents) if isinstance(contents, range) else 0
 
     def view(self, symbol: Symbol) -> np.ndarray:
         """(blocks, lanes, entries) if it varies. It follows the table, in which arrays may change places."""
         address = int(self.table[self.program.slot_of[symbol]])
         if (address, symbol) not in self._views:
-            raw = self._arena[address - self._origin :][: self._size(symbol)]
+            raw = self._arena[address - self._origin :][: _bytes(self.program, symbol, self.blocks)]
             self._views[address, symbol] = (
                 raw.view(symbol.dtype).reshape(self.blocks, symbol.size, -1).transpose(0, 2, 1)
                 if symbol.varying

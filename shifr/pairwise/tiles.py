@@ -6,6 +6,7 @@ Each task adds into memory of its own, and those sums are added in order, so no 
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Iterator
 from typing import Literal, NamedTuple
@@ -14,6 +15,7 @@ from shifr.codegen import elementary, machine
 from shifr.codegen.llvm import DOUBLE, INT, Function, Index, Type, Value, Variable
 
 Contents = Literal["positions", "distances", "kernel"]
+Goal = Literal["nearest", "split", "sums"]
 
 
 class Pass(NamedTuple):
@@ -29,7 +31,7 @@ class Pass(NamedTuple):
 
     lanes: Type
     dim: int
-    goal: Literal["nearest", "split", "sums"]
+    goal: Goal
     reads: Contents
     writes: bool
     power: int = 0
@@ -147,11 +149,17 @@ class _Task:
         """In squares of the width of a register."""
         code, side = self.code, self.size // 2
         half = Type(self.lanes.scalar, side)
-        with code.loop(0, 4) as square:
-            row, column = square >> 1, square & 1
+        for row, column in itertools.product(range(2), repeat=2):
             source = tile + (row * self.size + column) * half.bytes
-            rows = [code.load(source, half, 2 * k) for k in range(side)]
-            for step in (2**k for k in range(side.bit_length() - 1)):
+            quarter, gap = Type(half.scalar, side // 2), side // 2
+            # The first exchange is made while loading, since shuffles across the halves of a register are slow.
+            rows = [
+                code.shuffle(
+                    code.load(source, quarter, place), code.load(source, quarter, place + 4 * gap), range(side)
+                )
+                for place in (4 * (k % gap) + k // gap for k in range(side))
+            ]
+            for step in (2**k for k in range(gap.bit_length() - 1)):
                 lower = [k + side - step if k & step else k for k in range(side)]
                 for a in (k for k in range(side) if not k & step):
                     pair = rows[a], rows[a + step]

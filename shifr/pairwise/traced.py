@@ -13,10 +13,8 @@ from shifr.codegen.llvm import DOUBLE, INT, Value, Variable
 from shifr.codegen.program import BLOCKS, COUNT, Emitter, apply
 from shifr.pairwise import interface, tiles
 from shifr.pairwise.interface import Factors, Gram
-from shifr.pairwise.tiles import Arguments, Contents, Pass
+from shifr.pairwise.tiles import Arguments, Contents, Goal, Pass
 
-_CACHED = 2**21  # bytes of a table that stay in the cache
-_FEW_DIMENSIONS = 16  # up to which computing a distance is cheaper than fetching it from memory
 _PARTIAL_LIMIT = 2**24  # numbers
 
 
@@ -64,14 +62,14 @@ class TracedPairs:
     def centred(self) -> Array:
         return cast(Array, self._x)
 
-    def _distances(self, goal: str, again: bool) -> Pass:
-        """A pass over the distances, which keeps them if that pays."""
+    def _distances(self, goal: Goal) -> Pass:
+        """A pass over the distances, which keeps them if there is a table."""
         table, dim = self._table, self._x.cell[0]
         if table.holds == ("distances", self._x):
-            return Pass(self._lanes, dim, goal, "distances", False)  # type: ignore[arg-type]
-        keep = table.size > 0 and (again or table.size <= _CACHED or dim > _FEW_DIMENSIONS)
+            return Pass(self._lanes, dim, goal, "distances", False)
+        keep = table.size > 0
         table.holds = ("distances", self._x) if keep else table.holds
-        return Pass(self._lanes, dim, goal, "positions", keep)  # type: ignore[arg-type]
+        return Pass(self._lanes, dim, goal, "positions", keep)
 
     def _external(
         self, args: list[Symbol], cell: tuple[int, ...], varying: bool, emit: Callable[[Emitter], None]
@@ -81,7 +79,7 @@ class TracedPairs:
         return self._table.last[0]
 
     def nearest(self) -> Scalar:
-        plan = self._distances("nearest", False)
+        plan = self._distances("nearest")
 
         def emit(emitter: Emitter) -> None:
             self._combine(emitter, plan, "min", *self._run(emitter, plan, emitter.code.cast(1.0, DOUBLE)))
@@ -155,7 +153,7 @@ class TracedPairs:
 
     def median(self) -> Scalar:
         """By counting the pairs below a pivot, which moves by the secant rule on logarithms, or else by bisection."""
-        first, later = self._distances("split", True), self._distances("split", True)
+        first, later = self._distances("split"), self._distances("split")
         pairs = self._graph.count * (self._graph.count - 1) // 2
         guess = 2 * (self._x * self._x).sum(1).mean()
 

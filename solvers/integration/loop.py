@@ -97,6 +97,8 @@ def _serve(memory: Memory, traced: TracedField, run: Field, errors: list[BaseExc
         try:
             while True:
                 hook = traced.hooks[(yield)]
+                if memory.table[POOL]:
+                    threads.rest()
                 for symbol, values in zip(hook.results, hook.function(run, *map(memory.read, hook.args)), strict=True):
                     memory.write(symbol, values if isinstance(values, float) else arrays.to_numpy(values))
                 if memory.table[POOL]:

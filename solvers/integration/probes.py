@@ -27,7 +27,7 @@ class Probe:
     t1: float
 
     def _times(self, count: int) -> list[float]:
-        return [*np.linspace(self.t0, self.t1, count + 1).tolist()[:-1]]
+        return [self.t0 + k * ((self.t1 - self.t0) / count) for k in range(count)]
 
     def _scalars(self) -> list[object]:
         return [value for t in self._times(16) for value in self.equations.scalars(t)]
