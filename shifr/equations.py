@@ -11,7 +11,7 @@ from shifr.arrays import Array, Scalar
 from shifr.bandwidths import Bandwidth
 from shifr.cloud import Cloud
 from shifr.errors import ArgumentError
-from shifr.kernels import Kernel, has_closed_form
+from shifr.kernels import RBF, Kernel, has_closed_form
 from shifr.metrics import Metric, Stein
 from shifr.pairwise import Pairs, pairs_of
 from shifr.parts import conform
@@ -19,6 +19,8 @@ from shifr.reactions import DuplicateKill, Reaction, excess
 from shifr.schedules import Schedule, value_at
 from shifr.smoothings import Smoothing
 from shifr.targets.base import Density, Target
+
+_FEW_PARTICLES = 4096  # up to which the sums are direct
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +89,23 @@ class Equations:
             return "the kernel is your own"
         return "the bandwidth is a function" if callable(self.bandwidth) or callable(stein.bandwidth) else None
 
+    def summation(self, count: int) -> str:
+        """The `method` of the compiled sums for so many particles."""
+        stein = self.metric if isinstance(self.metric, Stein) else Stein()
+        gaussian = all(isinstance(kernel or self.kernel, RBF) for kernel in (self.kernel, stein.kernel))
+        possible = gaussian and self.target.dim <= 3 and not (self.smoothing and self.smoothing.curvature)
+        if self.backend not in ("grid", "neighbours"):
+            return "auto" if possible and count > _FEW_PARTICLES and self.backend != "direct" else "direct"
+        if not possible:
+            raise ArgumentError(
+                f'backend="{self.backend}" serves the RBF kernel in up to three dimensions, and not KSDD. Use "auto".'
+            )
+        return self.backend
+
+    @property
+    def needs_pairs(self) -> bool:
+        return not (self.noisy and self.reaction is None)
+
     def compiles(self, x: torch.Tensor, recording: bool) -> bool:
         """Whether the compiled back end serves these positions."""
         obstacle = self.needs_tensors()
@@ -96,8 +115,8 @@ class Equations:
             obstacle = "NUMBA_DISABLE_JIT is set"
         elif not arrays.compilable(x):
             obstacle = f"the particles are {x.dtype} on {x.device}"
-        if obstacle and self.backend == "compiled":
-            raise ArgumentError(f'backend="compiled" cannot be used, because {obstacle}. Use backend="auto".')
+        if obstacle and self.backend not in ("auto", "torch"):
+            raise ArgumentError(f'backend="{self.backend}" cannot be used, because {obstacle}. Use backend="auto".')
         return obstacle is None and self.backend != "torch"
 
 
@@ -123,8 +142,8 @@ class Terms:
         self._inertia = value_at("inertia", equations.inertia, t, positive=True)
         kernel, bandwidth = equations.kernel, equations.bandwidth
         self.cloud = Cloud(self.x, self.w, density, kernel, bandwidth, self._inertia, t, make_pairs)
-        if equations.noisy and equations.reaction is None:
-            self.gradient = -density.score  # and no sum over pairs
+        if not equations.needs_pairs:
+            self.gradient = -density.score
         elif equations.smoothing is not None:
             self.potential, self.gradient = equations.smoothing.variation(self.cloud)
 

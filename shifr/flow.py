@@ -1,7 +1,7 @@
 """The SHIFR particle system, as an ordinary differential equation."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -12,12 +12,15 @@ from shifr.equations import Equations, Terms
 from shifr.errors import ArgumentError, EvaluationError
 from shifr.graphs import refuse_forward_mode
 from shifr.metrics import KalmanWasserstein, Metric, Stein, Wasserstein
+from shifr.pairwise import pairs_of
 from shifr.particles import Particles, Start, as_particles
 from shifr.parts import conform
 from shifr.reactions import Reaction
 from shifr.schedules import Schedule, check_coefficient, check_schedule
 from shifr.smoothings import Blob, Smoothing
 from shifr.targets.base import Target
+
+BACKENDS = ("auto", "compiled", "torch", "direct", "grid", "neighbours")
 
 
 @dataclass(frozen=True)
@@ -39,8 +42,9 @@ class Flow:
         μ.
     reaction : Reweight(), DuplicateKill() or None
         Gives λ. Duplicate/kill is a jump that `solve` makes; between jumps, w′ = 0.
-    backend : "auto", "compiled" or "torch"
-        "auto" is compiled on a CPU, unless gradients are wanted or a part of your own needs tensors.
+    backend : "auto", "compiled", "torch", "direct", "grid" or "neighbours"
+        "auto" is compiled on a CPU, unless gradients are wanted or a part of your own needs tensors. The last
+        three are compiled too, and fix the sums, which otherwise take linear time for many particles where they can.
     """
 
     target: Target
@@ -66,7 +70,7 @@ class Flow:
             self,
             damping=None if self.damping is None else check_schedule("damping", self.damping),
             inertia=check_coefficient("inertia", self.inertia, positive=True),
-            backend=checks.choice("backend", self.backend, ["auto", "compiled", "torch"]),
+            backend=checks.choice("backend", self.backend, BACKENDS),
         )
         if self.damping is None and self.inertia != 1:
             raise ArgumentError(f"inertia={self.inertia:g} has no effect on a first-order flow. Give a damping.")
@@ -109,8 +113,9 @@ class Flow:
         recording = torch.is_grad_enabled() and any(torch.is_tensor(part) and part.requires_grad for part in inputs)
         if equations.compiles(x, recording):
             state = np.ascontiguousarray(arrays.to_numpy(state))
+        pairs = partial(pairs_of, method=equations.summation(len(x)))
         with np.errstate(all="ignore"):
-            terms = Terms(equations, time, equations.split(state), density.like(state))
+            terms = Terms(equations, time, equations.split(state), density.like(state), pairs)
             dx, dv, growth = terms.rates(time)
             rates = arrays.join(dx, dv, growth * terms.w)
         if not arrays.within(rates):

@@ -1,4 +1,4 @@
-"""Sums over all pairs of particles: one interface, with a compiled and a torch back end."""
+"""Sums over all pairs of particles: one interface, with torch, compiled, grid and neighbour sums behind it."""
 
 import numpy as np
 
@@ -10,6 +10,12 @@ from shifr.pairwise.plain import TorchPairs
 __all__ = ["CompiledPairs", "Gram", "Pairs", "TorchPairs", "Workspace", "pairs_of"]
 
 
-def pairs_of(x: Array, workspace: Workspace | None = None) -> Pairs:
-    """The back end that suits the kind of array."""
-    return CompiledPairs(x, workspace or Workspace()) if isinstance(x, np.ndarray) else TorchPairs(x)
+def pairs_of(x: Array, workspace: Workspace | None = None, method: str = "direct") -> Pairs:
+    """The back end that suits the kind of array. `method` is "direct", or one of `LinearPairs`'."""
+    if not isinstance(x, np.ndarray):
+        return TorchPairs(x)
+    if method == "direct":
+        return CompiledPairs(x, workspace or Workspace())
+    from shifr.pairwise.linear import LinearPairs  # with numba
+
+    return LinearPairs(x, workspace or Workspace(), method)

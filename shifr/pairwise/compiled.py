@@ -63,6 +63,8 @@ class Workspace:
     def __init__(self) -> None:
         self.table = np.empty(0, np.uint8)
         self.holds: tuple[Contents, object, object] = ("positions", None, None)
+        #: The kinds of sum that have been made.
+        self.used: set[str] = set()
         self.memories: dict[Program, Memory] = {}
 
 
@@ -105,5 +107,6 @@ class CompiledPairs:
         return float(self._run("median")[0])
 
     def sums(self, gram: Gram, order: int, values: Array | None, factors: Factors | None) -> tuple[Array, Array]:
+        self._workspace.used.add("direct")
         results = self._run("sums", float(gram.h), values, *factors or (None, None), gram=gram, order=order)
         return results[0], results[-1]
