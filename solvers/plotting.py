@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 SIDE = 70  # points of the contour grid
-_MOST_LINES = 200
+_MOST_LINES, _MOST_MARKERS = 200, 5000
 
 
 def marker_areas(particles: Particles) -> np.ndarray:
@@ -55,6 +55,9 @@ def density_on_grid(target: Target, axes: list[np.ndarray], centre: np.ndarray) 
 
 def draw_over(ax: "Axes", particles: Particles, axes: list[np.ndarray], density: np.ndarray, colour: str) -> None:
     """The first two coordinates, by weight, over the contours of the density; in one dimension, under its graph."""
+    every = -(-len(particles) // _MOST_MARKERS)
+    if every > 1:
+        particles = Particles(particles.x[::every].detach(), w=particles.w[::every].detach())
     x = to_numpy(particles.x)
     if x.shape[1] == 1:
         if density.any():

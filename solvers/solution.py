@@ -116,7 +116,9 @@ class Solution:
         """
         times, states = self.times, self.states
         if self._interpolant is not None:
-            times = np.linspace(self.settings["t0"], times[-1], _PATH_POINTS).tolist()
+            times = np.linspace(
+                self.settings["t0"], times[-1], max(10, min(_PATH_POINTS, 10**7 // self.final.x.numel()))
+            ).tolist()
             states = list(map(self._at, times))
         target = target or self._target
         return plotting.plot(times, states, target and target.at(times[-1]), self.records)

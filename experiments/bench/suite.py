@@ -31,15 +31,20 @@ from shifr.targets.base import Target
 _Built = TypeVar("_Built")
 _SIZES = ((32, 10), (128, 10), (512, 10), (2048, 10), (128, 503))
 _STEP_SIZES: Options = {"eta_pos": 1e-2, "eta_wei": 1e-4, "gamma": 0.3}
+_LINEAR = (
+    *((count, 2, "silverman") for count in (10**4, 10**5, 10**6)),
+    *((10**6, 1, "silverman"), (20_000, 3, "silverman"), (200_000, 3, "silverman")),
+    *((20_000, 2, "nearest"), (200_000, 2, "nearest")),
+)
 _LARGE_RUN = """
 import resource, sys, numpy, shifr
-count, backend = int(sys.argv[1]), sys.argv[2]
-x0 = numpy.random.default_rng(0).standard_normal((count, 10))
-for start in (x0[:5000], x0):
-    run = shifr.gad_pvi("WGAD-CA-BLOB", shifr.targets.GaussianMixture(), start, 1, backend=backend)
+count, dim, backend, rule = int(sys.argv[1]), int(sys.argv[2]), *sys.argv[3:]
+x0, target = numpy.random.default_rng(0).standard_normal((count, dim)), shifr.targets.GaussianMixture(dim)
+for start in (x0[:10_000], x0):
+    run = shifr.gad_pvi("WGAD-CA-BLOB", target, start, 1, eta_wei=1e-6, bandwidth=rule, backend=backend)
 status = open("/proc/self/status").read() if sys.platform == "linux" else ""
 peak = int(status.split("VmHWM:")[1].split()[0]) * 1024 if status else resource.getrusage(0).ru_maxrss
-print(run.stats.seconds, peak / 1e6)
+print(run.stats.seconds, peak / 1e6, ",".join(run.settings["sums"]))
 """
 _FIRST_RUN = """
 import time
@@ -69,6 +74,7 @@ def tables(quick: bool) -> Iterator[tuple[str, pandas.DataFrame]]:
     if not quick:
         runs = [(12_500, "compiled"), (25_000, "compiled"), (50_000, "compiled"), (12_500, "torch")]
         yield "Many particles in 10 dimensions", pandas.DataFrame([_large(*run) for run in runs])
+        yield "Sums in linear time", pandas.DataFrame([_linear(*run) for run in _LINEAR])
         yield "Start-up, seconds", pandas.DataFrame(_start_up())
 
 
@@ -197,8 +203,20 @@ def _python(*arguments: str, **environment: str) -> str:
     return done.stdout
 
 
+def _step(count: int, dim: int, backend: str, rule: str) -> tuple[float, float, str]:
+    """In a process of its own: the seconds, the peak memory in MB, and the sums."""
+    seconds, peak, sums = _python("-c", _LARGE_RUN, str(count), str(dim), backend, rule).split()
+    return float(seconds), float(peak), sums
+
+
+def _linear(count: int, dim: int, rule: str) -> Findings:
+    seconds, peak, sums = _step(count, dim, "auto", rule)
+    direct = _step(count, dim, "direct", rule)[0] if count <= 20_000 else math.nan
+    return {"M": count, "d": dim, "h": rule, "sums": sums, "seconds": seconds, "direct": direct, "peak MB": peak}
+
+
 def _large(count: int, backend: str) -> Findings:
-    seconds, peak = map(float, _python("-c", _LARGE_RUN, str(count), backend).split())
+    seconds, peak, _ = _step(count, 10, backend, "nearest")
     return {
         "M": count,
         "back end": backend,

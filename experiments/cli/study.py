@@ -44,7 +44,7 @@ def study(
     dampings: Annotated[list[str] | None, Option(help="The rows of the stability map.")] = None,
     method: Annotated[list[str] | None, Option(help="The methods that work sets side by side.")] = None,
     jitter: Annotated[list[str] | None, Option(help="The jitters that jumps compares.")] = None,
-    sampling: Annotated[str | None, Option(help="The starts of mean-field: random or sobol.")] = None,
+    sampling: Annotated[str | None, Option(help="The starts of mean-field: random, sobol or quantile.")] = None,
     unsmoothed: Annotated[bool, Option("--unsmoothed", help="mean-field: measure against h = 0.")] = False,
     seeds: Annotated[int | None, Option(help="Repeats, for work, mean-field and jumps.")] = None,
     seed: Seed = 0,
@@ -58,6 +58,7 @@ def study(
     kernel: options.Kernel = None,
     anneal: Annotated[float | None, Option(help="The time by which β has risen from 0.01 to 1.")] = None,
     compile: options.Compile = False,
+    power: Annotated[float | None, Option(help="mean-field: h is the bandwidth times M^(−power).")] = None,
 ) -> None:
     """Study discretisation or the mean-field limit, and write CSV, JSON and a figure."""
     from shifr import checks
@@ -76,7 +77,7 @@ def study(
         "dampings": options.several("--dampings", dampings, float) or None,
         "method": options.several("--method", method) or None,
         "jitter": options.several("--jitter", jitter, float) or None,
-        **{"t1": t1, "sampling": sampling, "unsmoothed": unsmoothed or None, "seeds": seeds},
+        **{"t1": t1, "sampling": sampling, "unsmoothed": unsmoothed or None, "seeds": seeds, "power": power},
     }
     folder = options.folder(out, f"study-{name}")
     reading = {"target": target, "compile": compile, **options.columns(drop, drop_missing, categorical)}

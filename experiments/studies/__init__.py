@@ -7,7 +7,20 @@ from shifr.experiments.studies.dissipation import energy
 from shifr.experiments.studies.jump_bias import jumps
 from shifr.experiments.studies.limits import gaussian_limit
 from shifr.experiments.studies.mean_field_rate import mean_field
+from shifr.experiments.studies.pde import pde_limit
 from shifr.experiments.studies.stability_map import stability
 from shifr.experiments.studies.work_precision import race, work
 
-__all__ = ["Study", "animate", "energy", "gaussian_limit", "jumps", "mean_field", "order", "race", "stability", "work"]
+__all__ = [
+    "Study",
+    "animate",
+    "energy",
+    "gaussian_limit",
+    "jumps",
+    "mean_field",
+    "order",
+    "pde_limit",
+    "race",
+    "stability",
+    "work",
+]

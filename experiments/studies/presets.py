@@ -165,6 +165,7 @@ def _mean_field(
     dt: Numbers = None,
     sampling: str = "random",
     unsmoothed: bool = False,
+    power: float | None = None,
     seeds: int | None = None,
 ) -> list[Study]:
     """By default the target is N(1, 1.5) and the start N(−1, 0.5), in each coordinate."""
@@ -182,7 +183,7 @@ def _mean_field(
     stepper = _single("solver", solver)
     if dt is not None:
         stepper = names.resolve(stepper or "rk4", _single("dt", dt))
-    return [studies.mean_field(flow, start, t1, counts, repeats, sampling, stepper, unsmoothed, request.seed)]
+    return [studies.mean_field(flow, start, t1, counts, repeats, sampling, stepper, unsmoothed, request.seed, power)]
 
 
 def _identity(dim: int) -> np.ndarray:

@@ -24,7 +24,7 @@ from shifr.targets.base import Target
 from shifr.transport import TRANSPORT_LIMIT
 
 GAUSSIAN_PROCESS_LIMIT = 2000  # rows
-_REFERENCE_DRAWS = 5000
+_REFERENCE_DRAWS, _MOST_SCORED = 5000, 20_000
 #: The settings that are each a list of columns.
 COLUMN_LISTS = ("drop", "categorical")
 _READING = ("data", "target", "header", "decimal", "sheet", "drop_missing", *COLUMN_LISTS)
@@ -180,8 +180,13 @@ class Task:
     def score(self, particles: Particles) -> dict[str, float]:
         """The first entry is the main score."""
         if self.reference is None:
-            return {"ksd": ksd(particles, self.target)}
-        too_many = len(particles) * len(self.reference) > TRANSPORT_LIMIT
+            every = -(-len(particles) // _MOST_SCORED)  # the KSD is quadratic
+            return {
+                "ksd": ksd(
+                    Particles(particles.x[::every], w=particles.w[::every]) if every > 1 else particles, self.target
+                )
+            }
+        too_many = len(particles) * len(self.reference) > TRANSPORT_LIMIT and self.target.dim > 1
         return {"w2": w2(particles, self.reference, subsample=5000 if too_many else None)}
 
 

@@ -61,7 +61,7 @@ class Field:
         self.t1, self._compiled, self.count = t1, compiled, 0
         self.paid: list[tuple[Array, float]] = []
         self.pending: dict[object, Density] = {}
-        self._make_pairs = functools.partial(pairs_of, workspace=Workspace())
+        self.workspace = Workspace()
         self._known: dict[tuple[int, float], _Evaluation] = {}
         self._offer: tuple[Array, float, Density] | None = None
 
@@ -95,7 +95,8 @@ class Field:
             density = self._offer[2].like(state[0])
         else:
             density = self.equations.density(t, state[0], self.target)
-        terms = Terms(self.equations, t, state, density, self._make_pairs)
+        pairs = functools.partial(pairs_of, workspace=self.workspace, method=self.equations.summation(self.count))
+        terms = Terms(self.equations, t, state, density, pairs)
         pinned = set(map(id, self.pinned))
         self._known = {key: known for key, known in self._known.items() if key[0] in pinned}
         self._known[id(y), t] = _Evaluation(y, version_of(y), recording, terms)

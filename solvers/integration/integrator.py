@@ -141,6 +141,10 @@ class Integrator:
         parameters = self._probe.parameters(gradients or packed.requires_grad)
         self._recording = self._wanted and (packed.requires_grad or bool(parameters))
         self._compiled = equations.compiles(x, self._recording)
+        self._summation = equations.summation(len(x)) if self._compiled and equations.needs_pairs else "direct"
+        if equations.needs_pairs and self._summation == "direct":
+            steps = self._control.steps if isinstance(self._control, Grid) else 100
+            validation.warn_if_slow(x.shape, steps * (self.t1 > self.t0), self._compiled)
         self._extent = max(1.0, x.detach().abs().max().item())
 
         brownian = BrownianMotion(self._seed, stepper.dt or 1.0)
@@ -153,7 +157,7 @@ class Integrator:
         return y
 
     def _make_loop(self, y: Array) -> Loop | None:
-        if not self._compiled or self.t1 == self.t0:
+        if not self._compiled or self.t1 == self.t0 or self._summation != "direct":
             return None
         with _autograd(False):
             loop = Loop(self._field, self._stepper, self._control, y, failure.RUNAWAY * self._extent)
@@ -176,8 +180,9 @@ class Integrator:
     def solution(self) -> Solution:
         """The run so far."""
         now, seconds = self._state, self._seconds_before + time.perf_counter() - self._clock_started
+        sums = sorted(self._field.workspace.used) or ["direct"] * self._flow.equations.needs_pairs
         stats = Stats(now.steps, self._control.rejected, self._field.evaluations, seconds)
-        return self._output.solution(now.kept, now.t, now.y, stats, now.status, dict(self._settings))
+        return self._output.solution(now.kept, now.t, now.y, stats, now.status, self._settings | {"sums": sums})
 
     def stop(self) -> None:
         """End the run where it stands."""
@@ -283,6 +288,7 @@ class Integrator:
         if snapshot.evaluated and not field.equations.target.stochastic:
             field.paid = [(y, self.t)]
         self._seconds_before = stats.seconds
+        field.workspace.used.update(solution.settings.get("sums", ()) if stats.steps else ())
         self._control.rejected, field.evaluations = stats.rejected, stats.evaluations
 
 

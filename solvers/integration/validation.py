@@ -1,6 +1,7 @@
 """The checks that a run must pass before its first step."""
 
 import math
+import warnings
 from collections.abc import Sized
 
 import numpy as np
@@ -8,7 +9,7 @@ import torch
 
 from shifr import arrays, checks
 from shifr.arrays import ArrayLike
-from shifr.errors import ArgumentError
+from shifr.errors import ArgumentError, ShifrWarning
 from shifr.flow import Flow
 from shifr.metrics import KalmanWasserstein
 from shifr.solvers.steppers.base import Stepper
@@ -77,6 +78,19 @@ def saved_times(save_at: ArrayLike | None, t0: float, t1: float, packed: torch.T
         if not t0 - slack <= t <= t1 + slack:
             raise ArgumentError(f"save_at holds {t!r}, which is outside the run from {t0:g} to {t1:g}.")
     return sorted({t1 if t >= t1 - slack else max(t, t0) for t in times})
+
+
+def warn_if_slow(shape: torch.Size, steps: int, compiled: bool) -> None:
+    """For direct sums, from the rate of two ordinary cores."""
+    count, dim = shape
+    hours = count**2 * (dim + 20) * (1e-10 if compiled else 1e-9) * steps / 3600
+    if hours > 1 and count > 4096:
+        warnings.warn(
+            f"Direct sums over {count:,} particles will take some {hours:,.0f} hours or more. Sums in linear time need "
+            "the RBF kernel and built-in parts other than KSDD, in up to three dimensions, without gradients.",
+            ShifrWarning,
+            stacklevel=5,
+        )
 
 
 def check_gradients(flow: Flow, recording: bool, events: bool) -> None:

@@ -13,6 +13,7 @@ from shifr.solvers.solution import Solution
 from shifr.solvers.storage import archive
 from shifr.solvers.storage.settings import differences
 
+_UNCOMPARED = {"loop": None, "sums": None}  # they follow from the rest
 _PROBES = {
     "probe": "the target, the damping or the rate gives other values",
     "rates": "a part of the flow gives other values",
@@ -55,7 +56,7 @@ class Checkpoint:
         if "resume" not in header:
             raise ArgumentError(f"{self._path} exists and is not a checkpoint. Choose another path.")
         saved, resume = Solution.from_contents(header, contents), header["resume"]
-        changes = differences(saved.settings | {"loop": None}, self._run.solution.settings | {"loop": None})
+        changes = differences(saved.settings | _UNCOMPARED, self._run.solution.settings | _UNCOMPARED)
         if resume["start"] != self._start:
             changes.append("the starting particles differ")
         changes = changes or [words for name, words in _PROBES.items() if self._differs(name, contents)][:1]
