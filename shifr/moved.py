@@ -6,6 +6,7 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 
 _MOVED = {
+    "compiled.sums": "pairwise.tiles",
     "experiments.animation": "experiments.output.animation",
     "experiments.datasets": "experiments.tasks.datasets",
     "experiments.figures": "experiments.output.figures",

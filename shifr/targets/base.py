@@ -199,7 +199,7 @@ class Target:
                     slope = _call("score (which KSDD differentiates)", self._score, at, tuple(x.shape))
                 if self._score is None and not slope.requires_grad:
                     return torch.zeros_like(u)  # log π is linear here
-                return _derivative("score", (slope * u.clone()).sum(), at, keep or (recording and u.requires_grad))
+                return _derivative("score", slope, at, keep or (recording and u.requires_grad), u.clone())
 
         if keep:
             return Density(log_prob, score, product)
@@ -248,10 +248,10 @@ def _call(name: str, function: Callable[[Tensor], ArrayLike], x: Tensor, shape: 
     return values.to(x)
 
 
-def _derivative(name: str, total: Tensor, x: Tensor, graph: bool) -> Tensor:
+def _derivative(name: str, values: Tensor, x: Tensor, graph: bool, weights: Tensor | None = None) -> Tensor:
     remedy = "Write it with torch operations" + (", or pass score=." if name == "log_prob" else ".")
     try:
-        (result,) = torch.autograd.grad(total, x, retain_graph=True, create_graph=graph)
+        (result,) = torch.autograd.grad(values, x, weights, retain_graph=True, create_graph=graph)
     except RuntimeError as error:
         raise ArgumentError(f"{name} is constant, or not differentiable by autograd ({error}). {remedy}") from error
     return result

@@ -3,6 +3,7 @@
 import copy
 import functools
 import math
+from collections import deque
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,8 @@ from shifr.particles import Particles
 from shifr.reactions import DuplicateKill
 from shifr.solvers.integration.randomness import BrownianMotion
 from shifr.targets.base import Density, Target
+
+_RECENT = 16  # evaluations, which reach back to the start of a step
 
 
 class _Evaluation(NamedTuple):
@@ -45,6 +48,9 @@ class Field:
         States whose terms are kept, beside those of the last one evaluated.
     paid : list of (state, time)
         Evaluations that the compiled loop has counted.
+    recent, latest, pending
+        Densities: the last few that the compiled loop asked Python for, the last that the general path found, and
+        those whose Hessian product the loop is yet to ask for.
     """
 
     def __init__(
@@ -60,6 +66,8 @@ class Field:
         self.pinned: tuple[Array, ...] = ()
         self.t1, self._compiled, self.count = t1, compiled, 0
         self.paid: list[tuple[Array, float]] = []
+        self.recent: deque[tuple[Target, np.ndarray, Density]] = deque(maxlen=_RECENT)
+        self.latest: tuple[Array, Density] | None = None
         self.pending: dict[object, Density] = {}
         self.workspace = Workspace()
         self._known: dict[tuple[int, float], _Evaluation] = {}
@@ -93,8 +101,11 @@ class Field:
         state = self.parts(arrays.to_numpy(y) if self._compiled else y)
         if self._offer is not None and self._offer[0] is y and self._offer[1] == t:
             density = self._offer[2].like(state[0])
+        elif self._is_paid(y, t) and (recent := self.recent_density(self.target, state[0])):
+            density = recent
         else:
             density = self.equations.density(t, state[0], self.target)
+            self.latest = (state[0], density)
         pairs = functools.partial(pairs_of, workspace=self.workspace, method=self.equations.summation(self.count))
         terms = Terms(self.equations, t, state, density, pairs)
         pinned = set(map(id, self.pinned))
@@ -136,7 +147,7 @@ class Field:
 
     def offer(self, y: Array, t: float, density: Density) -> None:
         """Hand over the target's density at y and t, where the caller has it already."""
-        self._offer = (y, t, density)
+        self._offer, self.latest = (y, t, density), (self.split(y)[0], density)
 
     def knows(self, y: Array, t: float) -> bool:
         """Whether the evaluation there has been counted."""
@@ -145,16 +156,21 @@ class Field:
     def _is_paid(self, y: Array, t: float) -> bool:
         return any(state is y and time == t for state, time in self.paid)
 
-    def offered_at(self, target: Target, x: np.ndarray) -> Density | None:
-        """For the compiled loop: the density that was handed over, once, if it is that target's at x."""
-        if self._offer is None or target is not self.target:
-            return None
-        (y, _, density), self._offer = self._offer, None
-        return density.like(x) if np.array_equal(arrays.to_numpy(self.split(y)[0]), x) else None
+    def take_latest(self, target: Target, x: np.ndarray) -> Density | None:
+        """For the compiled loop: the general path's last density, once, if it is that target's at x."""
+        latest, self.latest = self.latest, None
+        found = latest is not None and target is self.target and np.array_equal(arrays.to_numpy(latest[0]), x)
+        return latest[1].like(x) if latest and found else None
+
+    def recent_density(self, target: Target, x: Array) -> Density | None:
+        """For the general path: a density that the compiled loop has had already."""
+        x = arrays.to_numpy(x)
+        same = (density for other, at, density in reversed(self.recent) if other is target and np.array_equal(at, x))
+        return next(same, None)
 
     def use(self, target: Target) -> None:
         """Switch to another minibatch."""
-        self.target, self._known, self._offer = target, {}, None
+        self.target, self._known, self._offer, self.latest = target, {}, None, None
 
     def snapshot(self) -> "Field":
         """The field with this step's minibatch, for a backward pass, which counts against no budget."""

@@ -168,7 +168,8 @@ class _TracedTarget(Target):
         key = object()  # under which a run keeps the density, for its Hessian product
 
         def eagerly(run: Field, x: np.ndarray) -> list[Array]:
-            density = run.pending[key] = run.offered_at(target, x) or target.evaluate(x, curvature)
+            density = run.pending[key] = run.take_latest(target, x) or target.evaluate(x, curvature)
+            run.recent.append((target, x, density))
             return [density.log_prob, density.score]
 
         def product(u: Array) -> Array:

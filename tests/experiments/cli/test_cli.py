@@ -59,16 +59,16 @@ def test_the_process_on_a_table_of_ones_own(cli):
 def test_an_interrupted_run_resumes(cli, monkeypatch):
     command, advance = (
         ("run", "gmm", "--method", "WGAD-DK-BLOB", "--particles", 16, "--steps", 200),
-        Integrator._advance,
+        Integrator.step,
     )
 
-    def interrupted(self, now):
-        if now.steps == 120:
+    def interrupted(self, seconds):
+        if self.t == 120:
             raise KeyboardInterrupt
-        return advance(self, now)
+        return advance(self)
 
     with monkeypatch.context() as patch:
-        patch.setattr(Integrator, "_advance", interrupted)
+        patch.setattr(Integrator, "step", interrupted)
         status, _, err = cli(*command)
     assert status == 130 and "--resume" in err and cli(*command)[0] == 2
     assert cli(*command, "--resume")[0] == cli(*command, "--out", "whole")[0] == 0
