@@ -1,9 +1,22 @@
 """Time: the steppers, and the driver that gives each of them saving, jumps, progress and failure."""
 
 from shifr.solvers.steppers.base import Step
+from shifr.solvers.steppers.chebyshev import Chebyshev
 from shifr.solvers.steppers.euler import Euler, SemiImplicitEuler
 from shifr.solvers.steppers.implicit import ImplicitEuler
+from shifr.solvers.steppers.runge_kutta import RungeKutta
 from shifr.solvers.steppers.strang import Strang
 from shifr.solvers.steppers.torchdiffeq import Torchdiffeq
+from shifr.solvers.steppers.trbdf2 import TRBDF2
 
-__all__ = ["Euler", "ImplicitEuler", "SemiImplicitEuler", "Step", "Strang", "Torchdiffeq"]
+__all__ = [
+    "TRBDF2",
+    "Chebyshev",
+    "Euler",
+    "ImplicitEuler",
+    "RungeKutta",
+    "SemiImplicitEuler",
+    "Step",
+    "Strang",
+    "Torchdiffeq",
+]

@@ -1,11 +1,15 @@
 """Noticing that a run has failed, and saying how."""
 
+import contextlib
+import warnings
+
 from shifr import arrays
 from shifr.arrays import Array
-from shifr.errors import BudgetError, DivergenceError, EvaluationError, ShifrError, StiffnessError
+from shifr.errors import BudgetError, DivergenceError, EvaluationError, ShifrError, ShifrWarning, StiffnessError
 from shifr.solvers.integration.field import Field
 from shifr.solvers.solution import Solution
 from shifr.solvers.steppers.base import Stepper
+from shifr.solvers.steppers.chebyshev import spectral_radius
 
 #: Positions have diverged at this multiple of the largest at the start.
 RUNAWAY = 1e12
@@ -32,6 +36,18 @@ def check_state(field: Field, y: Array, extent: float) -> None:
         raise DivergenceError(f"the weight of particle {i} is {value}.")
 
 
+def advise_on_stiffness(field: Field, t: float, y: Array, dt: float) -> None:
+    """Warn if an explicit solver's step `dt` is set by its stability, and not by its tolerance."""
+    field = field.snapshot()
+    with contextlib.suppress(ShifrError):
+        radius = spectral_radius(field, t, y, field(t, y))[0]
+        damping = float(field.equations.coefficients(t)[0])
+        if radius * dt > 1 and (field.equations.damping is None or damping > radius / 2):
+            better = "chebyshev" if field.equations.damping is None else "tr-bdf2"
+            message = f'Stiffness holds the steps to {dt:.2g}. solver="{better}" would need far fewer evaluations.'
+            warnings.warn(message, ShifrWarning, stacklevel=4)
+
+
 def explain(error: ShifrError, partial: Solution, stepper: Stepper, grown: float) -> ShifrError:
     """The error that the user sees, with the time, a remedy and the run so far."""
     at, steps = f"at t = {partial.times[-1]:.6g}", partial.stats.steps
@@ -40,7 +56,7 @@ def explain(error: ShifrError, partial: Solution, stepper: Stepper, grown: float
     if isinstance(error, StiffnessError):
         error = StiffnessError(
             f"The flow is too stiff for this solver {at}: {error}. Rescale the target, as shifr.fit does, or "
-            "use ImplicitEuler."
+            'use solver="chebyshev" for a first-order flow, or "tr-bdf2" or ImplicitEuler for any.'
         )
     elif isinstance(error, BudgetError):
         error = BudgetError(f"The run stopped {at}: {error}. Raise max_evaluations, or loosen the tolerance.")

@@ -29,10 +29,13 @@ from shifr.solvers.integration.traced_field import leaves_of
 from shifr.solvers.solution import Solution, Stats
 from shifr.solvers.steppers import names
 from shifr.solvers.steppers.base import Stepper
+from shifr.solvers.steppers.runge_kutta import RungeKutta
+from shifr.solvers.steppers.torchdiffeq import Torchdiffeq
 from shifr.solvers.storage.settings import describe
 from shifr.targets.base import Target
 
 _BUDGET, _BUDGET_A_FIXED_STEP = 10**6, 1000
+_MANY_EVALUATIONS = 10_000
 
 
 class RunState(NamedTuple):
@@ -92,6 +95,8 @@ class Integrator:
         self._steady = None if steady is None else checks.number("steady", steady, above=0)
         chosen = names.resolve(solver)
         self._stepper = stepper = conform(chosen, Stepper)
+        explicit = isinstance(chosen, Torchdiffeq | RungeKutta) and stepper.dt is None
+        self._advise_at = _MANY_EVALUATIONS if explicit else math.inf
         self._wanted = torch.is_grad_enabled() and gradients is not False
         self._clock_started, self._seconds_before = time.perf_counter(), 0.0
 
@@ -202,6 +207,10 @@ class Integrator:
         except ShifrError as error:
             grown = self.particles.x.abs().max().item() / self._extent
             raise failure.explain(error, self.solution, self._stepper, grown) from error.__cause__
+        if self._field.evaluations >= self._advise_at and self._state.control_state:
+            self._advise_at = math.inf
+            with _autograd(False):
+                failure.advise_on_stiffness(self._field, self.t, self._state.y, self._state.control_state[0])
         if self._state.status == "finished" and self._wanted and not self._recording:
             self._probe.warn_of_dropped_gradient()
 

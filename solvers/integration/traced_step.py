@@ -12,8 +12,8 @@ from shifr.solvers.integration import control
 from shifr.solvers.integration.clocks import CHANCE, thresholds
 from shifr.solvers.integration.field import Field
 from shifr.solvers.integration.traced_field import TracedField, Traces
-from shifr.solvers.steppers.base import Stepper
-from shifr.solvers.steppers.runge_kutta import embedded_step
+from shifr.solvers.steppers.base import Step, Stepper
+from shifr.solvers.steppers.runge_kutta import RungeKutta, runge_kutta_step
 from shifr.solvers.steppers.torchdiffeq import Torchdiffeq
 
 #: What an attempt comes to. After the last step of a burst, Python takes over.
@@ -70,7 +70,7 @@ class TracedStep:
         if stepper.dt is not None:
             after, accepted, carried, fitness = self._on_grid(stepper, now, limits, y)
         else:
-            assert isinstance(stepper, Torchdiffeq)
+            assert isinstance(stepper, Torchdiffeq | RungeKutta)
             after, accepted, carried, fitness = self._controlled(stepper, now, limits, y)
             self.prime = self._prime(run, graph, traces)
         self.evaluates_start = any(state is y for state, _ in field.evaluated)
@@ -109,7 +109,8 @@ class TracedStep:
         end, dt = control.grid_step(
             now.t, now.place, cast(float, stepper.dt), limits.t0, limits.t1, limits.grid_steps, limits.slack
         )
-        new = cast(Array, stepper.step(field, now.t, y, dt))
+        result = stepper.step(field, now.t, y, dt)
+        new = result.y if isinstance(result, Step) else result
         if field.equations.noisy and not stepper.adds_noise:
             new = new + field.noise(now.t, y, dt)
         after = now._replace(t=end, dt=dt, steps=now.steps + 1, place=now.place + 1)
@@ -121,7 +122,7 @@ class TracedStep:
         )
 
     def _controlled(
-        self, stepper: Torchdiffeq, now: Counters, limits: Limits, y: Array
+        self, stepper: Torchdiffeq | RungeKutta, now: Counters, limits: Limits, y: Array
     ) -> tuple[Counters, Symbol, list[Symbol], Symbol | None]:
         """A step that is very short, or not finite, is left to `ErrorControl`."""
         field, graph = self.field, self.field.graph
@@ -134,7 +135,7 @@ class TracedStep:
         graph.require((dt * limits.max_steps >= left) & (dt > 2 * limits.slack))
         end, size = control.clipped_step(now.t, cast(float, dt), limits.t1, limits.slack)
 
-        new, error = embedded_step(stepper.tableau(), field, now.t, y, slope, size)
+        new, error, _ = runge_kutta_step(stepper.tableau(), field, now.t, y, slope, size)
         carried = [
             *cast(Bundle, new).leaves(),
             *cast(Bundle, field(now.t + size, new)).leaves(),

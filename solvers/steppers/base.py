@@ -68,6 +68,23 @@ class FixedStepper(Stepper):
         checks.settle(self, dt=checks.number("dt", self.dt, above=0))
 
 
+@dataclass(frozen=True)
+class AdaptiveStepper(Stepper):
+    """The common part of our methods of order 2 for stiff flows."""
+
+    rtol: float = 1e-3
+    atol: float = 1e-4
+    dt = None
+    order = 3
+    log_weights = True
+    takes_numpy = True
+
+    def __post_init__(self) -> None:
+        checks.settle(
+            self, rtol=checks.number("rtol", self.rtol, above=0), atol=checks.number("atol", self.atol, above=0)
+        )
+
+
 def check_stepper(stepper: Stepper) -> None:
     checks.provides("solver", stepper, ["step"], "Euler(dt=0.1)")
     if getattr(stepper, "dt", None) is not None:

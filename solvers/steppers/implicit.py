@@ -75,7 +75,7 @@ class ImplicitEuler(FixedStepper):
             enough = self.rtol * abs(point - start).max() + 8 * eps * size
             if abs(error).max() <= enough:
                 return arrays.like(point, y)
-            update = _gmres(_directional(residual, point, error, (eps * size) ** 0.5), -error, 1e-2, 2)
+            update = gmres(directional(residual, point, error, (eps * size) ** 0.5), -error, 1e-2, 2)
             if abs(update).max() <= enough:  # in a stiff flow, rounding keeps the residual up
                 return arrays.like(point + update, y)
             point, error = _backtrack(residual, point, error, update)
@@ -85,7 +85,7 @@ class ImplicitEuler(FixedStepper):
 Function = Callable[[np.ndarray], np.ndarray]
 
 
-def _directional(residual: Function, point: np.ndarray, value: np.ndarray, nudge: float) -> Function:
+def directional(residual: Function, point: np.ndarray, value: np.ndarray, nudge: float) -> Function:
     def product(direction: np.ndarray) -> np.ndarray:
         scale = nudge / (float(abs(direction).max()) or 1.0)
         return (residual(point + scale * direction) - value) / scale
@@ -107,11 +107,12 @@ def _backtrack(
     raise EvaluationError("Newton's method did not converge: no update lowers the residual.")
 
 
-def _gmres(product: Function, right: np.ndarray, rtol: float, restarts: int) -> np.ndarray:
-    from scipy.sparse.linalg import LinearOperator, gmres
+def gmres(product: Function, right: np.ndarray, rtol: float, restarts: int) -> np.ndarray:
+    from scipy.sparse.linalg import LinearOperator
+    from scipy.sparse.linalg import gmres as restarted
 
     operator = LinearOperator((len(right), len(right)), product, dtype=right.dtype)
-    solution: np.ndarray = gmres(operator, right, rtol=rtol, restart=_KRYLOV, maxiter=restarts)[0]
+    solution: np.ndarray = restarted(operator, right, rtol=rtol, restart=_KRYLOV, maxiter=restarts)[0]
     return solution
 
 
@@ -133,5 +134,5 @@ class _ImplicitFunction(torch.autograd.Function):
             return u - arrays.to_numpy(pulled)
 
         rtol = torch.finfo(root.dtype).eps ** 0.66
-        pulled = arrays.like(_gmres(product, arrays.to_numpy(gradient), rtol, 50), root)
+        pulled = arrays.like(gmres(product, arrays.to_numpy(gradient), rtol, 50), root)
         return first_order_only(pulled, [gradient, *ctx.saved_tensors], "ImplicitEuler"), None, None

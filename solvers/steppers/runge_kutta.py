@@ -1,13 +1,26 @@
-"""An explicit Runge-Kutta step from its tableau, in a form that the compiled loop can trace."""
+"""Explicit Runge-Kutta methods from their tableaus."""
 
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
-from shifr.arrays import Array
+import numpy as np
+
+from shifr import checks
+from shifr.arrays import Array, ArrayLike, to_numpy
+from shifr.errors import ArgumentError
 from shifr.solvers.integration.field import Field
+from shifr.solvers.steppers.base import Step, Stepper
+
+MOST_TRACED_STAGES = 7  # more take seconds to compile
+_HIGHEST_ORDER = 8
+_ROUNDING = 1e-9  # of published coefficients
+Row = tuple[float, ...]
 
 
 class Tableau(NamedTuple):
-    """`a` and `c` have a row for each stage after the first. `b` gives the step, and `error` its error."""
+    """`a` and `c` have a row for each stage after the first. `b` gives the step, and `error`, if any, its error."""
 
     a: list[list[float]]
     b: list[float]
@@ -15,16 +28,140 @@ class Tableau(NamedTuple):
     error: list[float]
 
 
-def embedded_step(tableau: Tableau, field: Field, t: float, y: Array, slope: Array, dt: float) -> tuple[Array, Array]:
-    """The state at t + dt and its error, given the `slope` at the start."""
+def runge_kutta_step(tableau: Tableau, field: Field, t: float, y: Array, slope: Array, dt: float) -> Step:
+    """From the `slope` at the start. The compiled loop traces this too."""
     slopes, stage = [slope], y
 
     def change(weights: list[float]) -> Array:
-        first, *rest = (k * (weight * dt) for k, weight in zip(slopes, weights, strict=False) if weight)
-        return sum(rest, first)
+        terms = [k * (weight * dt) for k, weight in zip(slopes, weights, strict=False) if weight]
+        return sum(terms[1:], terms[0]) if terms else slope * 0.0
 
     for row, node in zip(tableau.a, tableau.c, strict=True):
         stage = y + change(row)
         slopes.append(field(t + dt if node == 1 else t + node * dt, stage))
-    same_as_last = tableau.b == [*tableau.a[-1], 0]
-    return stage if same_as_last else y + change(tableau.b), change(tableau.error)
+    same_as_last = bool(tableau.a) and tableau.b == [*tableau.a[-1], 0]
+    return Step(stage if same_as_last else y + change(tableau.b), change(tableau.error) if tableau.error else None)
+
+
+@dataclass(frozen=True, init=False)
+class RungeKutta(Stepper):
+    """Any explicit Runge-Kutta method, on log-weights. Its order is found from the order conditions.
+
+    Parameters
+    ----------
+    a : (s, s), or the rows of its lower triangle
+    b, c : (s,)
+    dt : float, optional
+        For a fixed step.
+    embedded : (s,), optional
+        The weights of a second method. Without `dt`, its difference from the first controls the step.
+    rtol, atol : float
+    """
+
+    a: tuple[Row, ...]
+    b: Row
+    c: Row
+    dt: float | None
+    embedded: Row | None
+    rtol: float
+    atol: float
+    log_weights = True
+    takes_numpy = True
+
+    def __init__(
+        self,
+        a: ArrayLike,
+        b: ArrayLike,
+        c: ArrayLike,
+        dt: float | None = None,
+        *,
+        embedded: ArrayLike | None = None,
+        rtol: float = 1e-4,
+        atol: float = 1e-6,
+    ) -> None:
+        weights = to_numpy(checks.finite("b", b)).ravel()
+        matrix, nodes = _square(a, len(weights)), _vector("c", c, len(weights))
+        if not np.allclose(matrix.sum(1), nodes, 0, _ROUNDING):
+            raise ArgumentError(f"The rows of a must sum to c, but they sum to {matrix.sum(1).tolist()}.")
+        order = _order("b", matrix, weights)
+        second = None if embedded is None else _vector("embedded", embedded, len(weights))
+        if dt is None and (second is None or np.array_equal(second, weights)):
+            raise ArgumentError("Give a step size dt, or for error control the weights of another method as embedded=.")
+        if dt is None and second is not None:
+            order = min(order, _order("embedded", matrix, second)) + 1
+        checks.settle(self, a=tuple(map(tuple, matrix.tolist())), b=tuple(weights.tolist()), c=tuple(nodes.tolist()))
+        checks.settle(self, embedded=None if second is None else tuple(second.tolist()), order=order)
+        checks.settle(self, dt=None if dt is None else checks.number("dt", dt, above=0))
+        checks.settle(self, rtol=checks.number("rtol", rtol, above=0), atol=checks.number("atol", atol, above=0))
+
+    @property
+    def traceable(self) -> bool:  # type: ignore[override]
+        return len(self.b) <= MOST_TRACED_STAGES
+
+    def tableau(self) -> Tableau:
+        error = [] if self.embedded is None else np.subtract(self.b, self.embedded).tolist()
+        return Tableau([list(row[:k]) for k, row in enumerate(self.a)][1:], list(self.b), list(self.c[1:]), error)
+
+    def step(self, field: Field, t: float, y: Array, dt: float) -> Step:
+        return runge_kutta_step(self.tableau(), field, t, y, field(t, y), dt)
+
+
+def _vector(name: str, values: ArrayLike, size: int) -> np.ndarray:
+    vector = to_numpy(checks.finite(name, values)).astype(float)
+    if vector.shape != (size,):
+        raise ArgumentError(f"{name} must have {size} entries, as b has, not shape {vector.shape}.")
+    return vector
+
+
+def _square(a: ArrayLike, size: int) -> np.ndarray:
+    given = a if isinstance(a, list | tuple) else np.atleast_2d(to_numpy(checks.tensor("a", a)))
+    rows, matrix = [to_numpy(checks.finite("a", row)).ravel() for row in given], np.zeros((size, size))
+    if len(rows) not in (size - 1, size) or any(len(row) > size for row in rows):
+        raise ArgumentError(f"a must have a row for each of the {size} stages, of up to {size} entries.")
+    for target, row in zip(matrix[size - len(rows) :], rows, strict=True):
+        target[: len(row)] = row
+    if np.triu(matrix).any():
+        raise ArgumentError("a must be zero on and above its diagonal: the method is explicit. Try TRBDF2.")
+    return matrix
+
+
+def _order(name: str, a: np.ndarray, b: np.ndarray) -> int:
+    """Butcher's conditions: b·Φ = 1/γ for each rooted tree, which is here its size, Φ and γ."""
+    trees: list[tuple[int, np.ndarray, int]] = []
+
+    def forests(size: int, first: int) -> Iterator[tuple[np.ndarray, int]]:
+        if not size:
+            yield np.ones(len(b)), 1
+        for index, (nodes, weights, density) in itertools.islice(enumerate(trees), first, None):
+            if nodes <= size:
+                yield from ((rest * (a @ weights), density * more) for rest, more in forests(size - nodes, index))
+
+    for order in range(1, _HIGHEST_ORDER + 1):
+        new = [(order, weights, order * density) for weights, density in forests(order - 1, 0)]
+        if any(abs(b @ weights - 1 / density) > _ROUNDING for _, weights, density in new):
+            if order == 1:
+                raise ArgumentError(f"{name} must sum to 1, not {b.sum():.12g}.")
+            return order - 1
+        trees += new
+    return _HIGHEST_ORDER
+
+
+def classical(dt: float) -> RungeKutta:
+    """Kutta's method of order 4."""
+    return RungeKutta([[1 / 2], [0, 1 / 2], [0, 0, 1]], [1 / 6, 1 / 3, 1 / 3, 1 / 6], [0, 1 / 2, 1 / 2, 1], dt)
+
+
+def tsit5(rtol: float = 1e-4, atol: float = 1e-6) -> RungeKutta:
+    """The pair of orders 5 and 4 of Tsitouras (2011)."""
+    a = [
+        [0.161],
+        [-0.008480655492356989, 0.335480655492357],
+        [2.8971530571054935, -6.359448489975075, 4.3622954328695815],
+        [5.325864828439257, -11.748883564062828, 7.4955393428898365, -0.09249506636175525],
+        [5.86145544294642, -12.92096931784711, 8.159367898576159, -0.071584973281401, -0.028269050394068383],
+        [0.09646076681806523, 0.01, 0.4798896504144996, 1.379008574103742, -3.290069515436081, 2.324710524099774],
+    ]
+    error = [-0.00178001105222577714, -0.0008164344596567469, 0.007880878010261995, -0.1447110071732629]
+    error += [0.5823571654525552, -0.45808210592918697, 1 / 66]
+    b, c = [*a[-1], 0.0], [0, 0.161, 0.327, 0.9, 0.9800255409045097, 1, 1]
+    return RungeKutta(a, b, c, embedded=np.subtract(b, error), rtol=rtol, atol=atol)

@@ -21,10 +21,9 @@ from shifr.flow import Flow
 from shifr.solvers.integration.field import Field
 from shifr.solvers.steppers.adjoint import with_adjoint
 from shifr.solvers.steppers.base import Step, Stepper
-from shifr.solvers.steppers.runge_kutta import Tableau
+from shifr.solvers.steppers.runge_kutta import MOST_TRACED_STAGES, Tableau
 
 ADAPTIVE = ("adaptive_heun", "fehlberg2", "bosh3", "dopri5", "dopri8")
-_MOST_TRACED_STAGES = 7  # more take seconds to compile
 _TOLERANCES = {"rtol": 1e-4, "atol": 1e-6}
 _CORRECTOR = {**_TOLERANCES, "max_order": 5, "max_iters": 25}
 
@@ -85,7 +84,7 @@ class Torchdiffeq(Stepper):
 
     @property
     def traceable(self) -> bool:  # type: ignore[override]
-        return self.method in ADAPTIVE and len(self.tableau().b) <= _MOST_TRACED_STAGES
+        return self.method in ADAPTIVE and len(self.tableau().b) <= MOST_TRACED_STAGES
 
     def tableau(self) -> Tableau:
         nodes, rows, weights, error = _solver(self.method).tableau

@@ -1,0 +1,108 @@
+"""TR-BDF2, as analysed by Hosea and Shampine (1996), with Newton-Krylov solves."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from shifr import arrays
+from shifr.arrays import Array
+from shifr.errors import ArgumentError, EvaluationError
+from shifr.solvers.integration.field import Field
+from shifr.solvers.steppers.base import AdaptiveStepper, Step
+from shifr.solvers.steppers.implicit import directional, gmres
+
+_DIAGONAL = 1 - math.sqrt(2) / 2  # both stages solve z = base + _DIAGONAL dt f(z)
+_WEIGHT = math.sqrt(2) / 4
+_ITERATIONS = 6
+_ENOUGH = 0.05  # of the tolerance, for Newton's method
+_LARGEST_BLOCK = 16  # dimensions
+
+
+@dataclass(frozen=True)
+class TRBDF2(AdaptiveStepper):
+    """A trapezoidal stage and a backward difference, for stiff flows of any kind, strongly damped ones above all.
+
+    Order 2, L-stable, adaptive. Products with the Jacobian are differences, and each counts as an evaluation. The
+    preconditioner knows the damping, and in up to 16 dimensions each particle's own curvature.
+    """
+
+    def step(self, field: Field, t: float, y: Array, dt: float) -> Step:
+        if torch.is_tensor(y) and torch.is_grad_enabled():
+            raise ArgumentError("TRBDF2 gives no gradients. Use ImplicitEuler or Chebyshev, or pass gradients=False.")
+        start, first = arrays.to_numpy(y), arrays.to_numpy(field(t, y))
+        newton = _Newton(self, field, t, y, first, _DIAGONAL * dt)
+        base = start + newton.weight * first
+        middle = newton.solve(t + 2 * newton.weight, base, start + newton.precondition(2 * newton.weight * first))
+        second = (middle - base) / newton.weight
+        base = start + _WEIGHT * dt * (first + second)
+        end = newton.solve(t + dt, base, start + (middle - start) / (2 * _DIAGONAL))
+        third = (end - base) / newton.weight
+        error = dt / 3 * ((4 * _WEIGHT - 1) * first - second + 2 * _DIAGONAL * third)
+        return Step(arrays.like(end, y), arrays.like(newton.precondition(error), y))  # which filters the stiff parts
+
+
+class _Newton:
+    """Solves z = base + weight f(t, z)."""
+
+    def __init__(self, stepper: TRBDF2, field: Field, t: float, y: Array, slope: np.ndarray, weight: float) -> None:
+        self._field, self._like, self.weight = field, y, weight
+        point = arrays.to_numpy(y)
+        x, v, rest = map(np.asarray, field.split(point))
+        self._eps = float(np.finfo(point.dtype).eps)
+        self._nudge = math.sqrt(self._eps) * (1 + float(abs(x).max()))
+        sizes = np.concatenate([0 * x + x.std(0), 0 * v + np.sqrt((v**2).mean(0)), np.ones_like(rest)], axis=None)
+        self._scale = stepper.atol + stepper.rtol * sizes + 100 * self._eps * abs(point)
+
+        self._damped = field.equations.damping is not None
+        self._friction = 1 + weight * float(field.equations.coefficients(field.clamp(t + weight))[0])
+        self._mobility = weight / float(field.equations.inertia)
+        self._blocks = self._curvatures(t, point, slope) if x.shape[1] <= _LARGEST_BLOCK else None
+        if self._blocks is not None:
+            factor = weight * self._mobility / self._friction if self._damped else weight
+            self._inverses = np.linalg.inv(np.eye(x.shape[1], dtype=point.dtype) + factor * self._blocks)
+
+    def _rates(self, t: float, point: np.ndarray) -> np.ndarray:
+        return arrays.to_numpy(self._field(t, arrays.like(point, self._like)))
+
+    def _curvatures(self, t: float, point: np.ndarray, slope: np.ndarray) -> np.ndarray:
+        """Each particle's (d, d) block of the force's Jacobian, without its unstable part.
+
+        Moving all particles alike changes no distance, so one evaluation gives a column of every block.
+        """
+        columns = []
+        for k in range(self._field.equations.target.dim):
+            moved = point.copy()
+            self._field.split(moved)[0][:, k] += self._nudge
+            columns.append(self._field.split(slope - self._rates(t, moved))[self._damped] / self._nudge)
+        blocks = np.stack(columns, 2)
+        if not np.isfinite(blocks).all():
+            raise EvaluationError("The flow is not finite beside this state.")
+        values, vectors = np.linalg.eigh(blocks + blocks.swapaxes(1, 2))
+        return np.asarray((vectors * values.clip(0)[:, None] / 2) @ vectors.swapaxes(1, 2))
+
+    def precondition(self, residual: np.ndarray) -> np.ndarray:
+        """(I − weight J)⁻¹ residual, for particles that do not interact."""
+        x, v, rest = map(np.asarray, self._field.split(residual))
+        if self._damped:
+            x = x + self._mobility / self._friction * v
+        if self._blocks is not None:
+            x = np.einsum("ijk,ik->ij", self._inverses, x)
+            v = v - self.weight * np.einsum("ijk,ik->ij", self._blocks, x) if self._damped else v
+        return np.concatenate([x, v / self._friction, rest], axis=None)
+
+    def solve(self, t: float, base: np.ndarray, point: np.ndarray) -> np.ndarray:
+        def residual(z: np.ndarray) -> np.ndarray:
+            return self.precondition(z - base - self.weight * self._rates(t, z)) / self._scale
+
+        for _ in range(_ITERATIONS):
+            error = residual(point)
+            size = float(abs(error).max())
+            if not math.isfinite(size):
+                break
+            if size <= _ENOUGH:
+                return np.asarray(point - error * self._scale)
+            product = directional(residual, point, error, self._nudge)
+            point = point + self._scale * gmres(lambda u, p=product: p(u * self._scale), -error, 0.05, 1)  # type: ignore[misc]
+        raise EvaluationError("Newton's method did not converge.")
