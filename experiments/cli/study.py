@@ -46,7 +46,7 @@ def study(
     jitter: Annotated[list[str] | None, Option(help="The jitters that jumps compares.")] = None,
     sampling: Annotated[str | None, Option(help="The starts of mean-field: random, sobol or quantile.")] = None,
     unsmoothed: Annotated[bool, Option("--unsmoothed", help="mean-field: measure against h = 0.")] = False,
-    seeds: Annotated[int | None, Option(help="Repeats, for work, mean-field and jumps.")] = None,
+    seeds: Annotated[int | None, Option(help="Repeats, for work, mean-field, jumps, and weak order.")] = None,
     seed: Seed = 0,
     quick: Quick = False,
     out: Out = None,
@@ -58,6 +58,7 @@ def study(
     kernel: options.Kernel = None,
     anneal: Annotated[float | None, Option(help="The time by which β has risen from 0.01 to 1.")] = None,
     compile: options.Compile = False,
+    t0: Annotated[float, Option(help="The start time.")] = 0.0,
     power: Annotated[float | None, Option(help="mean-field: h is the bandwidth times M^(−power).")] = None,
 ) -> None:
     """Study discretisation or the mean-field limit, and write CSV, JSON and a figure."""
@@ -81,7 +82,7 @@ def study(
     }
     folder = options.folder(out, f"study-{name}")
     reading = {"target": target, "compile": compile, **options.columns(drop, drop_missing, categorical)}
-    results = presets.run(name, presets.Request(task, dim, data, parts, seed, quick, reading), settings)
+    results = presets.run(name, presets.Request(task, dim, data, parts, seed, quick, reading, t0), settings)
     with publishing(folder) as staging:
         for result in results:
             result.save(staging)

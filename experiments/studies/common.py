@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import math
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,7 +16,7 @@ import torch
 from shifr import checks, style
 from shifr.arrays import ArrayLike
 from shifr.checks import Findings, Options
-from shifr.errors import ArgumentError, BudgetError, DivergenceError, ShifrError, StiffnessError
+from shifr.errors import ArgumentError, BudgetError, DivergenceError, ShifrError, ShifrWarning, StiffnessError
 from shifr.experiments.output import reports
 from shifr.flow import Flow
 from shifr.particles import Particles, Start, as_particles
@@ -26,6 +27,7 @@ from shifr.solvers.steppers import names
 from shifr.solvers.steppers.base import Stepper
 from shifr.solvers.steppers.names import Solver
 from shifr.solvers.storage.archive import PathLike
+from shifr.targets import Gaussian, GaussianMixture
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -33,6 +35,7 @@ if TYPE_CHECKING:
 
 #: One solver, several, or several under labels.
 Solvers = Solver | list[Solver] | tuple[Solver, ...] | dict[str, Solver]
+Starts = Start | Callable[[int], Start] | Gaussian | GaussianMixture
 _FAILURES = {DivergenceError: "diverged", StiffnessError: "too stiff", BudgetError: "over budget"}
 
 
@@ -108,16 +111,34 @@ def require_fixed_steps(solvers: dict[str, Solver], study: str) -> None:
             raise ArgumentError(f"The {study} study varies the step size, which {label} chooses itself. Try work.")
 
 
-def require_smooth(flow: Flow, study: str) -> None:
+def require_smooth(flow: Flow, study: str, remedy: str = "") -> None:
     if not isinstance(flow, Flow):
         raise ArgumentError(f"The {study} study takes a shifr.Flow, not {flow!r}.")
     if flow.equations.jumps or flow.equations.noisy or flow.target.stochastic:
-        raise ArgumentError(f"The {study} study needs one exact path, and jumps, noise or minibatches make it random.")
+        raise ArgumentError(
+            f"The {study} study needs one exact path, and jumps, noise or minibatches make it random.{remedy}"
+        )
 
 
-def in_double(start: Start) -> Particles:
-    particles = as_particles(start)
+def drawn(start: Starts, seed: int = 0) -> Particles:
+    """From particles, positions, a function of the seed, or 64 draws of a target that can be sampled."""
+    if isinstance(start, Gaussian | GaussianMixture):
+        return Particles(start.sample(64, seed))
+    return as_particles(start(seed) if callable(start) else start)
+
+
+def in_double(start: Starts) -> Particles:
+    """Studies of error run in float64, or they would measure rounding."""
+    particles = drawn(start)
     return Particles(particles.x.detach().double(), particles.v.detach(), particles.w.detach())
+
+
+def span(t0: float, t1: float) -> float:
+    return checks.number("t1", t1, above=checks.number("t0", t0)) - t0
+
+
+def doubt(message: str) -> None:
+    warnings.warn(message, ShifrWarning, stacklevel=3)
 
 
 def distance(a: Particles, b: Particles) -> float:
@@ -126,12 +147,16 @@ def distance(a: Particles, b: Particles) -> float:
     return float(torch.cat(parts, 1).square().mean().sqrt())
 
 
-def exact_solution(flow: Flow, start: Start, t1: float, rtol: float) -> tuple[Particles, float]:
+def exact_solution(flow: Flow, start: Particles, t0: float, t1: float, rtol: float) -> tuple[Particles, float]:
     """dopri8 at the tolerance, and a bound on its error: the distance to dopri5 at ten times the tolerance."""
-    fine, coarse = (
-        solve(flow, in_double(start), t1, varied(Torchdiffeq(name), tolerance), progress=False, gradients=False).final
-        for name, tolerance in (("dopri8", rtol), ("dopri5", 10 * rtol))
-    )
+    try:
+        fine, coarse = (
+            solve(flow, start, t1, varied(Torchdiffeq(name), tolerance), t0=t0, progress=False, gradients=False).final
+            for name, tolerance in (("dopri8", rtol), ("dopri5", 10 * rtol))
+        )
+    except tuple(_FAILURES) as error:
+        error.add_note("That was the study's reference solution, and none of the runs that it compares.")
+        raise
     return fine, distance(fine, coarse)
 
 

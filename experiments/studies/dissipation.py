@@ -6,17 +6,21 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas
 import torch
+from scipy import integrate
 
 from shifr import checks, style
 from shifr.arrays import row_dot, to_tensor
+from shifr.diagnostics import ksd
 from shifr.equations import Terms
 from shifr.errors import ArgumentError
 from shifr.experiments.studies import common
-from shifr.experiments.studies.common import Study
+from shifr.experiments.studies.common import Starts, Study
 from shifr.flow import Flow
-from shifr.particles import Start
+from shifr.kernels import RBF
+from shifr.metrics import Stein
+from shifr.parts import is_builtin
 from shifr.reactions import excess
-from shifr.smoothings import GFSD, KSDD, Functional
+from shifr.smoothings import GFSD, KSDD, Blob, Functional
 from shifr.solvers import Torchdiffeq
 from shifr.solvers.integration.driver import solve
 from shifr.solvers.steppers import names
@@ -27,32 +31,43 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def energy(flow: Flow, start: Start, t1: float, solver: Solver | None = None, points: int = 60) -> Study:
+def energy(
+    flow: Flow, start: Starts, t1: float, solver: Solver | None = None, points: int = 60, *, t0: float = 0.0
+) -> Study:
     """The objective F and the kinetic energy K = Σ w v·Gv/2μ, and the rates at which they are lost.
 
-    F is Σ w (log ρ − log π), and for KSDD half the squared discrepancy. Rates are derivatives by autograd along
-    the flow, with the bandwidth held still. The columns:
+    F is Σ w (log ρ − log π), for KSDD half the squared discrepancy, and for a `Functional` its objective. Rates are
+    derivatives by autograd along the flow. The columns:
 
     total
-        −d(F + K)/dt.
+        −d(F + K)/dt. `findings["integration_error"]` holds its integral against the change of F + K.
+    drift
+        The part of that which comes from a bandwidth or a target that moves.
     friction
-        2 γ K, and in a first-order flow Σ w ∇U·G∇U.
+        2 γ K, in a first-order flow Σ w ∇U·G∇U, and for SVGD the squared KSD, which is exact only in the limit.
     claimed
         λ Var(U).
     reweighting, kinetic_transfer
         What w′ alone takes from F, and from K.
     """
     common.require_smooth(flow, "energy")
-    if isinstance(flow.smoothing, Functional) or flow.target.coefficients(t1):
-        raise ArgumentError("The energy study knows the KL divergence and the KSD, to a target that stays the same.")
-    times = np.linspace(0, 1, checks.integer("points", points, 2)) ** 2 * t1
-    solver = names.resolve(solver or Torchdiffeq("dopri5", rtol=1e-6, atol=1e-8))
-    solution = solve(flow, common.in_double(start), t1, solver, save_at=times, progress=False, gradients=False)
+    if not (flow.smoothing is None or is_builtin(flow.smoothing)):
+        raise ArgumentError("The energy study cannot know the objective of your smoothing. Give it as a Functional.")
+    times = t0 + np.linspace(0, 1, checks.integer("points", points, 2)) ** 2 * common.span(t0, t1)
+    stepper = names.resolve(solver or Torchdiffeq("dopri5", rtol=1e-6, atol=1e-8))
+    solution = solve(flow, common.in_double(start), t1, stepper, t0=t0, save_at=times, progress=False, gradients=False)
     with torch.enable_grad():
-        rows = [_budget(flow, t, flow.pack(state)) for t, state in zip(solution.times, solution.states, strict=True)]
-    table = pandas.DataFrame(rows)
-    unexplained = table.total - table.friction - table.claimed - table.kinetic_transfer
-    findings = {"unexplained": float(unexplained.abs().max() / table.total.abs().max())}
+        states = zip(solution.times, solution.states, strict=True)
+        table = pandas.DataFrame([_budget(flow, t, flow.pack(state), (t0, t1)) for t, state in states])
+    unexplained = table.total - table.drift - table.friction - table.claimed - table.kinetic_transfer
+    level = table.objective + table.kinetic
+    integral = integrate.trapezoid(table.total, table.t)
+    findings = {
+        "unexplained": float(unexplained.abs().max() / table.total.abs().max()),
+        "integration_error": float(abs(level.iloc[0] - level.iloc[-1] - integral) / (np.ptp(level) or 1)),
+    }
+    if findings["integration_error"] > 0.05 and points >= 60:
+        common.doubt("The rates change too fast for these points to integrate them. Raise points.")
     if table.claimed.any():
         findings["claim_error"] = float((table.reweighting - table.claimed).abs().max() / table.claimed.max())
         findings["kinetic_transfer"] = float(table.kinetic_transfer.abs().max() / table.claimed.max())
@@ -68,33 +83,68 @@ def _terms(flow: Flow, t: float, y: torch.Tensor) -> Terms:
     return Terms(equations, t, (x, v, w), Density(log_prob + row_dot(score, x - x.detach()), score))
 
 
-def _budget(flow: Flow, t: float, y: torch.Tensor) -> dict[str, float]:
-    now = _terms(flow, t, y)
-    gram, (damping, rate) = now.cloud.gram(), flow.equations.coefficients(t)
-    own = isinstance(flow.smoothing, KSDD)
-    smoothing = (KSDD if own else GFSD)(float(gram.h), gram.kernel)
+def _energies(flow: Flow, t: float, y: torch.Tensor) -> torch.Tensor:
+    """F and K."""
+    smoothing = flow.smoothing
+    if not isinstance(smoothing, KSDD | Functional):
+        source = flow.metric if smoothing is None else smoothing
+        assert isinstance(source, Stein | Blob | GFSD)
+        flow = dataclasses.replace(
+            flow, smoothing=GFSD("median" if source.bandwidth is None else source.bandwidth, source.kernel or RBF())
+        )
+    terms = _terms(flow, t, y)
+    x, v, w = map(to_tensor, (terms.x, terms.v, terms.w))
+    if isinstance(smoothing, Functional):
+        objective = smoothing.objective(x, w).reshape(())
+    else:
+        objective = w @ to_tensor(terms.potential) / (2 if isinstance(smoothing, KSDD) else 1)
+    kinetic = 0 * y.sum() if flow.damping is None else w @ to_tensor(row_dot(v, terms.motion(v))) / 2
+    return torch.stack([objective, kinetic])
+
+
+def _frozen(flow: Flow, now: Terms) -> Flow:
+    """With each bandwidth at its present value."""
+    metric, smoothing = flow.metric, flow.smoothing
+    if isinstance(metric, Stein):
+        metric = dataclasses.replace(metric, bandwidth=float(now.cloud.bandwidth(metric.bandwidth)))
+    if isinstance(smoothing, Blob | GFSD | KSDD):
+        smoothing = dataclasses.replace(smoothing, bandwidth=float(now.cloud.bandwidth()))
+    return dataclasses.replace(flow, metric=metric, smoothing=smoothing)
+
+
+def _losses(flow: Flow, t: float, y: torch.Tensor, change: torch.Tensor) -> torch.Tensor:
+    """(2, size): what each entry of y takes from F and from K."""
     y = y.clone().requires_grad_()
-    still = _terms(dataclasses.replace(flow, smoothing=smoothing), t, y)
-    objective = (still.w * still.potential).sum() / (2 if own else 1)
-    kinetic = 0 * y.sum()
-    friction = 0.0 if flow.smoothing is None else -(now.w @ (now.gradient * now.motion(now.v)).sum(1)).item()
+    return -change * torch.stack([torch.autograd.grad(part, y, retain_graph=True)[0] for part in _energies(flow, t, y)])
+
+
+def _budget(flow: Flow, t: float, y: torch.Tensor, span: tuple[float, float]) -> dict[str, float]:
+    now, (damping, rate) = _terms(flow, t, y), flow.equations.coefficients(t)
+    objective, kinetic = _energies(flow, t, y).tolist()
+    change = to_tensor(flow(t, y)).detach()
+    still = _losses(_frozen(flow, now), t, y, change)
+    nudge = 1e-6 * (span[1] - span[0])
+    before, after = max(t - nudge, span[0]), min(t + nudge, span[1])
+    in_time = (_energies(flow, before, y) - _energies(flow, after, y)).sum().item() / (after - before)
+    total = _losses(flow, t, y, change).sum().item() + in_time
     if flow.damping is not None:
-        kinetic = still.w @ (still.v * still.motion(still.v)).sum(1) / 2
-        friction = 2 * float(damping) * kinetic.item()
-    change = to_tensor(flow(t, y.detach())).detach()
-    by_objective, by_kinetic = (
-        -change * torch.autograd.grad(part, y, retain_graph=True)[0] for part in (objective, kinetic)
-    )
-    count = len(now.w)
+        friction = 2 * float(damping) * kinetic
+    elif isinstance(flow.metric, Stein) and flow.smoothing is None:
+        gram = now.cloud.gram(flow.metric.kernel, flow.metric.bandwidth)
+        friction = ksd(flow.unpack(y), flow.equations.target.at(t), kernel=gram.kernel, bandwidth=float(gram.h)) ** 2
+    else:
+        friction = -(now.w @ row_dot(now.gradient, now.motion(now.v))).item()
+    by_weights = still[:, -len(now.w) :].sum(1).tolist()
     return {
         "t": t,
-        "objective": objective.item(),
-        "kinetic": kinetic.item(),
-        "total": (by_objective + by_kinetic).sum().item(),
+        "objective": objective,
+        "kinetic": kinetic,
+        "total": total,
+        "drift": total - still.sum().item(),
         "friction": friction,
         "claimed": float(rate) * (now.w @ excess(now.potential, now.w) ** 2).item() if rate else 0.0,
-        "reweighting": by_objective[-count:].sum().item(),
-        "kinetic_transfer": by_kinetic[-count:].sum().item(),
+        "reweighting": by_weights[0],
+        "kinetic_transfer": by_weights[1],
     }
 
 
@@ -106,6 +156,8 @@ def _draw(study: Study) -> "Figure":
     left.set(xlabel="t", ylabel="energy")
     right.plot(table.t, table.total, color=style.BLACK, label="−d(F + K)/dt")
     right.plot(table.t, table.friction, color=style.BLUE, ls="--", label="friction")
+    if table.drift.abs().max() > 1e-6 * table.total.abs().max():
+        right.plot(table.t, table.drift.abs(), color=style.ORANGE, ls="-.", label="|drift|")
     if table.claimed.any():
         right.plot(table.t, table.claimed, color=style.RED, label="λ Var(U)")
         right.plot(table.t, table.reweighting, "o", color=style.RED, mfc="none", ms=4, label="taken from F by w′")

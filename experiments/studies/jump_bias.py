@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,13 +12,14 @@ from shifr import checks, style
 from shifr.arrays import ArrayLike
 from shifr.errors import ArgumentError
 from shifr.experiments.studies import common, limits
-from shifr.experiments.studies.common import Study
+from shifr.experiments.studies.common import Starts, Study
 from shifr.experiments.studies.work_precision import scorer
 from shifr.flow import Flow
-from shifr.particles import Start
+from shifr.particles import Particles
 from shifr.reactions import DuplicateKill
 from shifr.solvers.integration.driver import solve
 from shifr.solvers.steppers import names
+from shifr.solvers.steppers.base import Stepper
 from shifr.solvers.steppers.names import Solver
 
 if TYPE_CHECKING:
@@ -26,23 +28,28 @@ if TYPE_CHECKING:
 
 def jumps(
     flow: Flow,
-    start: Start,
+    start: Starts,
     t1: float,
     solver: Solver = "semi-implicit-euler",
     jitters: ArrayLike = (0.0, 0.001, 0.01, 0.1, 0.3),
     seeds: int = 16,
     reference: ArrayLike | None = None,
+    *,
+    t0: float = 0.0,
+    score: Callable[[Particles], float] | None = None,
 ) -> Study:
     """Bias, variance and the effect of jitter, at the rate of the flow's reaction.
 
     All runs share the start, so only the jumps are random. `bias` is the mean over seeds of the particles'
     mean first coordinate, less that under continuous reweighting, and `variance` is its variance over seeds.
-    `distinct` counts different positions at t1. A named solver of fixed step size takes 200 steps.
+    `distinct` counts different positions at t1. A named solver of fixed step size takes 200 steps, or more if
+    halving them changes the run under reweighting.
     """
     if getattr(flow, "reaction", None) is None:
         raise ArgumentError("The jumps study takes its rate from the flow's reaction. Give it Reweight(rate).")
     assert flow.reaction is not None
-    stepper, (name, score) = names.resolve(solver, t1 / 200), scorer(flow.target, reference)
+    first, (name, measure) = common.drawn(start), scorer(flow.target, reference, score)
+    stepper, sound = _checked_step(limits.continuous(flow), first, t0, t1, solver)
     variants = [("reweighting", math.nan, limits.continuous(flow), 1)]
     for clock in ("step", "exact"):
         for jitter in common.listed("jitters", jitters, least=0):
@@ -50,10 +57,10 @@ def jumps(
             variants.append((f"{clock} clock", jitter, jumping, checks.integer("seeds", seeds, 2)))
     rows = []
     for label, jitter, variant, repeats in variants:
-        runs = [common.attempt(solve, variant, start, t1, stepper, seed=seed)[0] for seed in range(repeats)]
+        runs = [common.attempt(solve, variant, first, t1, stepper, t0=t0, seed=seed)[0] for seed in range(repeats)]
         ended = pandas.DataFrame(
             [
-                (float(s.final.w @ s.final.x[:, 0]), score(s.final), len(s.jumps), len(s.final.x.unique(dim=0)))
+                (float(s.final.w @ s.final.x[:, 0]), measure(s.final), len(s.jumps), len(s.final.x.unique(dim=0)))
                 for s in runs
                 if s is not None
             ],
@@ -63,11 +70,26 @@ def jumps(
         failed = repeats - len(ended)
         row = {"reaction": label, "jitter": jitter, **ended.mean().to_dict(), f"{name}_se": ended[name].sem()}
         row |= {"variance": 0.0 if repeats == 1 else ended["mean"].var(), "bias_se": ended["mean"].sem()}
-        rows.append(row | {"failed": failed, "status": "diverged" if failed else "ok"})
+        rows.append(row | {"failed": failed, "status": "diverged" if failed else "ok" if sound else "step too long"})
     table = pandas.DataFrame(rows)
     table.insert(table.columns.get_loc("bias_se"), "bias", table["mean"] - table["mean"][0])
-    findings = {"score": name, "reweighting": table[name][0], "failed": int(table.failed.sum())}
+    findings = {"score": name, "dt": stepper.dt, "reweighting": table[name][0], "failed": int(table.failed.sum())}
     return Study("jumps", table, findings, _draw)
+
+
+def _checked_step(flow: Flow, start: Particles, t0: float, t1: float, solver: Solver) -> tuple[Stepper, bool]:
+    """The stepper, and whether a step half as long gives the same mean and deviation."""
+    stepper = names.resolve(solver, common.span(t0, t1) / 200)
+    if stepper.dt is None or flow.equations.noisy or flow.target.stochastic:
+        return stepper, True
+    for halvings in range(6 if isinstance(solver, str) else 1):
+        pair = [common.varied(stepper, stepper.dt / 2**k) for k in (halvings, halvings + 1)]
+        ends = [common.attempt(solve, flow, start, t1, one, t0=t0)[0] for one in pair]
+        coarse, fine = (end and limits.Moments.of(end.final) for end in ends)
+        if coarse and fine and coarse.gap(fine) < 0.01 * fine.cov.trace() ** 0.5:
+            return pair[0], True
+    common.doubt(f"A step of {pair[0].dt:g} is too long for this flow, so the table shows the solver's error too.")
+    return pair[0], False
 
 
 def _draw(study: Study) -> "Figure":

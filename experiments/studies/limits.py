@@ -1,16 +1,19 @@
 """What a particle system tends to as the number of particles grows."""
 
 import dataclasses
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from shifr import arrays, checks
+from shifr.checks import Findings
 from shifr.diagnostics import moments
 from shifr.errors import ArgumentError, ShifrError
+from shifr.experiments.studies import common
 from shifr.flow import Flow
 from shifr.kernels import RBF
-from shifr.metrics import KalmanWasserstein, Wasserstein
+from shifr.metrics import KalmanWasserstein, Stein, Wasserstein
 from shifr.particles import Particles
 from shifr.parts import is_builtin
 from shifr.reactions import DuplicateKill, Reweight
@@ -18,6 +21,8 @@ from shifr.smoothings import GFSD, Blob
 from shifr.solvers import Torchdiffeq
 from shifr.solvers.integration.driver import solve
 from shifr.targets import Gaussian
+
+_QUADRATURE_BUDGET = 4000  # evaluations
 
 
 class Moments(NamedTuple):
@@ -43,7 +48,12 @@ def stays_gaussian(flow: Flow) -> bool:
     """Whether the flow without smoothing keeps a Gaussian Gaussian."""
     metric = isinstance(flow.metric, Wasserstein | KalmanWasserstein) and not getattr(flow.metric, "printed", False)
     metric &= flow.reaction is None or is_builtin(flow.reaction)
-    return metric and isinstance(flow.target, Gaussian) and isinstance(flow.smoothing, Blob | GFSD)
+    return (
+        metric
+        and not jitters(flow, 0.0)
+        and isinstance(flow.target, Gaussian)
+        and isinstance(flow.smoothing, Blob | GFSD)
+    )
 
 
 def fixed_bandwidth(flow: Flow) -> float | None:
@@ -51,13 +61,26 @@ def fixed_bandwidth(flow: Flow) -> float | None:
     return h if isinstance(h, float) else None
 
 
+def jitters(flow: Flow, h: float | None = None) -> bool:
+    """Whether copies get noise that lasts in the limit, which then differs from that of reweighting."""
+    if not isinstance(flow.reaction, DuplicateKill):
+        return False
+    return h != 0 and not flow.equations.noisy if flow.reaction.jitter is None else flow.reaction.jitter > 0
+
+
+def has_fixed_bandwidths(flow: Flow) -> bool:
+    """A rule would measure a quadrature's nodes, and not the particles."""
+    own = flow.metric.bandwidth if isinstance(flow.metric, Stein) else None
+    return fixed_bandwidth(flow) is not None and isinstance(own, float | None)
+
+
 def is_exact(flow: Flow) -> bool:
     """Whether the same holds with its smoothing."""
     smoothed = isinstance(flow.smoothing, GFSD) and flow.smoothing.kernel == RBF()
-    return stays_gaussian(flow) and smoothed and fixed_bandwidth(flow) is not None
+    return stays_gaussian(flow) and smoothed and not jitters(flow) and fixed_bandwidth(flow) is not None
 
 
-def gaussian_limit(flow: Flow, start: Gaussian, t1: float, h: float | None = None) -> Moments:
+def gaussian_limit(flow: Flow, start: Gaussian, t1: float, h: float | None = None, *, t0: float = 0.0) -> Moments:
     """The exact mean and covariance at t1 of infinitely many particles that start at rest.
 
     For the target N(m*, P⁻¹) and GFSD at a fixed bandwidth, the particles stay N(m, Σ), with the velocity field
@@ -74,7 +97,7 @@ def gaussian_limit(flow: Flow, start: Gaussian, t1: float, h: float | None = Non
     if not (stays_gaussian(flow) if h == 0 else is_exact(flow)) or not isinstance(start, Gaussian):
         raise ArgumentError(
             "The limit is Gaussian only for a Gaussian target and start, the Wasserstein or Kalman-Wasserstein "
-            "metric, and GFSD with the RBF kernel at a fixed bandwidth (or h=0)."
+            "metric, and GFSD with the RBF kernel at a fixed bandwidth (or h=0). Duplicate/kill needs jitter=0."
         )
     target = flow.target
     assert isinstance(target, Gaussian)
@@ -99,7 +122,7 @@ def gaussian_limit(flow: Flow, start: Gaussian, t1: float, h: float | None = Non
         db = slope @ (dm - a @ b) - damping * b - g
         return np.concatenate([dm, db, dsigma, -slope @ a @ slope - damping * slope - hessian - coupling], axis=None)
 
-    path = solve_ivp(rates, (0, t1), arrays.join(mean, 0 * mean, cov, 0 * cov), "DOP853", rtol=1e-11, atol=1e-13)
+    path = solve_ivp(rates, (t0, t1), arrays.join(mean, 0 * mean, cov, 0 * cov), "DOP853", rtol=1e-11, atol=1e-13)
     if not path.success:
         raise ShifrError(
             f"The Gaussian limit ends at t = {path.t[-1]:.4g}, where paths cross and the velocity field "
@@ -115,17 +138,31 @@ def continuous(flow: Flow) -> Flow:
     return dataclasses.replace(flow, reaction=Reweight(flow.reaction.rate)) if jumping and flow.reaction else flow
 
 
-def quadrature_limit(flow: Flow, start: Gaussian, t1: float, tolerance: float = 1e-5) -> tuple[Moments, float]:
-    """In one dimension: weighted particles on an even grid, doubled until the moments change by `tolerance`.
+def quadrature_limit(flow: Flow, start: Gaussian, t1: float, t0: float = 0.0) -> tuple[Moments, float] | None:
+    """In one dimension: weighted particles on an even grid, doubled until the moments stop changing.
 
-    Returns the moments and their last change. The grid ends at 3,200 points.
+    Returns the moments and their last change, or None if two grids cannot be solved within the budget.
     """
-    solver, last, change = Torchdiffeq("dopri5", rtol=tolerance / 10, atol=tolerance / 100), None, np.inf
-    for count in (100, 200, 400, 800, 1600, 3200):
-        z = 8 * (2 * np.arange(count) + 1 - count) / count
+    solver, left, found = Torchdiffeq("dopri5", rtol=1e-6, atol=1e-7), _QUADRATURE_BUDGET, []
+    for count in (100, 200, 400, 800, 1600):
+        z = 6.5 * (2 * np.arange(count) + 1 - count) / count
         nodes = Particles(start.mean.item() + start.cov.item() ** 0.5 * z, w=np.exp(-(z**2) / 2))
-        found = Moments.of(solve(continuous(flow), nodes, t1, solver, progress=False, gradients=False).final)
-        last, change = found, np.inf if last is None else found.gap(last)
-        if change < tolerance:
+        solution, _ = common.attempt(solve, continuous(flow), nodes, t1, solver, t0=t0, max_evaluations=max(1, left))
+        if solution is None:
             break
-    return found, float(change)
+        found.append(Moments.of(solution.final))
+        left -= solution.stats.evaluations
+        if len(found) > 1 and found[-1].gap(found[-2]) < 1e-5:
+            break
+    return (found[-1], found[-1].gap(found[-2])) if len(found) > 1 else None
+
+
+def weak_error(runs: list[Moments | None], reference: list[Moments | None]) -> Findings:
+    """Between the expected means and deviations of two sets of random runs, with its standard error."""
+    samples = [np.array([np.append(m.mean, m.cov.diagonal() ** 0.5) for m in side if m]) for side in (runs, reference)]
+    if len(samples[0]) < len(runs) or len(samples[1]) < len(reference):
+        status = "diverged" if len(samples[0]) < len(runs) else "no reference"
+        return {"error": math.nan, "error_se": math.nan, "status": status}
+    error = float(np.linalg.norm(samples[0].mean(0) - samples[1].mean(0)))
+    noise = math.sqrt(sum(sample.var(0, ddof=1).sum() / len(sample) for sample in samples))
+    return {"error": error, "error_se": noise, "status": "ok" if error > 2 * noise else "within noise"}

@@ -45,6 +45,8 @@ def mean_field(
     unsmoothed: bool = False,
     seed: int = 0,
     power: float | None = None,
+    *,
+    t0: float = 0.0,
 ) -> Study:
     """The error in the mean and deviation at t1 against the number of particles, with its fitted rate.
 
@@ -71,24 +73,34 @@ def mean_field(
     sampling = checks.choice("sampling", sampling, ["random", "sobol", *["quantile"] * (start.dim == 1)])
     jumping, noisy = flow.equations.jumps, flow.equations.noisy
     seeds = 1 if sampling == "quantile" and not (jumping or noisy) else seeds
-    stepper = names.resolve(solver or ("midpoint" if jumping else "rk4"), t1 / (120 if jumping else 30))
+    stepper = names.resolve(
+        solver or ("midpoint" if jumping else "rk4"), common.span(t0, t1) / (120 if jumping else 30)
+    )
     common.require_fixed_steps({names.name_of(stepper): stepper}, "mean-field")
     joint = power is not None or (flow.smoothing is not None and flow.equations.bandwidth == "silverman")
 
     def final(flow: Flow, count: int, index: int, sampling: str, stepper: Solver) -> Particles | None:
         x0 = _draw_start(start, count, sampling, generator(seed + index, Stream.START, count))
-        solution, _ = common.attempt(solve, _narrowed(flow, count, power), x0, t1, stepper, seed=seed + index)
+        solution, _ = common.attempt(solve, _narrowed(flow, count, power), x0, t1, stepper, t0=t0, seed=seed + index)
         return None if solution is None else solution.final
 
     def moments(*arguments: Any) -> Moments | None:
         return _moments(final(*arguments))
 
-    smooth, unsmoothed = limits.continuous(flow), unsmoothed or (joint and _has_unsmoothed_limit(flow))
-    limit, density, findings = _reference(flow, start, t1, unsmoothed) if unsmoothed or not joint else (None, None, {})
-    if limit is None:
-        limit, half = (moments(smooth, k * counts[-1], seeds, "sobol", stepper) for k in (_LARGER, _LARGER // 2))
+    smooth = flow if limits.jitters(flow) else limits.continuous(flow)
+    unsmoothed = unsmoothed or (joint and _has_unsmoothed_limit(flow))
+    limit, density, findings = (
+        _reference(flow, start, t0, t1, unsmoothed) if unsmoothed or not joint else (None, None, {})
+    )
+    for shorter in (1, 4) if limit is None else ():  # a larger system is stiffer
+        finer = common.varied(stepper, (stepper.dt or 0) / shorter)
+        limit, half = (moments(smooth, k * counts[-1], seeds, "sobol", finer) for k in (_LARGER, _LARGER // 2))
         label = f"a larger run, of {_LARGER * counts[-1]:,} Sobol particles"
         findings = {"reference": label, "reference_error": _gap(limit, half)}
+        if limit is not None:
+            break
+    if limit is None:
+        common.doubt(f"The reference, {findings['reference']}, diverged. Take a shorter step.")
 
     rows, errors = [], []
     for count in counts:
@@ -98,20 +110,29 @@ def mean_field(
             runs.append(_moments(particles))
             distances += [density.w2(particles)] if density and particles else []
         errors.append([_gap(run, limit) for run in runs])
-        row = _row("particles", count, errors[-1]) | {"spread": _spread(runs, limit)}
+        row = _row("particles", count, runs, limit) | {"spread": _spread(runs, limit)}
         row |= {"w2": math.sqrt(np.mean(np.square(distances)))} if distances else {}
         rows.append(row | ({} if power is None else {"h": limits.fixed_bandwidth(_narrowed(flow, count, power))}))
-    rows += [] if joint else _bandwidth_rows(flow, start, t1)
+    rows += [] if joint or "larger" in findings["reference"] else _bandwidth_rows(flow, start, t0, t1)
 
     # The largest system is the stiffest, since h shrinks as M grows. A very large one gets a single comparison.
     dt, few = stepper.dt or 0, counts[-1] <= _FEW
-    if not noisy:  # which would swamp it
+    if jumping or noisy:
+        count = min(counts[-1], 512)
+        repeats = range(min(32, _FEW // count))
+        coarse, own, fine = (
+            [moments(flow, count, k, "sobol", common.varied(stepper, dt * factor)) for k in repeats]
+            for factor in (2, 1, 1 / 4)
+        )
+        for size, found_at in ((2 * dt, coarse), (dt, own)):
+            rows.append(_row("time step", size, found_at, limit) | limits.weak_error(found_at, fine))
+    else:
         finest = common.varied("rk4", dt / 8) if few else common.varied(stepper, dt / 2)
         exact = moments(smooth, counts[-1], 0, sampling, finest)
         for size in (2 * dt, dt, dt / 2) if few else [dt]:
-            known = size == dt and not jumping
+            known = size == dt
             found = runs[0] if known else moments(smooth, counts[-1], 0, sampling, common.varied(stepper, size))
-            rows.append(_row("time step", size, [_gap(found, exact)]))
+            rows.append(_row("time step", size, [found], exact))
 
     table = pandas.DataFrame(rows)
     rates = {source: common.slope(part.value, part.error) for source, part in table.groupby("source", sort=False)}
@@ -154,20 +175,20 @@ def _draw_start(start: Gaussian, count: int, sampling: str, rng: np.random.Gener
 
 
 def _reference(
-    flow: Flow, start: Gaussian, t1: float, unsmoothed: bool
+    flow: Flow, start: Gaussian, t0: float, t1: float, unsmoothed: bool
 ) -> tuple[Moments | None, Limit | None, Findings]:
     """The limit's moments, in one dimension its density too, and what it is."""
     unsmoothed |= flow.equations.noisy and flow.reaction is None and pde.obstacle(flow, 0.0) is None
-    h, words = (0.0, " at h = 0") if unsmoothed else (limits.fixed_bandwidth(flow), "")
+    words = " at h = 0" if unsmoothed else ""
     if (unsmoothed and (limits.stays_gaussian(flow) or flow.target.dim > 1)) or limits.is_exact(flow):
-        limit = limits.gaussian_limit(flow, start, t1, 0.0 if unsmoothed else None)
+        limit = limits.gaussian_limit(flow, start, t1, 0.0 if unsmoothed else None, t0=t0)
         return (
             limit,
             pde.of_gaussian(t1, limit) if start.dim == 1 else None,
             {"reference": f"the exact Gaussian limit{words}"},
         )
     if unsmoothed:
-        density = pde.pde_limit(flow, start, t1, 0.0)
+        density = pde.pde_limit(flow, start, t1, 0.0, t0=t0)
         if density.t < t1:
             raise ArgumentError(f"The unsmoothed limit is known only up to t = {density.t:.3g}. Lower t1.")
         return (
@@ -175,9 +196,14 @@ def _reference(
             density,
             {"reference": f"the solution of the PDE{words}", "reference_error": density.error},
         )
-    if flow.target.dim == 1 and h is not None and not flow.equations.noisy:
-        nodes, change = limits.quadrature_limit(flow, start, t1)
-        return nodes, None, {"reference": "a quadrature", "reference_error": change}
+    plain = not (flow.equations.noisy or limits.jitters(flow))
+    if (
+        flow.target.dim == 1
+        and limits.has_fixed_bandwidths(flow)
+        and plain
+        and (found := limits.quadrature_limit(flow, start, t1, t0))
+    ):
+        return found[0], None, {"reference": "a quadrature", "reference_error": found[1]}
     return None, None, {}
 
 
@@ -190,16 +216,15 @@ def _spread(runs: list[Moments | None], limit: Moments | None) -> float:
     return math.sqrt(np.mean(variances) / limit.cov.trace()) if variances and limit is not None else math.nan
 
 
-def _row(source: str, value: float, errors: list[float]) -> Findings:
-    """The root mean square over the runs that ended, beside the number that did not."""
-    good = [error for error in errors if not math.isnan(error)]
-    error = math.sqrt(np.mean(np.square(good))) if good else math.nan
-    failed = len(errors) - len(good)
-    status = "ok" if not failed else "some diverged" if good else "diverged"
-    return {"source": source, "value": value, "error": error, "runs": len(errors), "failed": failed, "status": status}
+def _row(source: str, value: float, runs: list[Moments | None], reference: Moments | None) -> Findings:
+    """The root mean square error of the runs that ended, beside the number that did not."""
+    good = [_gap(run, reference) for run in runs if run is not None]
+    error, failed = math.sqrt(np.mean(np.square(good))) if good else math.nan, len(runs) - len(good)
+    status = "diverged" if not good else "some diverged" if failed else "no reference" if reference is None else "ok"
+    return {"source": source, "value": value, "error": error, "runs": len(runs), "failed": failed, "status": status}
 
 
-def _bandwidth_rows(flow: Flow, start: Gaussian, t1: float) -> list[Findings]:
+def _bandwidth_rows(flow: Flow, start: Gaussian, t0: float, t1: float) -> list[Findings]:
     """The gap between the limits at h and at 0, or where that is not known at h and at h/2."""
     h, smoothing = limits.fixed_bandwidth(flow), flow.smoothing
     if (
@@ -210,9 +235,11 @@ def _bandwidth_rows(flow: Flow, start: Gaussian, t1: float) -> list[Findings]:
         return []
     widths = [h / 2**k for k in range(5 if limits.is_exact(flow) else 4)]
     flows = [dataclasses.replace(flow, smoothing=dataclasses.replace(smoothing, bandwidth=w)) for w in widths]
-    found = [_reference(one, start, t1, False)[0] for one in flows]
-    others = [limits.gaussian_limit(flow, start, t1, 0.0)] * len(found) if limits.stays_gaussian(flow) else found[1:]
-    return [_row("bandwidth", w, [_gap(a, b)]) for w, a, b in zip(widths, found, others, strict=False)]
+    found = [_reference(one, start, t0, t1, False)[0] for one in flows]
+    others = (
+        [limits.gaussian_limit(flow, start, t1, 0.0, t0=t0)] * len(found) if limits.stays_gaussian(flow) else found[1:]
+    )
+    return [_row("bandwidth", w, [a], b) for w, a, b in zip(widths, found, others, strict=False) if a and b]
 
 
 def _bootstrap(counts: list[int], errors: np.ndarray) -> list[float]:
@@ -240,7 +267,7 @@ def _draw(study: Study, density: Limit | None, particles: Particles | None) -> "
             ax.plot(rows.value, rows.w2, "s-", color=style.ORANGE, ms=4, label=f"W2: slope {found['rates']['w2']:.2f}")
             style.legend(ax)
         common.mark_failures(ax, rows.value[rows.failed > 0])
-        if not math.isnan(rate):
+        if math.isfinite(rate):
             style.reference_slope(ax, rows.value, rows.error, -0.5 if source == "particles" else round(rate))
             ax.set_yscale("log")
         ax.set(xlabel=_SOURCES[str(source)], ylabel="error")

@@ -16,7 +16,7 @@ from scipy import integrate, interpolate, sparse, special
 from shifr import checks
 from shifr.arrays import to_numpy
 from shifr.errors import ArgumentError, ShifrError, ShifrWarning
-from shifr.experiments.studies.limits import Moments, fixed_bandwidth
+from shifr.experiments.studies.limits import Moments, fixed_bandwidth, jitters
 from shifr.flow import Flow
 from shifr.kernels import RBF
 from shifr.metrics import KalmanWasserstein, Stein, Wasserstein
@@ -98,6 +98,8 @@ def obstacle(flow: Flow, h: float | None) -> str | None:
         return "it knows the differential equations, not the printed updates"
     if h is None or (isinstance(metric, Stein) and _stein_bandwidth(flow) is None):
         return "it needs a fixed bandwidth, or h=0"
+    if jitters(flow, h):
+        return "it knows duplicate/kill with jitter=0"
     if isinstance(smoothing, Langevin) and flow.reaction is not None and h > 0:
         return "it knows birth-death Langevin at h=0"
     return None if all(kernel == RBF() for kernel in kernels) else "it knows the RBF kernel"
@@ -109,12 +111,18 @@ def _stein_bandwidth(flow: Flow) -> float | None:
 
 
 def pde_limit(
-    flow: Flow, start: Target | Distribution, t1: float, h: float | None = None, tolerance: float = 1e-4
+    flow: Flow,
+    start: Target | Distribution,
+    t1: float,
+    h: float | None = None,
+    tolerance: float = 1e-4,
+    *,
+    t0: float = 0.0,
 ) -> Limit:
     """The density at t1 of infinitely many particles in one dimension, which start at rest.
 
     It covers the first-order flows, and the damped Wasserstein flow for as long as its velocity is single-valued;
-    where that ends, it stops with a warning. Duplicate/kill is taken as reweighting, without jitter.
+    where that ends, it stops with a warning. Duplicate/kill without jitter has the limit of reweighting.
 
     Parameters
     ----------
@@ -124,7 +132,7 @@ def pde_limit(
     tolerance : float
         The grid is doubled until the solution moves by less than this, up to 1,601 points.
     """
-    t1 = checks.number("t1", t1, above=0)
+    t1 = checks.number("t1", t1, above=t0)
     noise_alone = flow.equations.noisy and flow.reaction is None
     h = 0.0 if noise_alone else fixed_bandwidth(flow) if h is None else checks.number("h", h, least=0)
     if (cause := obstacle(flow, h)) is not None or h is None:
@@ -132,7 +140,7 @@ def pde_limit(
     quantile, found = quantiles_of(start), None
     for count, extent in _GRIDS:
         extent += 0 if flow.reaction is None else 1.5  # reweighting can bring mass to labels that had none
-        last, found = found, _Equations(flow, h, np.linspace(-extent, extent, count)).solve(quantile, t1)
+        last, found = found, _Equations(flow, h, np.linspace(-extent, extent, count)).solve(quantile, t0, t1)
         if last is not None:
             found = Limit(found.t, found.x, found.density, found.w, last.gap(found))
             if found.error < tolerance or (max(last.t, found.t) < t1 and count > 400):
@@ -216,7 +224,7 @@ class _Equations:
             )
         )
 
-    def solve(self, quantile: Callable[[np.ndarray], np.ndarray], t1: float) -> Limit:
+    def solve(self, quantile: Callable[[np.ndarray], np.ndarray], t0: float, t1: float) -> Limit:
         z, damped = self._z, self._flow.damping is not None
         options: checks.Options = {"method": "RK45"}
         if self._h == 0 and not damped and not isinstance(self._flow.metric, Stein):  # diffusion is stiff
@@ -229,7 +237,7 @@ class _Equations:
         vars(crossing)["terminal"] = True
         start = np.concatenate([quantile(z), 0 * z, -(z**2) / 2])
         with np.errstate(all="ignore"):
-            path = integrate.solve_ivp(self.rates, (0, t1), start, events=crossing, rtol=1e-7, atol=1e-9, **options)
+            path = integrate.solve_ivp(self.rates, (t0, t1), start, events=crossing, rtol=1e-7, atol=1e-9, **options)
         if not path.success:
             raise ShifrError(f"The mean-field equations could not be solved past t = {path.t[-1]:.4g}: {path.message}")
         (x, _, logs), fine = path.y[:, -1].reshape(3, -1), np.linspace(z[0], z[-1], _FINE)

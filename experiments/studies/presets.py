@@ -51,6 +51,7 @@ class Request:
     seed: int
     quick: bool
     reading: Options = field(default_factory=dict)
+    t0: float = 0.0
 
     def problem(self, task: str, dim: int | None = None) -> Problem:
         return Problem(
@@ -98,7 +99,12 @@ def _single(flag: str, values: Sequence[_Value] | None) -> _Value | None:
 
 
 def _order(
-    request: Request, particles: Counts = None, t1: float = 4.0, solver: Names = None, dt: Numbers = None
+    request: Request,
+    particles: Counts = None,
+    t1: float = 4.0,
+    solver: Names = None,
+    dt: Numbers = None,
+    seeds: int | None = None,
 ) -> list[Study]:
     task = request.problem("gmm").load()
     flows = {"your flow": request.flow(task)}
@@ -111,7 +117,7 @@ def _order(
         flows = {f"h = {h:g}": request.flow(task, bandwidth=h), "nearest-neighbour bandwidth": request.flow(task)}
     dts = dt or ([t1 / 20, t1 / 40, t1 / 80] if request.quick else None)
     rtol = 1e-8 if request.quick else 1e-12
-    return [studies.order(flows, request.start(task, particles, 64), t1, solver, dts, rtol)]
+    return [studies.order(flows, request.start(task, particles, 64), t1, solver, dts, rtol, t0=request.t0, seeds=seeds)]
 
 
 def _stability(
@@ -127,8 +133,10 @@ def _stability(
     if request.quick and flow.damping is not None:
         solver, dampings = solver or ("euler", "semi-implicit-euler"), dampings or [1.0, 3.0]
     return [
-        studies.stability(flow, start, t1, solver, dt, dampings, 200 if request.quick else 1000),
-        studies.energy(flow, start, t1 / 20, points=20 if request.quick else 60),
+        studies.stability(flow, start, t1, solver, dt, dampings, 200 if request.quick else 1000, t0=request.t0),
+        studies.energy(
+            flow, start, request.t0 + (t1 - request.t0) / 20, t0=request.t0, points=20 if request.quick else 60
+        ),
     ]
 
 
@@ -145,7 +153,7 @@ def _work(
     task = problem.load()
     start, reference = request.start(task, particles, 128), request.reference(task)
     sizes: Options = {"dts": dt or [t1 / 50, t1 / 100, t1 / 200], "rtols": (1e-1, 1e-2, 1e-3)} if quick else {"dts": dt}
-    results = [studies.work(request.flow(task), start, t1, solver, reference=reference, **sizes)]
+    results = [studies.work(request.flow(task), start, t1, solver, reference=reference, t0=request.t0, **sizes)]
     if task.flow is None:
         methods = {run.method: run.options for run in (Run.of(problem, name, len(start)) for name in method)}
         repeats = (2 if quick else 5) if seeds is None else seeds
@@ -183,7 +191,11 @@ def _mean_field(
     stepper = _single("solver", solver)
     if dt is not None:
         stepper = names.resolve(stepper or "rk4", _single("dt", dt))
-    return [studies.mean_field(flow, start, t1, counts, repeats, sampling, stepper, unsmoothed, request.seed, power)]
+    return [
+        studies.mean_field(
+            flow, start, t1, counts, repeats, sampling, stepper, unsmoothed, request.seed, power, t0=request.t0
+        )
+    ]
 
 
 def _identity(dim: int) -> np.ndarray:
@@ -204,7 +216,7 @@ def _jumps(
     jitters = jitter or ((0.0, 0.1) if quick else (0.0, 0.001, 0.01, 0.1, 0.3, 1.0))
     repeats = (4 if quick else 32) if seeds is None else seeds
     stepper = _single("solver", solver) or "semi-implicit-euler"
-    return [studies.jumps(flow, start, t1, stepper, jitters, repeats, request.reference(task))]
+    return [studies.jumps(flow, start, t1, stepper, jitters, repeats, request.reference(task), t0=request.t0)]
 
 
 STUDIES: dict[str, Callable[..., list[Study]]] = {

@@ -14,9 +14,9 @@ from shifr import checks, style
 from shifr.arrays import ArrayLike
 from shifr.errors import ArgumentError
 from shifr.experiments.studies import common, spectrum
-from shifr.experiments.studies.common import Solvers, Study
+from shifr.experiments.studies.common import Solvers, Starts, Study
 from shifr.flow import Flow
-from shifr.particles import Particles, Start
+from shifr.particles import Particles
 from shifr.reactions import Reweight
 from shifr.solvers import Torchdiffeq
 from shifr.solvers.integration.driver import solve
@@ -25,21 +25,25 @@ from shifr.solvers.steppers.names import Solver
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_SETTLER = Torchdiffeq("bosh3", rtol=1e-4, atol=1e-7)
 _MARKS = {"settles": (style.SKY, "o"), "oscillates": (style.ORANGE, "s"), "diverges": (style.WINE, "x")}
 
 
 def stability(
     flow: Flow,
-    start: Start,
+    start: Starts,
     t1: float,
     solvers: Solvers | None = None,
     dts: ArrayLike | None = None,
     dampings: ArrayLike | None = None,
     steps: int = 1000,
+    *,
+    t0: float = 0.0,
 ) -> Study:
     """Whether a small disturbance of the flow's resting state settles, oscillates or diverges.
 
-    The resting state is where an adaptive solver stands at t1. Each cell runs `steps` steps from it. The observed
+    The resting state is where an adaptive solver stands at t1, or later if it still moves. Each cell
+    runs `steps` steps from it. The observed
     limit is refined by bisection, and the predicted one comes from the Jacobian's extreme eigenvalues.
 
     Parameters
@@ -53,10 +57,9 @@ def stability(
         raise ArgumentError("A first-order flow has no damping to vary. Leave dampings out.")
     steppers = common.labelled(solvers or ["euler", *(["semi-implicit-euler", "strang"] if second_order else ["rk4"])])
     common.require_fixed_steps(steppers, "stability")
-    settler = Torchdiffeq("bosh3", rtol=1e-4, atol=1e-7)
-    rest = solve(flow, common.in_double(start), t1, settler, progress=False, gradients=False).final
-    if type(flow.reaction) is Reweight:  # a schedule stays at its last value
-        flow = dataclasses.replace(flow, reaction=Reweight(flow.equations.coefficients(t1)[1]))
+    rest = solve(flow, common.in_double(start), t1, _SETTLER, t0=t0, progress=False, gradients=False).final
+    flow = _held_at(flow, t1)
+    rest, at_rest = _settled(flow, rest, common.span(t0, t1))
     found = spectrum.spectrum(flow, rest, t1)
     rate = math.sqrt(found.stiffness) if second_order else found.stiffness
     dts = common.listed("dts", np.geomspace(0.06, 4, 10) / rate if dts is None else dts, above=0)
@@ -73,8 +76,36 @@ def stability(
             rows += [place | {"dt": dt, "status": status} for dt, status in zip(dts, fates, strict=True)]
             predicted = spectrum.predicted_step(solver, found, damping, 4 * dts[-1])
             limits.append(place | {"predicted": predicted, "observed": _observed(fate, dts, fates)})
-    findings = {**found._asdict(), "residual": _rates(flow, rest).square().mean().sqrt().item(), "limits": limits}
+    findings = {
+        **found._asdict(),
+        "residual": _rates(flow, rest).square().mean().sqrt().item(),
+        "at_rest": at_rest,
+        "limits": limits,
+    }
     return Study("stability", pandas.DataFrame(rows), findings, _draw)
+
+
+def _held_at(flow: Flow, t: float) -> Flow:
+    """The schedules stay at their values then."""
+    damping, rate = map(float, flow.equations.coefficients(t))
+    reaction = Reweight(rate) if type(flow.reaction) is Reweight else flow.reaction
+    target = flow.equations.target.at(t)
+    return dataclasses.replace(
+        flow, target=target, damping=None if flow.damping is None else damping, reaction=reaction
+    )
+
+
+def _settled(flow: Flow, state: Particles, span: float) -> tuple[Particles, bool]:
+    """Go on, for ever longer, until the state moves by little beside its spread."""
+    for _attempt in range(10):
+        if _rates(flow, state).square().mean().sqrt() < 0.01 * state.x.std(0).max():
+            return state, True
+        solution, _ = common.attempt(solve, flow, state, span := 2 * span, _SETTLER, max_evaluations=5000)
+        if solution is None:
+            break
+        state = solution.final
+    common.doubt("The flow does not come to rest, so these limits hold only for the state that it has reached.")
+    return state, False
 
 
 def _rates(flow: Flow, state: Particles) -> torch.Tensor:

@@ -1,8 +1,8 @@
 """What accuracy costs: solvers on one flow, and named methods on one target."""
 
 import math
-from collections.abc import Callable
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas
@@ -11,22 +11,32 @@ from shifr import checks, style
 from shifr.arrays import ArrayLike
 from shifr.checks import Options
 from shifr.diagnostics import ksd, w2
+from shifr.errors import ArgumentError
 from shifr.experiments.studies import common
-from shifr.experiments.studies.common import Solvers, Study
+from shifr.experiments.studies.common import Solvers, Starts, Study
 from shifr.flow import Flow
-from shifr.particles import Particles, Start
+from shifr.particles import Particles
 from shifr.solvers.integration.driver import solve
-from shifr.solvers.methods import gad_pvi
+from shifr.solvers.method_table import TABLE
+from shifr.solvers.methods import Plan, gad_pvi
+from shifr.solvers.solution import Solution
+from shifr.solvers.steppers import names
+from shifr.solvers.steppers.names import Solver
 from shifr.targets.base import Target
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+Score = Callable[[Particles], float]
+#: In a race: the arguments of `gad_pvi`, a flow, or a flow with its solver.
+Entry = Options | Flow | tuple[Flow, Solver]
 _SOLVERS = ("euler", "semi-implicit-euler", "strang", "rk4", "bosh3", "dopri5")
 
 
-def scorer(target: Target, reference: ArrayLike | None) -> tuple[str, Callable[[Particles], float]]:
-    """W2 to the reference draws, or without them the KSD."""
+def scorer(target: Target, reference: ArrayLike | None, own: Score | None) -> tuple[str, Score]:
+    """The user's own score, or else W2 to the reference draws, or else the KSD."""
+    if own is not None:
+        return "score", lambda particles: float(own(particles))
     if reference is None:
         return "ksd", lambda particles: ksd(particles, target)
     return "w2", lambda particles: w2(particles, reference)
@@ -34,28 +44,32 @@ def scorer(target: Target, reference: ArrayLike | None) -> tuple[str, Callable[[
 
 def work(
     flow: Flow,
-    start: Start,
+    start: Starts,
     t1: float,
     solvers: Solvers | None = None,
     dts: ArrayLike | None = None,
     rtols: ArrayLike = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6),
     reference: ArrayLike | None = None,
+    *,
+    t0: float = 0.0,
+    score: Score | None = None,
 ) -> Study:
     """The error at t1, and W2 to the `reference` draws, against evaluations and seconds.
 
-    Fixed solvers run at each of `dts` (by default t1/25 to t1/800), and adaptive ones at each of `rtols`.
+    Fixed solvers run at each of `dts` (a 25th to an 800th of the span), and adaptive ones at each of `rtols`.
     """
     common.require_smooth(flow, "work")
-    dts = common.listed("dts", [t1 / (25 * 2**k) for k in range(6)] if dts is None else dts, above=0)
-    rtols, (name, score) = common.listed("rtols", rtols, above=0), scorer(flow.target, reference)
+    start, length = common.in_double(start), common.span(t0, t1)
+    dts = common.listed("dts", [length / (25 * 2**k) for k in range(6)] if dts is None else dts, above=0)
+    rtols, (name, score) = common.listed("rtols", rtols, above=0), scorer(flow.target, reference, score)
     steppers = common.labelled(solvers or [s for s in _SOLVERS if flow.damping is not None or s != "strang"])
-    exact, doubt = common.exact_solution(flow, start, t1, max(rtols[0] / 1000, 1e-13))
+    exact, doubt = common.exact_solution(flow, start, t0, t1, max(rtols[0] / 1000, 1e-13))
     rows = []
     for label, solver in steppers.items():
         adaptive = common.varied(solver, 0.1).dt is None
-        common.attempt(solve, flow, start, dts[0], common.varied(solver, dts[0]))  # imports and compiles
+        common.attempt(solve, flow, start, t0 + dts[0], common.varied(solver, dts[0]), t0=t0)  # imports and compiles
         for setting in (rtols if adaptive else dts)[::-1]:
-            solution, status = common.attempt(solve, flow, start, t1, common.varied(solver, setting))
+            solution, status = common.attempt(solve, flow, start, t1, common.varied(solver, setting), t0=t0)
             row = {"solver": label, "dt": math.nan, "rtol": math.nan, "rtol" if adaptive else "dt": setting}
             values = [math.nan] * 4
             if solution is not None:
@@ -87,32 +101,56 @@ def _draw_work(study: Study) -> "Figure":
 
 def race(
     target: Target,
-    start: Callable[[int], Start],
-    methods: dict[str, Options],
+    start: Starts,
+    methods: Mapping[str, Entry] | list[str],
     steps: int,
     seeds: int = 5,
     reference: ArrayLike | None = None,
+    *,
+    t0: float = 0.0,
+    dt: float = 0.1,
+    score: Score | None = None,
 ) -> Study:
-    """W2 against iterations and seconds for named methods, with bands over seeds.
+    """A score against iterations, evaluations and seconds, with bands over seeds.
 
     Parameters
     ----------
-    start : seed -> positions
-    methods : each method's name, and its arguments for `gad_pvi`
+    start : a function of the seed, or one start for all
+    methods : names, or entries under labels
+        An entry is a dict of arguments for `gad_pvi`, whose "method" is by default the label; a Flow; or a
+        (Flow, solver).
+    t0, dt : float
+        For the flows: the start, and the time of an iteration where the solver has no step of its own.
     """
-    name, score = scorer(target, reference)
+    name, measure = scorer(target, reference, score)
     iterations = np.unique(np.rint(np.geomspace(max(1, checks.integer("steps", steps) / 300), steps, 10))).astype(int)
+    entries: Mapping[str, Entry] = methods if isinstance(methods, Mapping) else {method: {} for method in methods}
+
+    def run(label: str, seed: int, steps: int, **options: Any) -> Solution:
+        entry, first = entries[label], common.drawn(start, seed)
+        if isinstance(entry, dict):
+            settings = {key: value for key, value in entry.items() if key != "method"}
+            return gad_pvi(entry.get("method", label), target, first, steps, seed=seed, **settings, **options)
+        flow, solver = entry if isinstance(entry, tuple) and len(entry) == 2 else (entry, None)
+        if not isinstance(flow, Flow):
+            raise ArgumentError(f"The entry {label!r} must be a dict, a Flow or a (Flow, solver), not {entry!r}.")
+        stepper = names.resolve(solver, dt)
+        return Plan(flow, stepper, t0, stepper.dt or dt, steps).run(first, seed=seed, **options)
+
     rows = []
-    for method, options in methods.items():
-        common.attempt(gad_pvi, method, target, start(0), 2, **options)  # compiles
+    for label in entries:
+        common.attempt(run, label, 0, 2)  # compiles
         for seed in range(checks.integer("seeds", seeds)):
-            solution, status = common.attempt(
-                gad_pvi, method, target, start(seed), steps, save_steps=iterations, seed=seed, **options
-            )
+            solution, status = common.attempt(run, label, seed, steps, save_steps=iterations)
             for k, iteration in enumerate(iterations):
-                row = {"method": method, "seed": seed, "iteration": iteration, "seconds": math.nan, name: math.nan}
+                row = {"method": label, "seed": seed, "iteration": iteration}
+                row |= dict.fromkeys(("seconds", name, "evaluations"), math.nan)
                 if solution is not None:
-                    row |= {"seconds": solution.stats.seconds * iteration / steps, name: score(solution.states[k])}
+                    stats, share = solution.stats, iteration / steps
+                    if solution.settings["solver"].get("dt") is None:  # its cost is not in proportion to the time
+                        stats, share = run(label, seed, int(iteration), progress=False, gradients=False).stats, 1
+                    row |= {"seconds": stats.seconds * share, "evaluations": stats.evaluations * share}
+                    row[name] = measure(solution.states[k])
                 rows.append(row | {"status": status})
     table = pandas.DataFrame(rows)
     last = table[table.iteration == steps].groupby("method", sort=False)[name]
@@ -122,14 +160,19 @@ def race(
 
 def _draw_race(study: Study) -> "Figure":
     score = study.findings["score"]
-    figure, (axes,) = style.panels(1, 2, 4.6, 3.6, sharey=True)
-    for method, rows in study.table.groupby("method", sort=False):
+    figure, (axes,) = style.panels(1, 3, 4.0, 3.6, sharey=True)
+    for place, (method, rows) in enumerate(study.table.groupby("method", sort=False)):
         groups, look = rows.groupby("iteration"), style.method_style(str(method).upper())
+        if str(method).upper() not in TABLE:
+            look["color"] = style.PALETTE[place % len(style.PALETTE)]
         failed = study.findings["final"][method]["failed"]
-        for ax, x in zip(axes, (list(groups.groups), groups.seconds.median()), strict=True):
-            ax.plot(x, groups[score].mean(), label=f"{method} ({failed} failed)" if failed else method, **look)
+        for ax, x in zip(
+            axes, (list(groups.groups), groups.evaluations.median(), groups.seconds.median()), strict=True
+        ):
+            ax.plot(x, groups[score].mean(), label=style.literal(method) + f" ({failed} failed)" * bool(failed), **look)
             ax.fill_between(x, groups[score].min(), groups[score].max(), color=look["color"], alpha=0.15, lw=0)
     axes[0].set(xlabel="iteration", xscale="log", ylabel=f"{score.upper()}: mean and range over seeds")
-    axes[1].set(xlabel="seconds", xscale="log" if study.table.seconds.notna().any() else "linear")
-    style.legend(axes[1])
+    for ax, cost in zip(axes[1:], ("evaluations", "seconds"), strict=True):
+        ax.set(xlabel=cost, xscale="log" if study.table.seconds.notna().any() else "linear")
+    style.legend(axes[-1])
     return figure

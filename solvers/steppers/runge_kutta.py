@@ -153,7 +153,7 @@ def classical(dt: float) -> RungeKutta:
 
 def tsit5(rtol: float = 1e-4, atol: float = 1e-6) -> RungeKutta:
     """The pair of orders 5 and 4 of Tsitouras (2011)."""
-    a = [
+    a: list[list[float]] = [
         [0.161],
         [-0.008480655492356989, 0.335480655492357],
         [2.8971530571054935, -6.359448489975075, 4.3622954328695815],

@@ -74,7 +74,7 @@ class _Newton:
         columns = []
         for k in range(self._field.equations.target.dim):
             moved = point.copy()
-            self._field.split(moved)[0][:, k] += self._nudge
+            np.asarray(self._field.split(moved)[0])[:, k] += self._nudge
             columns.append(self._field.split(slope - self._rates(t, moved))[self._damped] / self._nudge)
         blocks = np.stack(columns, 2)
         if not np.isfinite(blocks).all():

@@ -121,3 +121,54 @@ def test_an_animation_has_a_frame_for_each_state(tmp_path, dim):
     flow = flow_of(shifr.targets.GaussianMixture(dim))
     studies.animate(shifr.solve(flow, normal(9, dim), 1, save_at=[0, 0.5]), tmp_path / "a.gif")
     assert Image.open(tmp_path / "a.gif").n_frames == 3
+
+
+ANNEALED = shifr.targets.Annealed(GAUSSIAN, lambda t: 0.3 + t / 2)
+SPRINGS = shifr.Functional(lambda x, w: w @ (x[:, None] - x).square().sum(2).add(1).sqrt() @ w)
+
+
+@pytest.mark.parametrize(
+    "parts",
+    [
+        {"smoothing": shifr.Blob()},
+        {"smoothing": shifr.KSDD("silverman"), "metric": shifr.Stein("median"), "target": ANNEALED},
+        {"smoothing": SPRINGS, "metric": shifr.KalmanWasserstein()},
+        {"smoothing": shifr.Blob(lambda cloud: 1 + cloud.t), "damping": None},
+    ],
+)
+def test_the_total_rate_integrates_to_the_change_of_energy(parts):
+    study = studies.energy(flow_of(**parts), moving(), 1.5, points=40, t0=0.5)
+    table = study.table
+    lost = (table.objective + table.kinetic).iloc[[0, -1]].diff().iloc[1]
+    assert integrate.trapezoid(table.total, table.t) == pytest.approx(-lost, rel=0.02)
+    assert study.findings["unexplained"] < 1e-8
+
+
+def test_order_from_a_float32_start_and_a_later_time():
+    study = studies.order(flow_of(damping=lambda t: 3 / t), normal(8, 2).float(), 2.0, ["rk4"], t0=1.0)
+    assert study.findings["flow"]["slopes"]["rk4"] == pytest.approx(4, abs=0.3)
+
+
+def test_the_weak_error_of_ula_is_its_known_bias():
+    flow, dts = shifr.Flow(Gaussian([0.0], [[1.0]]), smoothing=shifr.Langevin()), [0.25, 0.5]
+    study = studies.order(flow, normal(4000, 1), 8.0, ["euler"], dts, seeds=8)
+    expected = [(1 - dt / 2) ** -0.5 - (1 - 0.25 / 8) ** -0.5 for dt in dts]
+    assert (abs(study.table.error - expected) < 3 * study.table.error_se).all() and study.plot().axes
+
+
+def test_a_race_takes_any_entries_and_score():
+    entries = {"slow": {"method": "BLOB", "eta_pos": 0.001}, "BLOB": {}, "flow": (flow_of(), "rk4"), "own": flow_of()}
+    study = studies.race(GAUSSIAN, normal(8, 2) + 3, entries, 10, 1, score=lambda p: p.x.mean())
+    last = study.table[study.table.iteration == 10].set_index("method")
+    assert last.score["slow"] > last.score["BLOB"] and last.evaluations["flow"] == 40 and study.plot().axes
+    assert last.score["flow"] == pytest.approx(last.score["own"], abs=1e-2)
+
+
+def test_what_a_study_assumes_is_checked():
+    with pytest.raises(shifr.ShifrError, match="jitter=0"):
+        studies.gaussian_limit(smoothed(reaction=shifr.DuplicateKill(0.5, 1.0)), START, 1.0)
+    flow, far = flow_of(reaction=None), 3 * normal(8, 2) + 4
+    early, late = (studies.stability(flow, far, t1, ["euler"], [0.1], [1.0], 100).findings for t1 in (0.5, 100))
+    assert early["stiffness"] == pytest.approx(late["stiffness"], rel=0.15)
+    narrow = flow_of(Gaussian([0.0], [[0.01]]), smoothing=shifr.Blob(0.02), damping=None)
+    assert studies.jumps(narrow, normal(8, 1) / 10, 8.0, jitters=[0.01], seeds=2).findings["dt"] < 0.02
