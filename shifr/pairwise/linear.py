@@ -29,6 +29,8 @@ class LinearPairs:
         self._direct = CompiledPairs(x, workspace)
         self.centred = self._direct.centred
         self._grids: dict[float, Grid] = {}
+        #: For each h, the columns that have been summed, with their sums and gradients.
+        self._done: dict[float, list[tuple[np.ndarray, np.ndarray]]] = {}
         self._neighbours: dict[float, Neighbours] = {}
 
     @cached_property
@@ -56,11 +58,16 @@ class LinearPairs:
     def sums(self, gram: Gram, order: int, values: Array | None, factors: Factors | None) -> tuple[Array, Array]:
         h, dtype = float(gram.h), self.centred.dtype
         given = [np.asarray(part, np.float64) for part in (values, factors and factors.right) if part is not None]
-        sources, which = _distinct(np.hstack(given))
-        found = None
-        if not (self._finite and np.isfinite(sources).all()):
+        done = self._done.setdefault(h, [])
+        columns, which = _distinct([column for column, _ in done], np.hstack(given))
+        sources, found = np.ascontiguousarray(columns), None
+        if not isinstance(gram.kernel, RBF) or order:
+            return self._direct.sums(gram, order, values, factors)
+        if not sources.size:
+            found = np.empty((len(sources), 0, 0))
+        elif not (self._finite and np.isfinite(sources).all()):
             found = np.full((*sources.shape, 1 + self._x.shape[1]), math.nan)
-        elif isinstance(gram.kernel, RBF) and order == 0:
+        else:
             with contextlib.suppress(OverflowError):
                 found = self._linear(h, sources)
         if found is None:
@@ -68,12 +75,14 @@ class LinearPairs:
                 message = "No sum in linear time can be assured for these particles, so direct sums are used."
                 warnings.warn(message, ShifrWarning, stacklevel=1)
             return self._direct.sums(gram, order, values, factors)
+        done += [(sources[:, k], found[:, k]) for k in range(sources.shape[1])]
         width = 0 if values is None else values.shape[1]
         gradient = np.zeros_like(self._x)
         for k, column in enumerate(which[width:]):
             assert factors is not None
-            gradient += np.asarray(factors.left)[:, k, None] / math.sqrt(h) * found[:, column, 1:]
-        return found[:, which[:width], 0].astype(dtype), gradient.astype(dtype)
+            gradient += np.asarray(factors.left)[:, k, None] / math.sqrt(h) * done[column][1][:, 1:]
+        total = np.array([done[column][1][:, 0] for column in which[:width]], dtype).T
+        return total, gradient.astype(dtype)
 
     def _linear(self, h: float, sources: np.ndarray) -> np.ndarray | None:
         """None where direct sums are cheaper."""
@@ -82,7 +91,7 @@ class LinearPairs:
             self._grids[h] = Grid(self._x, h)
         grid, (count, dim) = self._grids[h], self._x.shape
         in_cells = np.diff(grid.lattice.starts).astype(float)
-        each = 25 * (1.9 * math.sqrt(Neighbours.first_cutoff(count) * h) / grid.lattice.side) ** dim
+        each = 12 * (1.9 * math.sqrt(Neighbours.first_cutoff(count) * h) / grid.lattice.side) ** dim
         costs = {"grid": grid.cost() * sources.shape[1], "neighbours": each * (in_cells @ in_cells), "direct": count**2}
         method = min(costs, key=costs.__getitem__) if self._method == "auto" else self._method
         if method == "direct" or math.isinf(costs[method]):
@@ -101,14 +110,14 @@ class LinearPairs:
         return found
 
 
-def _distinct(columns: np.ndarray) -> tuple[np.ndarray, list[int]]:
-    """The different columns, and which of them each one is."""
-    firsts = [
-        next(j for j in range(k + 1) if j == k or np.array_equal(columns[:, j], columns[:, k]))
-        for k in range(columns.shape[1])
-    ]
-    kept = sorted(set(firsts))
-    return np.ascontiguousarray(columns[:, kept]), [kept.index(first) for first in firsts]
+def _distinct(known: list[np.ndarray], columns: np.ndarray) -> tuple[np.ndarray, list[int]]:
+    """The columns that are new, and the place of each column among the known and the new ones."""
+    new, which = [], []
+    for k, column in enumerate(columns.T):
+        which.append(next((j for j, other in enumerate(known) if np.array_equal(column, other)), len(known)))
+        if which[-1] == len(known):
+            known, new = [*known, column], [*new, k]
+    return columns[:, new], which
 
 
 def _with_magnitudes(sources: np.ndarray) -> tuple[np.ndarray, list[int]]:
