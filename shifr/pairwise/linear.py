@@ -112,7 +112,8 @@ class LinearPairs:
 
 def _distinct(known: list[np.ndarray], columns: np.ndarray) -> tuple[np.ndarray, list[int]]:
     """The columns that are new, and the place of each column among the known and the new ones."""
-    new, which = [], []
+    new: list[int] = []
+    which: list[int] = []
     for k, column in enumerate(columns.T):
         which.append(next((j for j, other in enumerate(known) if np.array_equal(column, other)), len(known)))
         if which[-1] == len(known):

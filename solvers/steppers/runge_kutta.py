@@ -148,7 +148,8 @@ def _order(name: str, a: np.ndarray, b: np.ndarray) -> int:
 
 def classical(dt: float) -> RungeKutta:
     """Kutta's method of order 4."""
-    return RungeKutta([[1 / 2], [0, 1 / 2], [0, 0, 1]], [1 / 6, 1 / 3, 1 / 3, 1 / 6], [0, 1 / 2, 1 / 2, 1], dt)
+    a: list[list[float]] = [[1 / 2], [0, 1 / 2], [0, 0, 1]]
+    return RungeKutta(a, [1 / 6, 1 / 3, 1 / 3, 1 / 6], [0, 1 / 2, 1 / 2, 1], dt)
 
 
 def tsit5(rtol: float = 1e-4, atol: float = 1e-6) -> RungeKutta:
