@@ -8,6 +8,7 @@ import pytest
 import torch
 import torch.distributions as D
 import torch.nn.functional as F
+from scipy import special
 
 import shifr
 from shifr import Param
@@ -85,7 +86,8 @@ def test_elementary_functions_over_their_range(name, dtype, rtol):
     target = shifr.Target(lambda x: getattr(x, name)()[:, 0], 1, score=lambda x: 0 * x, compile=True)
     (trace,) = target.traces(x.numpy(), False)
     found = target.compiled.run(trace, x.numpy())[0]
-    np.testing.assert_allclose(found, getattr(x.double(), name)()[:, 0], rtol=rtol, atol=torch.finfo(dtype).tiny)
+    reference = special.expit if name == "sigmoid" else getattr(np, name)
+    np.testing.assert_allclose(found, reference(x.double().numpy())[:, 0], rtol=rtol, atol=torch.finfo(dtype).tiny)
 
 
 def test_a_model_with_every_kind_of_support():
