@@ -14,6 +14,7 @@ from shifr.codegen.graph import Graph, UntraceableError
 from shifr.codegen.program import Memory, Program
 from shifr.codegen.recording import Fence, Recorder, TooLargeError
 from shifr.codegen.watch import Watch
+from shifr.compiled.forks import is_fork
 from shifr.errors import ShifrError, ShifrWarning
 
 #: From positions, and perhaps directions u, to log π and the score, or else to ∇²log π u.
@@ -166,4 +167,11 @@ def _inputs(x: np.ndarray, curvature: bool) -> list[np.ndarray]:
 
 
 def _eagerly(eager: Eager, x: np.ndarray, curvature: bool) -> list[np.ndarray]:
-    return [result.detach().numpy() for result in eager(*map(torch.tensor, _inputs(x, curvature)))]
+    threads = torch.get_num_threads()
+    if is_fork():  # torch would wait for its parent's threads, which a fork does not have
+        torch.set_num_threads(1)
+    try:
+        return [result.detach().numpy() for result in eager(*map(torch.tensor, _inputs(x, curvature)))]
+    finally:
+        if is_fork():
+            torch.set_num_threads(threads)
