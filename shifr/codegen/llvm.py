@@ -44,10 +44,10 @@ class Type(NamedTuple):
         return f"{f'v{self.lanes}' if self.lanes else ''}f{8 * self.item_bytes}"
 
 
-INT, DOUBLE, BOOL = Type("i64"), Type("double"), Type("i1")
+INT, DOUBLE = Type("i64"), Type("double")
 _INSTRUCTIONS = {  # on reals, and on integers
     **{"+": ("fadd", "add"), "-": ("fsub", "sub"), "*": ("fmul", "mul"), "/": ("fdiv", "sdiv")},
-    **{"&": ("", "and"), "|": ("", "or"), "<<": ("", "shl"), ">>": ("", "lshr")},
+    **{"&": ("", "and"), "|": ("", "or"), "^": ("", "xor"), "<<": ("", "shl"), ">>": ("", "lshr")},
     **{"<": ("fcmp olt", "icmp slt"), "<=": ("fcmp ole", "icmp sle")},
     **{"==": ("fcmp oeq", "icmp eq"), "!=": ("fcmp une", "icmp ne")},
 }
@@ -73,6 +73,7 @@ class Value:
     __mul__, __rmul__ = _operator("*"), _operator("*", True)
     __truediv__, __rtruediv__ = _operator("/"), _operator("/", True)
     __and__, __or__, __lshift__, __rshift__ = _operator("&"), _operator("|"), _operator("<<"), _operator(">>")
+    __xor__ = _operator("^")
     __lt__, __le__, __gt__, __ge__ = _operator("<"), _operator("<="), _operator("<", True), _operator("<=", True)
     equals, differs = _operator("=="), _operator("!=")
 
@@ -89,10 +90,11 @@ class Variable:
 
 
 class Function:
-    """A function of 64-bit integers that returns nothing."""
+    """A function of 64-bit integers. It returns its `result`, if that is set."""
 
     def __init__(self, arguments: int) -> None:
         self.arguments = [Value(self, f"%a{k}", INT) for k in range(arguments)]
+        self.result: Value | None = None
         self._declarations: dict[str, str] = {}
         self._stack: list[str] = []
         self._lines: list[str] = []
@@ -100,8 +102,11 @@ class Function:
 
     def text(self) -> str:
         """A module in which the function is called @NAME."""
-        head = f"define void @NAME({', '.join(map(str, self.arguments))}) nounwind {{\nentry:"
-        return "\n".join([*self._declarations.values(), head, *self._stack, *self._lines, "ret void\n}"])
+        returned = "void" if self.result is None else self.result.type
+        head = f"define {returned} @NAME({', '.join(map(str, self.arguments))}) nounwind {{\nentry:"
+        return "\n".join(
+            [*self._declarations.values(), head, *self._stack, *self._lines, f"ret {self.result or 'void'}", "}"]
+        )
 
     def _name(self) -> str:
         self._names += 1

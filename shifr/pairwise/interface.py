@@ -87,3 +87,8 @@ class Gram:
 
 def _as_matrix(a: Array) -> Array:
     return a[:, None] if a.ndim == 1 else a
+
+
+def direct_work(count: int, dim: int) -> int:
+    """About the operations of a direct sum. The kernel of a pair costs as much as twenty coordinates."""
+    return count**2 * (dim + 20)

@@ -26,7 +26,7 @@ def table_bytes(count: int, dtype: np.dtype) -> int:
 
 
 def merits_threads(count: int, dim: int) -> bool:
-    return count**2 * (dim + 20) > 100_000
+    return interface.direct_work(count, dim) > 100_000
 
 
 class Table:

@@ -74,8 +74,8 @@ class StepClock(Clock):
         return CHANCE / (float(abs(self._fitness(t, y)).max()) or 1e-300)
 
     def fire(self, t: float, y: Array, accepted: AcceptedStep, steps: int, jumps: int) -> tuple[Step, list[Jump]]:
-        fitness, (drawn, rng) = self._fitness(t, y), thresholds(self._seed, steps, self._field.count)
-        fired = (drawn < accepted.dt * abs(fitness)).nonzero()[0].tolist()
+        fitness, rng = self._fitness(t, y), generator(self._seed, Stream.JUMP, steps)
+        fired = (rng.standard_exponential(len(fitness)) < accepted.dt * abs(fitness)).nonzero()[0].tolist()
         return self._jump(accepted, (t, y), fitness, fired, rng) if fired else (accepted.step, [])
 
 
@@ -113,12 +113,6 @@ class ExactClock(Clock):
         step, made = self._jump(accepted, at, fitness, fired, rng)
         step.y[-1] = initial_reading(self._seed, jumps + 1)
         return step, made
-
-
-def thresholds(seed: int, steps: int, count: int) -> tuple[np.ndarray, np.random.Generator]:
-    """What each particle's λ dt |U − Ū| must pass for it to fire in this step, and the generator for its jumps."""
-    rng = generator(seed, Stream.JUMP, steps)
-    return rng.standard_exponential(count), rng
 
 
 def initial_reading(seed: int, jumps: int) -> float:

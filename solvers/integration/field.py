@@ -4,6 +4,7 @@ import copy
 import functools
 import math
 from collections import deque
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from shifr.arrays import Array, SameArray
 from shifr.equations import Terms
 from shifr.errors import BudgetError
 from shifr.flow import Flow
-from shifr.pairwise import Workspace, pairs_of
+from shifr.pairwise import Pairs, Workspace, pairs_of
 from shifr.particles import Particles
 from shifr.reactions import DuplicateKill
 from shifr.solvers.integration.randomness import BrownianMotion
@@ -106,12 +107,15 @@ class Field:
         else:
             density = self.equations.density(t, state[0], self.target)
             self.latest = (state[0], density)
-        pairs = functools.partial(pairs_of, workspace=self.workspace, method=self.equations.summation(self.count))
-        terms = Terms(self.equations, t, state, density, pairs)
+        terms = Terms(self.equations, t, state, density, self._pairs)
         pinned = set(map(id, self.pinned))
         self._known = {key: known for key, known in self._known.items() if key[0] in pinned}
         self._known[id(y), t] = _Evaluation(y, version_of(y), recording, terms)
         return terms
+
+    @functools.cached_property
+    def _pairs(self) -> Callable[[Array], Pairs]:
+        return functools.partial(pairs_of, workspace=self.workspace, method=self.equations.summation(self.count))
 
     def reaction(self, t: float, terms: Terms) -> Array:
         """The rate of change of the rest."""

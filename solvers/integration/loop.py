@@ -12,7 +12,7 @@ import math
 import time
 from collections import OrderedDict
 from collections.abc import Callable, Generator, Hashable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import torch
@@ -24,12 +24,13 @@ from shifr.codegen.graph import UntraceableError
 from shifr.codegen.llvm import DOUBLE, INT, Function
 from shifr.codegen.program import FAILED, POOL, Memory, Program
 from shifr.errors import EvaluationError
+from shifr.pairwise.interface import direct_work
 from shifr.pairwise.traced import merits_threads
 from shifr.parts import is_builtin
 from shifr.solvers.integration import traced_step
 from shifr.solvers.integration.control import AcceptedStep, ErrorControl, Grid
 from shifr.solvers.integration.field import Field
-from shifr.solvers.integration.traced_field import IN_PYTHON, TracedField, Traces, is_traceable, leaves_of
+from shifr.solvers.integration.traced_field import IN_PYTHON, TracedField, Traces, betas_of, is_traceable, leaves_of
 from shifr.solvers.integration.traced_step import Counters, Limits, TracedStep
 from shifr.solvers.steppers.base import Step, Stepper
 
@@ -81,6 +82,7 @@ class _Bound:
         self._callback = ctypes.CFUNCTYPE(None, ctypes.c_int64)(server.send)
         self._traces = [Memory(trace.program, run.count) for trace in traced.tables]
         self.memory.write(traced.end, run.t1)
+        self.memory.write(traced.seed, np.array(divmod(cast(int, run.brownian.seed) % 2**64, 2**32)[::-1]))
         self.memory.write(traced.callback, ctypes.cast(self._callback, ctypes.c_void_p).value or 0)
         for symbol, memory in zip(traced.tables.values(), self._traces, strict=True):
             self.memory.write(symbol, memory.address)
@@ -118,11 +120,12 @@ class Loop:
         self._targets = leaves_of(field.equations.target)
         self._traces: list[Traces] = []
         self._step: TracedStep | None = None
-        self._resident: tuple[Array | None, bool] = (None, False)
+        self._resident: Array | None = None  # the state that the last step left in the loop's outputs
         self._length, self._checked = 1, time.perf_counter()
         x = arrays.to_numpy(field.split(y)[0])
         tensors = any(map(torch.is_tensor, (field.flow.damping, field.flow.inertia, field.equations.bandwidth)))
-        if x.size <= _LARGEST and stepper.traceable and is_builtin(stepper) and is_traceable(field) and not tensors:
+        small = x.size <= _LARGEST and cast(int, field.brownian.seed) < 2**64
+        if small and stepper.traceable and is_builtin(stepper) and is_traceable(field) and not tensors:
             self._refresh(x)
 
     @property
@@ -141,7 +144,7 @@ class Loop:
             x.shape,
             x.dtype,
             *traces,
-            *map(float, field.equations.target.coefficients(field.t1)),
+            *betas_of(field.equations.target),
         )
         try:
             step = _steps.pop(key)
@@ -153,15 +156,17 @@ class Loop:
             _steps[key] = step
         while len(_steps) > _KEPT:
             _steps.popitem(last=False)
-        self._step, self._traces, self._resident = step, traces, (None, False)
+        self._step, self._traces, self._resident = step, traces, None
         if step is not None:
             program = step.program
             self._main = _Bound(program, step.field, field)
             self._prime = _Bound(step.prime[1], step.prime[0], field) if self._stepper.dt is None else None
             pairs = list(zip(program.inputs, program.outputs[:-1], strict=False))
             self._pairs = np.array([len(pairs), *(program.slot_of[symbol] for pair in pairs for symbol in pair)])
-            work = len(x) ** 2 * (x.shape[1] + 20) + len(x) * sum(trace.work for own in traces for trace in own or ())
-            self._threaded = merits_threads(*x.shape) or work > 200_000
+            work = direct_work(*x.shape) * field.equations.needs_pairs + len(x) * sum(
+                trace.work for own in traces for trace in own or ()
+            )
+            self._threaded = (field.equations.needs_pairs and merits_threads(*x.shape)) or work > 200_000
             self._length = 1 if step.field.hooks else max(1, int(1e8 / (work + 20_000) / step.evaluations))
 
     def advance(self, now: Burst, until: float, seconds: float) -> Burst:
@@ -187,13 +192,13 @@ class Loop:
 
     def _load(self, now: Burst) -> Burst | None:
         """Put the state into the loop's memory, unless it is there. Returns `now` if the loop cannot go on from it."""
-        step, field, (resident, ahead) = self._step, self._field, self._resident
+        step, field, resident = self._step, self._field, self._resident
         if step is None:
             return now
-        memory, self._resident = self._main.memory, (None, False)
+        memory, self._resident = self._main.memory, None
         if resident is now.y:
             slots = self._pairs[1:].reshape(-1, 2)
-            memory.table[slots] = memory.table[slots[:, ::-1]] if ahead else memory.table[slots]
+            memory.table[slots] = memory.table[slots[:, ::-1]]
             return None
         y = arrays.to_numpy(now.y)
         carried: list[Array | float] = [*field.equations.split(y), *y[len(y) - field.clocked :]]
@@ -271,7 +276,7 @@ class Loop:
         y = self._state(now, program.outputs[1 : 1 + size])
         field.evaluations, control.rejected = int(end.evaluations), int(end.rejected)
         field.paid = [(now.y, now.t)] * (step.evaluates_start or controlled) + [(y, end.t)] * controlled
-        self._resident = (y, True)
+        self._resident = y
         return now._replace(
             accepted=AcceptedStep(end.t, end.dt, Step(y), (end.wanted, end.previous, 0) if controlled else ())
         )

@@ -43,6 +43,11 @@ def leaves_of(target: Target) -> list[Target]:
     return [*leaves_of(target.target), *(leaves_of(target.base) if target.base else [])]
 
 
+def betas_of(target: Target | None) -> list[Schedule]:
+    """The schedules that blend those."""
+    return [target.beta, *betas_of(target.target), *betas_of(target.base)] if type(target) is Annealed else []
+
+
 class TracedField(Field):
     """Made from a run's field, of which it keeps only what all runs of the flow share.
 
@@ -52,10 +57,11 @@ class TracedField(Field):
     def __init__(self, field: Field, graph: Graph, traces: list[Traces]) -> None:
         self.graph, self.flow, self.log_weights, self.clocked = graph, field.flow, field.log_weights, field.clocked
         self.end, self.callback = graph.input(varying=False), graph.input(varying=False)
+        self.seed = graph.input((2,), False)
         self.hooks: list[Hook] = []
         self.tables: dict[Trace, Symbol] = {}
         self.evaluated: dict[tuple[Array, Scalar | None], Terms] = {}
-        self.brownian = cast(BrownianMotion, self)
+        self.brownian = BrownianMotion(self.seed, field.brownian.dt)
         self._table, self._traces = Table(graph), iter(traces)
         equations, reaction = field.equations, field.equations.reaction
         if isinstance(reaction, Reweight | DuplicateKill):
@@ -64,6 +70,11 @@ class TracedField(Field):
         self.equations = dataclasses.replace(
             equations, target=self._target(equations.target), damping=damping, reaction=reaction
         )
+
+    @property
+    def inputs(self) -> list[Symbol]:
+        """Those that stay as they are throughout a run."""
+        return [self.end, self.seed, self.callback, *self.tables.values()]
 
     def new_state(self) -> Array:
         dim = self.equations.target.dim
@@ -107,13 +118,6 @@ class TracedField(Field):
 
         self.hooks.append(Hook(function, args, self.graph.external([self.callback, *args], results, emit)))
         return self.hooks[index].results
-
-    def normal(self, t: Symbol, model: Symbol, which: int = 0) -> Symbol:
-        """As `BrownianMotion.normal`."""
-        like = np.empty(model.shape, model.dtype)
-        return self.call_python(
-            lambda field, t: [field.brownian.normal(float(t), like, which)], [t], [(model.cell, True)]
-        )[0]
 
     def _schedule(self, name: str, schedule: Schedule) -> Schedule:
         """Ours are formulas, and are traced. A user's stays in Python."""

@@ -9,8 +9,9 @@ from shifr.arrays import Array
 from shifr.codegen.graph import Bundle, Graph, Symbol
 from shifr.codegen.program import Program
 from shifr.solvers.integration import control
-from shifr.solvers.integration.clocks import CHANCE, thresholds
+from shifr.solvers.integration.clocks import CHANCE
 from shifr.solvers.integration.field import Field
+from shifr.solvers.integration.randomness import Stream, traced_draws
 from shifr.solvers.integration.traced_field import TracedField, Traces
 from shifr.solvers.steppers.base import Step, Stepper
 from shifr.solvers.steppers.runge_kutta import RungeKutta, runge_kutta_step
@@ -87,16 +88,9 @@ class TracedStep:
             carried[3] = graph.map("narrow", clock[0]) if dtype == np.float32 else clock[0]
             last = last | ~(carried[3] < 0)
         if fitness is not None:
-            (drawn,) = field.call_python(_thresholds, [graph.symbol(now.steps)], [((), True)])
+            drawn = traced_draws("standard_exponential", field.seed, Stream.JUMP, now.steps)
             last = last | (drawn < 1.001 * after.dt * abs(fitness)).max()  # Python then decides
-        inputs: list[Symbol] = [
-            self.counters,
-            *self.carried,
-            self.limits,
-            field.end,
-            field.callback,
-            *field.tables.values(),
-        ]
+        inputs = [self.counters, *self.carried, self.limits, *field.inputs]
         self.program = Program(graph, inputs, [graph.joined(after), *carried, accepted * (1 + last)])
 
     def _fitness(self, field: TracedField, t: float, y: Array) -> list[Symbol]:
@@ -161,10 +155,4 @@ class TracedStep:
         field, t = TracedField(run, graph, traces), graph.input(varying=False)
         y = field.new_state()
         outputs = [*cast(Bundle, field(cast(float, t), y)).leaves(), *self._fitness(field, cast(float, t), y)]
-        return field, Program(
-            graph, [t, *cast(Bundle, y).leaves(), field.end, field.callback, *field.tables.values()], outputs
-        )
-
-
-def _thresholds(run: Field, steps: np.ndarray) -> list[np.ndarray]:
-    return [thresholds(run.brownian.seed, int(steps), run.count)[0]]
+        return field, Program(graph, [t, *cast(Bundle, y).leaves(), *field.inputs], outputs)

@@ -12,6 +12,7 @@ from shifr.arrays import ArrayLike
 from shifr.errors import ArgumentError, ShifrWarning
 from shifr.flow import Flow
 from shifr.metrics import KalmanWasserstein
+from shifr.pairwise.interface import direct_work
 from shifr.solvers.steppers.base import Stepper
 
 #: The most bytes of saved states.
@@ -83,7 +84,7 @@ def saved_times(save_at: ArrayLike | None, t0: float, t1: float, packed: torch.T
 def warn_if_slow(shape: torch.Size, steps: int, compiled: bool) -> None:
     """For direct sums, from the rate of two ordinary cores."""
     count, dim = shape
-    hours = count**2 * (dim + 20) * (1e-10 if compiled else 1e-9) * steps / 3600
+    hours = direct_work(count, dim) * (1e-10 if compiled else 1e-9) * steps / 3600
     if hours > 1 and count > 4096:
         warnings.warn(
             f"Direct sums over {count:,} particles will take some {hours:,.0f} hours or more. Sums in linear time need "

@@ -20,6 +20,7 @@ CASES = [
     (flow_of(smoothing=shifr.GFSD("silverman"), reaction=shifr.DuplicateKill(2.0)), Torchdiffeq("fehlberg2")),
     (flow_of(damping=None, reaction=shifr.DuplicateKill(2.0, clock="exact")), Torchdiffeq("dopri5")),
     (flow_of(smoothing=shifr.Langevin(), reaction=shifr.DuplicateKill(2.0, clock="exact")), Euler(0.03)),
+    (flow_of(smoothing=shifr.Langevin(), metric=shifr.KalmanWasserstein(), damping=None, reaction=None), Euler(0.03)),
 ]
 
 
@@ -33,6 +34,26 @@ def test_it_agrees_with_torch_and_does_not_depend_on_where_it_stops(flow, solver
     for start in (x0, x0.float()):
         stepwise = shifr.solve(flow, start, 0.7, solver, callback=lambda t, p: None, save_at=[0.31])
         assert gap(shifr.solve(flow, start, 0.7, solver).final, stepwise.final) == 0
+
+
+@pytest.mark.parametrize(("seed", "t0"), [(3, -0.2), (2**40 + 5, 1e5), (2**70, 0.0)])
+def test_its_random_numbers_are_numpys_for_any_seed_and_time(seed, t0):
+    flow = flow_of(smoothing=shifr.Langevin(), reaction=shifr.DuplicateKill(1.0))
+    ours, plain = (
+        shifr.solve(f, normal(11, 2), t0 + 1, Strang(0.02), t0=t0, seed=seed)
+        for f in (flow, dataclasses.replace(flow, backend="torch"))
+    )
+    assert ours.settings["loop"] == ("compiled" if seed < 2**64 else "python")
+    assert gap(ours.final, plain.final) < 1e-8 and ours.jumps == plain.jumps and ours.jumps
+
+
+def test_a_new_schedule_on_an_old_target_is_used():
+    target = shifr.targets.Annealed(GAUSSIAN, lambda t: t)
+    flow = flow_of(target)
+    shifr.solve(flow, normal(9, 2), 1.0, Euler(0.1))
+    target.beta = lambda t: t * t
+    ours, plain = (shifr.solve(f, normal(9, 2), 1.0, Euler(0.1)) for f in (flow, flow_of(target, backend="torch")))
+    assert gap(ours.final, plain.final) < 1e-10
 
 
 def test_a_failure_is_the_general_paths():
