@@ -14,6 +14,7 @@ import numpy.typing as npt
 import torch
 
 from shifr import codegen
+from shifr.codegen.functions import cholesky
 from shifr.codegen.graph import LIBRARY, Bundle, Symbol, UntraceableError
 
 #: A NumPy array on the compiled back end, a tensor on the torch back end.
@@ -109,6 +110,16 @@ def times_second_moment(a: Array, b: Array, w: Array) -> Array:
     if a.shape[1] <= len(a):
         return matmul(a, matmul(b.T * w, b))
     return matmul(matmul(a, b.T) * w, b)
+
+
+def second_moment_root(b: Array, w: Array, ridge: float) -> Array:
+    """The upper triangular R with RᵀR = Σ_j w_j b_j b_jᵀ + ridge I, which exists where that is singular too."""
+    rows, identity = b * w[:, None] ** 0.5, np.eye(b.shape[1])
+    if is_symbol(b):  # NaN where it is singular, and that step is then left to the factorisation below
+        lower = cholesky(cast(Symbol, (rows[:, :, None] * rows[:, None, :]).sum(0) + ridge * identity))
+        return cast(Array, lower.take(lower.places.T))
+    triangle = torch.linalg.qr(to_tensor(library(b).concatenate([rows, like(identity * ridge**0.5, b)])))[1]
+    return like(torch.where(triangle.diagonal()[:, None] < 0, -triangle, triangle), b)
 
 
 def row_dot(a: Array, b: Array) -> Array:

@@ -6,11 +6,16 @@ dependence on the positions exerts: x′ = G v/μ and v′ = −γ v − c/μ �
 
 from dataclasses import dataclass
 
-import numpy as np
-import torch
-
 from shifr import checks
-from shifr.arrays import Array, library, like, matmul, times_second_moment, to_tensor, weighted_sum, zeros_like
+from shifr.arrays import (
+    Array,
+    library,
+    matmul,
+    second_moment_root,
+    times_second_moment,
+    weighted_sum,
+    zeros_like,
+)
 from shifr.bandwidths import Bandwidth, check_bandwidth
 from shifr.cloud import Cloud
 from shifr.kernels import Kernel, check_kernel
@@ -82,11 +87,7 @@ class KalmanWasserstein(Metric):
         return times_second_moment(self._deviations(cloud), v, w)
 
     def root(self, cloud: Cloud, normal: Array) -> Array:
-        """By a triangular R with RᵀR = C, which exists for a singular C too."""
-        ridge = like(np.eye(normal.shape[1]) * self.ridge**0.5, normal)
-        stacked = library(normal).concatenate([self._deviations(cloud) * cloud.w[:, None] ** 0.5, ridge])
-        triangle = torch.linalg.qr(to_tensor(stacked))[1]
-        return matmul(normal, like(torch.where(triangle.diagonal()[:, None] < 0, -triangle, triangle), normal))
+        return matmul(normal, second_moment_root(self._deviations(cloud), cloud.w, self.ridge))
 
     def divergence(self, cloud: Cloud) -> Array:
         """(d + 1)(x − m)/M, for equal weights."""
