@@ -83,3 +83,39 @@ if os.fork():
 report()
 """
     assert python("-c", program) == ["True", "True", "False"]
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="there is no fork here")
+def test_a_fork_of_a_process_whose_threads_have_run():
+    program = """
+import multiprocessing, torch, shifr
+data = torch.linspace(-1, 1, 2000).double()
+def work():
+    for flag in (False, True):
+        target = shifr.Target(lambda x: -(x - data).square().mean(1), 1, compile=flag)
+        print(shifr.gad_pvi("BLOB", target, data[::10, None], 2, eta_pos=0.01).status, flush=True)
+torch.set_num_threads(2)
+work()
+child = multiprocessing.get_context("fork").Process(target=work, daemon=True)
+child.start()
+child.join(60)
+"""
+    assert python("-c", program) == ["finished"] * 4
+
+
+def test_the_wider_blocks_of_avx_512():
+    """LLVM splits the wide vectors where the processor lacks them, so this runs anywhere."""
+    program = """
+import dataclasses, shifr
+from shifr.codegen import llvm, machine
+machine.lanes_of = lambda dtype: llvm.Type("double", 16)
+target = shifr.targets.GaussianMixture(3)
+for parts in ({"metric": shifr.Stein()}, {"smoothing": shifr.Langevin("median"), "reaction": shifr.DuplicateKill()}):
+    flow = shifr.Flow(target, damping=1.0, **parts)
+    ours, plain = (
+        shifr.solve(f, target.sample(37), 0.5, shifr.solvers.Euler(0.05))
+        for f in (flow, dataclasses.replace(flow, backend="torch"))
+    )
+    print(ours.settings["loop"], (ours.final.x - plain.final.x).abs().max().item() < 1e-10)
+"""
+    assert python("-c", program) == ["compiled", "True"] * 2

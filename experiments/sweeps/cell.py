@@ -1,23 +1,19 @@
 """Computing one cell of a sweep."""
 
-import torch
 from threadpoolctl import threadpool_limits
 
 from shifr.experiments.runs import Run
 from shifr.experiments.sweeps.store import Cell
+from shifr.threads import one_thread
 
 
 def compute(run: Run) -> Cell:
     """On one thread. An error fails the cell, and not the sweep."""
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
     try:
-        with threadpool_limits(1, "blas"):
+        with one_thread(), threadpool_limits(1, "blas"):
             return {"settings": run.settings(), "status": "ok", "results": run.execute(progress=False).results}
     except (Exception, SystemExit) as error:
         return failed(run, f"{type(error).__name__}: {error}")
-    finally:
-        torch.set_num_threads(threads)
 
 
 def failed(run: Run, error: str) -> Cell:

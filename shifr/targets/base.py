@@ -12,6 +12,7 @@ from shifr.arrays import Array, ArrayLike, Scalar
 from shifr.errors import ArgumentError, EvaluationError
 from shifr.graphs import leaves
 from shifr.targets.compiling import CompiledDensity, Trace
+from shifr.threads import fork_safe
 
 
 def _not_asked_for(u: Array) -> Array:
@@ -239,7 +240,8 @@ class Minibatched(Target):
 
 
 def _call(name: str, function: Callable[[Tensor], ArrayLike], x: Tensor, shape: tuple[int, ...]) -> Tensor:
-    values = checks.result(name, function, x)
+    with fork_safe():
+        values = checks.result(name, function, x)
     if values.shape != shape:
         raise ArgumentError(
             f"{name} returned shape {tuple(values.shape)} for positions of shape {tuple(x.shape)}. "
@@ -251,7 +253,8 @@ def _call(name: str, function: Callable[[Tensor], ArrayLike], x: Tensor, shape: 
 def _derivative(name: str, values: Tensor, x: Tensor, graph: bool, weights: Tensor | None = None) -> Tensor:
     remedy = "Write it with torch operations" + (", or pass score=." if name == "log_prob" else ".")
     try:
-        (result,) = torch.autograd.grad(values, x, weights, retain_graph=True, create_graph=graph)
+        with fork_safe():
+            (result,) = torch.autograd.grad(values, x, weights, retain_graph=True, create_graph=graph)
     except RuntimeError as error:
         raise ArgumentError(f"{name} is constant, or not differentiable by autograd ({error}). {remedy}") from error
     return result

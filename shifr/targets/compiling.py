@@ -14,7 +14,6 @@ from shifr.codegen.graph import Graph, UntraceableError
 from shifr.codegen.program import Memory, Program
 from shifr.codegen.recording import Fence, Recorder, TooLargeError
 from shifr.codegen.watch import Watch
-from shifr.compiled.forks import is_fork
 from shifr.errors import ShifrError, ShifrWarning
 
 #: From positions, and perhaps directions u, to log π and the score, or else to ∇²log π u.
@@ -119,6 +118,7 @@ class CompiledDensity:
         """On the rows where autograd's results are finite."""
         rows = np.all([np.isfinite(part).reshape(len(x), -1).all(1) for part in expected], 0)
         found = self.run(trace, *_inputs(x[rows], len(expected) == 1)) if rows.any() else None
+        # Without a result, the compiled code is not used at these points, and autograd decides.
         for ours, theirs in zip(found or (), expected, strict=False):
             sizes = abs(theirs[rows]).reshape(len(ours), -1).max(1)
             errors = abs(ours - theirs[rows]).reshape(len(ours), -1).max(1)
@@ -167,11 +167,4 @@ def _inputs(x: np.ndarray, curvature: bool) -> list[np.ndarray]:
 
 
 def _eagerly(eager: Eager, x: np.ndarray, curvature: bool) -> list[np.ndarray]:
-    threads = torch.get_num_threads()
-    if is_fork():  # torch would wait for its parent's threads, which a fork does not have
-        torch.set_num_threads(1)
-    try:
-        return [result.detach().numpy() for result in eager(*map(torch.tensor, _inputs(x, curvature)))]
-    finally:
-        if is_fork():
-            torch.set_num_threads(threads)
+    return [result.detach().numpy() for result in eager(*map(torch.tensor, _inputs(x, curvature)))]
