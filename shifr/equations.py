@@ -21,6 +21,7 @@ from shifr.smoothings import Smoothing
 from shifr.targets.base import Density, Target
 
 _FEW_PARTICLES = 4096  # up to which the sums are direct
+_PLAIN_STEIN = Stein()
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +56,11 @@ class Equations:
     def bandwidth(self) -> Bandwidth:
         return (self.smoothing or Smoothing).bandwidth
 
+    @property
+    def _stein(self) -> Stein:
+        """The metric, if it has a kernel and a bandwidth of its own, and otherwise one with neither."""
+        return self.metric if isinstance(self.metric, Stein) else _PLAIN_STEIN
+
     def split(self, y: Array) -> tuple[Array, Array, Array]:
         """Views of x, v and w in y. Anything after the weights is left out."""
         dim = self.target.dim
@@ -75,8 +81,8 @@ class Equations:
 
     def scalars(self, t: float) -> list[object]:
         """Every single number that could require a gradient."""
-        own = [self.metric.bandwidth] if isinstance(self.metric, Stein) else []
-        fixed = [value.reshape(()) for value in (self.inertia, self.bandwidth, *own) if torch.is_tensor(value)]
+        given = (self.inertia, self.bandwidth, self._stein.bandwidth)
+        fixed = [value.reshape(()) for value in given if torch.is_tensor(value)]
         return [*self.coefficients(t), *self.target.coefficients(t), *fixed]
 
     def needs_tensors(self) -> str | None:
@@ -84,15 +90,13 @@ class Equations:
         for name, part in (("metric", self.metric), ("smoothing", self.smoothing), ("reaction", self.reaction)):
             if part is not None and not part.takes_numpy:
                 return f"the {name} does not set takes_numpy = True"
-        stein = self.metric if isinstance(self.metric, Stein) else Stein()
-        if not all(kernel is None or has_closed_form(kernel) for kernel in (self.kernel, stein.kernel)):
+        if not all(kernel is None or has_closed_form(kernel) for kernel in (self.kernel, self._stein.kernel)):
             return "the kernel is your own"
-        return "the bandwidth is a function" if callable(self.bandwidth) or callable(stein.bandwidth) else None
+        return "the bandwidth is a function" if callable(self.bandwidth) or callable(self._stein.bandwidth) else None
 
     def summation(self, count: int) -> str:
         """The `method` of the compiled sums for so many particles."""
-        stein = self.metric if isinstance(self.metric, Stein) else Stein()
-        gaussian = all(isinstance(kernel or self.kernel, RBF) for kernel in (self.kernel, stein.kernel))
+        gaussian = all(isinstance(kernel or self.kernel, RBF) for kernel in (self.kernel, self._stein.kernel))
         possible = gaussian and self.target.dim <= 3 and not (self.smoothing and self.smoothing.curvature)
         if self.backend not in ("grid", "neighbours"):
             return "auto" if possible and count > _FEW_PARTICLES and self.backend != "direct" else "direct"

@@ -9,19 +9,10 @@ import numpy as np
 from shifr.compiled.lanes import fma, full, load, loop, new_panel, pack, routine, store, unpack
 from shifr.compiled.threads import count_blocks, spread, threaded
 
-_inlined = numba.njit(inline="always")
 
-
-@_inlined
-def _add_term(total: float, scalar: float, lanes: float, squared: bool) -> float:
-    if squared:
-        gap = lanes - scalar
-        return fma(gap, gap, total)
-    return fma(lanes, scalar, total)
-
-
-@_inlined
-def _contract(a: np.ndarray, panel: np.ndarray, out: np.ndarray, add: bool, squared: bool) -> None:
+@loop
+def multiply(a: np.ndarray, panel: np.ndarray, out: np.ndarray, add: bool) -> None:
+    """out = a @ panel, or out += a @ panel."""
     rows, depth = a.shape
     for quad in range(rows // 4):
         i = 4 * quad
@@ -31,10 +22,10 @@ def _contract(a: np.ndarray, panel: np.ndarray, out: np.ndarray, add: bool, squa
         a0, a1, a2, a3 = a[i], a[i + 1], a[i + 2], a[i + 3]
         for k in range(depth):
             lanes = load(panel, k)
-            s0 = _add_term(s0, a0[k], lanes, squared)
-            s1 = _add_term(s1, a1[k], lanes, squared)
-            s2 = _add_term(s2, a2[k], lanes, squared)
-            s3 = _add_term(s3, a3[k], lanes, squared)
+            s0 = fma(lanes, a0[k], s0)
+            s1 = fma(lanes, a1[k], s1)
+            s2 = fma(lanes, a2[k], s2)
+            s3 = fma(lanes, a3[k], s3)
         store(out, i, s0)
         store(out, i + 1, s1)
         store(out, i + 2, s2)
@@ -43,20 +34,8 @@ def _contract(a: np.ndarray, panel: np.ndarray, out: np.ndarray, add: bool, squa
         s0 = load(out, i) if add else full(out, 0.0)
         a0 = a[i]
         for k in range(depth):
-            s0 = _add_term(s0, a0[k], load(panel, k), squared)
+            s0 = fma(load(panel, k), a0[k], s0)
         store(out, i, s0)
-
-
-@loop
-def multiply(a: np.ndarray, panel: np.ndarray, out: np.ndarray, add: bool) -> None:
-    """out = a @ panel, or out += a @ panel."""
-    _contract(a, panel, out, add, False)
-
-
-@loop
-def squared_distances(a: np.ndarray, panel: np.ndarray, out: np.ndarray) -> None:
-    """out[j, lane] = Σ_k (a[j, k] − panel[k, lane])², from differences, so that close pairs stay accurate."""
-    _contract(a, panel, out, False, True)
 
 
 @routine
