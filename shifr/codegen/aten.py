@@ -86,7 +86,10 @@ def _clamp(x: Symbol, min: Operand | None = None, max: Operand | None = None) ->
 def _divide(a: Symbol, b: Operand, rounding_mode: str | None = None) -> Symbol:
     if rounding_mode == "trunc":
         return a.graph.map("trunc", a / b)
-    return a.graph.map("floor", a / b) if rounding_mode else a / b
+    if rounding_mode:
+        return a.graph.map("floor", a / b)
+    divisor = a.graph.symbol(b)
+    return a * (1 / divisor) if divisor.compact().size < a.size else a / divisor
 
 
 def _norm(x: Symbol, ord: float = 2, dim: Axes = None, keepdim: bool = False, dtype: object = None) -> Symbol:

@@ -53,7 +53,10 @@ class Graph:
         if name == "min" and args[0].op == "map" and args[0].data == name and args[0].args[1] is args[1]:
             return args[0]
         cell = np.broadcast_shapes(*(arg.cell for arg in args))
-        return self.add("map", args, cell, any(arg.varying for arg in args), name)
+        args = [arg.compact() for arg in args]
+        needed = np.broadcast_shapes(*(arg.cell for arg in args))
+        result = self.add("map", args, needed, any(arg.varying for arg in args), name)
+        return result if needed == cell else result.take(np.broadcast_to(result.places, cell))
 
     def where(self, condition: Operand, then: Operand, otherwise: Operand) -> "Symbol":
         return self.map("where", condition, then, otherwise)
@@ -163,6 +166,16 @@ class Symbol:
             assert isinstance(self.data, np.ndarray)
             return self.args[0].take(self.data.ravel()[places])
         return self.graph.add("take", [self], places.shape, self.varying, places)
+
+    def compact(self) -> "Symbol":
+        """With length 1 on each axis along which it was only broadcast, so that nothing is computed twice."""
+        if self.op != "take" or self.size < 2:
+            return self
+        places = np.asarray(self.data)
+        for axis in range(places.ndim):
+            first = places.take([0], axis)
+            places = first if (places == first).all() else places
+        return self.args[0].take(places)
 
     def reduce(self, kind: str, axes: Sequence[int]) -> "Symbol":
         """By "add", "mul", "min" or "max". The axes are kept, with length 1."""

@@ -75,7 +75,7 @@ class Recorder(TorchDispatchMode):
         return isinstance(value, Tensor) and _storage(value) in self._stored
 
     def symbol(self, tensor: Tensor) -> Symbol:
-        self.single |= tensor.dtype == torch.float32 and tensor.ndim > 0
+        self.single |= tensor.dtype == torch.float32 and (tensor.ndim > 0 or self.follows(tensor))
         if tensor.numel() > _LARGEST:
             raise TooLargeError("a large array")
         if not self.follows(tensor):

@@ -1,5 +1,6 @@
 """`compile=True`: a log density and its score as machine code, checked against autograd."""
 
+import contextlib
 import math
 import threading
 import warnings
@@ -20,6 +21,7 @@ from shifr.errors import ShifrError, ShifrWarning
 Eager = Callable[..., tuple[Tensor, ...]]
 _CHECK_EVERY = 500  # calls
 _CHECKED_ROWS = 4096
+_MOST_NOISE = 1e-4  # that is put down to rounding
 _SCRATCH_LIMIT = 2**26  # bytes
 
 
@@ -87,7 +89,8 @@ class CompiledDensity:
                 raise TooLargeError("its size")
             tolerance = 1e-3 if recorder.single or x.dtype == np.float32 else 1e-9
             trace = Trace(Program(graph, inputs, outputs, per_block=True), tolerance, work)
-            if not (self._agrees(trace, x[:_CHECKED_ROWS], expected) and self._agrees_afar(trace, eager, x, curvature)):
+            agrees = self._agrees(trace, eager, x[:_CHECKED_ROWS], expected)
+            if not (agrees and self._agrees_afar(trace, eager, x, curvature)):
                 raise UntraceableError("a result that differs from autograd's, as if it mixed particles")
         except Exception as error:  # the same code has just run without the recorder
             self._traces[key] = None
@@ -114,17 +117,20 @@ class CompiledDensity:
             results = memory.run(*arrays, threaded=count * trace.work > 500_000)
         return results if results and all(np.isfinite(result).all() for result in results) else None
 
-    def _agrees(self, trace: Trace, x: np.ndarray, expected: list[np.ndarray]) -> bool:
-        """On the rows where autograd's results are finite."""
-        rows = np.all([np.isfinite(part).reshape(len(x), -1).all(1) for part in expected], 0)
-        found = self.run(trace, *_inputs(x[rows], len(expected) == 1)) if rows.any() else None
-        # Without a result, the compiled code is not used at these points, and autograd decides.
-        for ours, theirs in zip(found or (), expected, strict=False):
-            sizes = abs(theirs[rows]).reshape(len(ours), -1).max(1)
-            errors = abs(ours - theirs[rows]).reshape(len(ours), -1).max(1)
-            if (errors > trace.tolerance * (sizes + np.median(sizes) + (ours.ndim == 1) + 1e-6)).any():
-                return False
-        return True
+    def _agrees(self, trace: Trace, eager: Eager, x: np.ndarray, expected: list[np.ndarray]) -> bool:
+        """On the rows where autograd's results are finite, and as far as its own rounding lets one tell."""
+        rows, curvature = np.isfinite(np.column_stack(expected)).all(1), len(expected) == 1
+        x, expected = x[rows], [part[rows] for part in expected]
+        found = self.run(trace, *_inputs(x, curvature)) if len(x) else None
+        if found is None:  # so the compiled code is not used at these points
+            return True
+        excess = _errors(found, expected) - trace.tolerance
+        if (excess <= 0).all():
+            return True
+        with contextlib.suppress(ShifrError):  # an ill-conditioned density changes as much with the last bit of x
+            noise = _errors(_eagerly(eager, x * (1 + np.finfo(x.dtype).eps), curvature), expected)
+            return bool(excess.max() <= min(100 * noise.max(), _MOST_NOISE))
+        return False
 
     def _agrees_afar(self, trace: Trace, eager: Eager, x: np.ndarray, curvature: bool) -> bool:
         """Beside rows that are far from them, the first rows must stay as they are."""
@@ -133,7 +139,7 @@ class CompiledDensity:
             expected = _eagerly(eager, np.concatenate([near, 30 * near + 1, -30 * near - 1]), curvature)
         except ShifrError:
             return True
-        return self._agrees(trace, near, [part[: len(near)] for part in expected])
+        return self._agrees(trace, eager, near, [part[: len(near)] for part in expected])
 
     def check(self, eager: Eager, sources: tuple[object, ...], x: np.ndarray, for_good: bool) -> bool:
         """Whether the density's trace still agrees with autograd at x. If not, it is made anew, or given up."""
@@ -143,7 +149,7 @@ class CompiledDensity:
         with self._lock:
             stale = self._watch is None or self._watch.changed()
             try:
-                agrees = self._agrees(trace, x, _eagerly(eager, x, False))
+                agrees = self._agrees(trace, eager, x, _eagerly(eager, x, False))
             except ShifrError:
                 agrees = self.run(trace, x) is None
             if not stale:
@@ -160,6 +166,15 @@ class CompiledDensity:
         new = count not in self._sizes and len(self._sizes) < 4
         self._sizes |= {count} if new else set()
         return new or self._calls % _CHECK_EVERY == 0
+
+
+def _errors(found: list[np.ndarray], expected: list[np.ndarray]) -> np.ndarray:
+    """For each row, relative to its own size and the usual one. A log density counts as at least 1."""
+    errors = []
+    for ours, theirs in zip(found, expected, strict=True):
+        sizes, gaps = (abs(part).reshape(len(ours), -1).max(1) for part in (theirs, ours - theirs))
+        errors.append(gaps / (sizes + np.median(sizes) + (ours.ndim == 1) + 1e-6))
+    return np.asarray(np.max(errors, 0))
 
 
 def _inputs(x: np.ndarray, curvature: bool) -> list[np.ndarray]:

@@ -13,6 +13,8 @@ from scipy import special
 import shifr
 from shifr import Param
 from shifr.solvers import Euler
+from shifr.targets.annealed import compiled
+from tests import posteriors
 from tests.support import flow_of, gap, normal, quartic
 
 A, Y = normal(20, 4, seed=1), normal(20, seed=2)
@@ -108,6 +110,32 @@ def test_a_model_with_every_kind_of_support():
     assert_compiled(
         shifr.Model(log_density, params, compile=True), shifr.Model(log_density, params), normal(9, 7), 1e-5
     )
+
+
+@pytest.mark.parametrize("name", ["eight", "kidiq", "arK", "gp"])
+def test_the_reference_posteriors(data_folder, name):
+    """The first coordinate is the process's length scale, at which its covariance is close to singular."""
+    log_density, params, *_ = posteriors.load(data_folder, name)
+    model = shifr.Model(log_density, params, compile=True)
+    x = 0.2 * normal(20, model.dim) + 1.7 * (torch.arange(model.dim) == 0)
+    assert_compiled(model, shifr.Model(log_density, params), x, 1e-4)
+
+
+def test_a_pyro_model():
+    pyro = pytest.importorskip("pyro")
+
+    def model():
+        tau, gate = (
+            pyro.sample("tau", pyro.distributions.HalfCauchy(1.0)),
+            pyro.sample("gate", pyro.distributions.Beta(2.0, 2.0)),
+        )
+        with pyro.plate("groups", 3):
+            level = pyro.sample("level", pyro.distributions.Normal(0.0, tau))
+        with pyro.plate("rows", 20), pyro.poutine.mask(mask=Y > -1):
+            pyro.sample("y", pyro.distributions.ZeroInflatedPoisson(level[GROUPS].exp(), gate=gate), obs=COUNTS)
+
+    eager = shifr.Model.from_pyro(model)
+    assert_compiled(compiled(eager), eager, normal(9, 5), 1e-5)
 
 
 def test_supports_are_still_checked():
