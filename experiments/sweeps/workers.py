@@ -9,8 +9,8 @@ from shifr.errors import ArgumentError
 from shifr.experiments.runs import Run
 from shifr.experiments.sweeps import store
 from shifr.experiments.sweeps.cell import compute
-from shifr.experiments.sweeps.cluster import on_cluster
-from shifr.experiments.sweeps.processes import on_processes
+from shifr.experiments.parallel.cluster import on_cluster
+from shifr.experiments.parallel.processes import on_processes
 from shifr.experiments.sweeps.store import Sweep
 from shifr.solvers.integration.progress import Progress
 from shifr.solvers.storage.archive import PathLike
