@@ -105,9 +105,10 @@ class Run:
         return settings | ({"data": fingerprint, "task": settings["task"].rpartition(":")[2]} if fingerprint else {})
 
     def plan(self, task: Task) -> methods.Plan:
-        options = {name: user_files.part(value, self.files.get(name)) for name, value in self.options.items()}
-        if "kernel" in options:
-            options["kernel"] = user_files.kernel(self.options["kernel"], self.files.get("kernel"))
+        options: Options = {
+            name: (user_files.kernel if name == "kernel" else user_files.part)(value, self.files.get(name))
+            for name, value in self.options.items()
+        }
         tolerances = {name: options.pop(name) for name in ("rtol", "atol") if name in options}
         if tolerances:
             if "solver" in self.files or not names.is_adaptive(options.get("solver", "euler")):

@@ -1,24 +1,23 @@
-"""Cells on a Dask cluster."""
+"""Jobs on a Dask cluster."""
 
 import itertools
 import pickle
 from collections.abc import Generator
-from pathlib import Path
 from typing import TYPE_CHECKING
 
+import cloudpickle
+
 from shifr.errors import ArgumentError, ShifrError, import_extra
-from shifr.experiments.runs import Run
-from shifr.experiments.sweeps import cell
-from shifr.experiments.sweeps.store import Cell
+from shifr.experiments.parallel.jobs import Death, Job, Key, Result
 
 if TYPE_CHECKING:
     from distributed import Future
 
 
-def on_cluster(runs: dict[Path, Run], scheduler: str) -> Generator[tuple[Path, Cell], None, None]:
-    """The cells, in the order in which they end.
+def on_cluster(jobs: dict[Key, Job[Result]], scheduler: str) -> Generator[tuple[Key, Result | Death], None, None]:
+    """The results, in the order in which they end.
 
-    Each carries the user's file, so only a few are submitted ahead. Dask blames a death on all the cells that the
+    Each carries the user's file, so only a few are submitted ahead. Dask blames a death on all the jobs that the
     worker held, so those that it gives up on are tried again alone.
     """
     distributed = import_extra("distributed", "dask")
@@ -27,35 +26,34 @@ def on_cluster(runs: dict[Path, Run], scheduler: str) -> Generator[tuple[Path, C
     except (OSError, ValueError) as error:
         raise ArgumentError(f"No Dask scheduler answers at {scheduler}. Start one with `dask scheduler`.") from error
 
-    def attempt(paths: list[Path], alone: bool) -> Generator[tuple[Path, Cell | None], None, None]:
-        waiting = iter(paths)
-        running: dict[Future, Path] = {}
+    def attempt(keys: list[Key], alone: bool) -> Generator[tuple[Key, Result | Death], None, None]:
+        waiting = iter(keys)
+        running: dict[Future, Key] = {}
         while True:
             ahead = 1 if alone else 2 + 2 * sum(client.nthreads().values())
-            for path in itertools.islice(waiting, max(0, ahead - len(running))):
-                running[client.submit(_compute, pickle.dumps(runs[path]), pure=False)] = path
+            for key in itertools.islice(waiting, max(0, ahead - len(running))):
+                running[client.submit(_compute, cloudpickle.dumps(jobs[key]), pure=False)] = key
             if not running:
                 return
             for future in distributed.wait(list(running), return_when="FIRST_COMPLETED").done:
                 killed = isinstance(future.exception(), distributed.KilledWorker)
-                yield running.pop(future), None if killed else future.result()
+                yield running.pop(future), Death("each time that Dask tried it") if killed else future.result()
 
     suspects = []
     with client, client.as_current():
         try:
-            for path, result in attempt(list(runs), alone=False):
-                if result is None:
-                    suspects.append(path)
+            for key, result in attempt(list(jobs), alone=False):
+                if isinstance(result, Death):
+                    suspects.append(key)
                 else:
-                    yield path, result
-            for path, result in attempt(suspects, alone=True):
-                yield path, result or cell.died(runs[path], "each time that Dask tried it")
+                    yield key, result
+            yield from attempt(suspects, alone=True)
         except Exception as error:
             raise ShifrError(
-                f"The cluster failed ({type(error).__name__}: {error}). The cells that ended are saved. Check that "
-                "its workers have this release of shifr, and run the same command again."
+                f"The cluster failed ({type(error).__name__}: {error}). Check that its "
+                "workers have this release of shifr, and run the same command again. A sweep keeps the cells that ended."
             ) from error
 
 
-def _compute(run: bytes) -> Cell:
-    return cell.compute(pickle.loads(run))
+def _compute(job: bytes) -> object:
+    return pickle.loads(job)()

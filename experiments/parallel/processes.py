@@ -1,7 +1,7 @@
-"""Cells on local processes. Each has one cell at a time, so that its death fails no other.
+"""Jobs on local processes. Each has one job at a time, so that its death fails no other.
 
-A `ProcessPoolExecutor` fails every pending cell when one worker dies, and its workers outlive a parent that is killed.
-These read their cells from a pipe, and exit when it closes, which it does however the parent ends.
+A `ProcessPoolExecutor` fails every pending job when one worker dies, and its workers outlive a parent that is killed.
+These read their jobs from a pipe, and exit when it closes, which it does however the parent ends.
 """
 
 import contextlib
@@ -12,12 +12,11 @@ import subprocess
 import sys
 import threading
 from collections.abc import Generator
-from pathlib import Path
+
+import cloudpickle
 
 from shifr.errors import ShifrError
-from shifr.experiments.runs import Run
-from shifr.experiments.sweeps import cell
-from shifr.experiments.sweeps.store import Cell
+from shifr.experiments.parallel.jobs import Death, Job, Key, Result
 
 # Ctrl-C is the parent's to handle. The pipes are taken off the standard streams before any other code can use them.
 _BOOTSTRAP = f"""
@@ -34,18 +33,18 @@ _BROKEN_PIPE = (EOFError, OSError, pickle.UnpicklingError)
 _READY = b"ready\n"
 
 
-def on_processes(runs: dict[Path, Run], count: int) -> Generator[tuple[Path, Cell], None, None]:
-    """The cells, in the order in which they end."""
-    waiting: queue.SimpleQueue[Path] = queue.SimpleQueue()
-    ended: queue.SimpleQueue[tuple[Path, Cell] | Exception] = queue.SimpleQueue()
-    for path in runs:
-        waiting.put(path)
+def on_processes(jobs: dict[Key, Job[Result]], count: int) -> Generator[tuple[Key, Result | Death], None, None]:
+    """The results, in the order in which they end."""
+    waiting: queue.SimpleQueue[Key] = queue.SimpleQueue()
+    ended: queue.SimpleQueue[tuple[Key, Result | Death] | Exception] = queue.SimpleQueue()
+    for key in jobs:
+        waiting.put(key)
 
     def keep_busy(worker: _Worker) -> None:
         try:
             while True:
-                path = waiting.get_nowait()
-                ended.put((path, worker.compute(runs[path])))
+                key = waiting.get_nowait()
+                ended.put((key, worker.compute(jobs[key])))
         except queue.Empty:
             pass
         except Exception as error:
@@ -53,12 +52,12 @@ def on_processes(runs: dict[Path, Run], count: int) -> Generator[tuple[Path, Cel
         finally:
             worker.close()
 
-    workers = [_Worker() for _ in range(min(count, len(runs)))]
+    workers = [_Worker() for _ in range(min(count, len(jobs)))]
     threads = [threading.Thread(target=keep_busy, args=[worker], daemon=True) for worker in workers]
     try:
         for thread in threads:
             thread.start()
-        for _ in runs:
+        for _ in jobs:
             result = ended.get()
             if isinstance(result, Exception):
                 raise result
@@ -77,23 +76,23 @@ class _Worker:
         self._process: subprocess.Popen[bytes] | None = None
         self._lock, self._stopped = threading.Lock(), False
 
-    def compute(self, run: Run) -> Cell:
+    def compute(self, job: Job[Result]) -> Result | Death:
         process = self._process if self._process and self._process.poll() is None else self._start()
         assert process.stdin and process.stdout
         try:
-            pickle.dump(run, process.stdin)
+            cloudpickle.dump(job, process.stdin)
             process.stdin.flush()
-            result: Cell = pickle.load(process.stdout)
+            result: Result = pickle.load(process.stdout)
         except _BROKEN_PIPE:
             status = process.wait()
-            return cell.died(run, f"signal {-status}" if status < 0 else f"exit status {status}")
+            return Death(f"signal {-status}" if status < 0 else f"exit status {status}")
         return result
 
     def _start(self) -> "subprocess.Popen[bytes]":
         self.close()
         with self._lock:
             if self._stopped:
-                raise ShifrError("The sweep has ended.")
+                raise ShifrError("The work has ended.")
             command = [sys.executable, "-c", _BOOTSTRAP, *map(str, sys.path)]
             process = self._process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
         assert process.stdout
@@ -116,13 +115,13 @@ class _Worker:
 
 def serve(incoming: int, outgoing: int) -> None:
     """The life of a worker."""
-    runs: queue.SimpleQueue[Run] = queue.SimpleQueue()
+    jobs: queue.SimpleQueue[Job[object]] = queue.SimpleQueue()
 
     def listen() -> None:
         try:
             with open(incoming, "rb") as pipe:
                 while True:
-                    runs.put(pickle.load(pipe))
+                    jobs.put(pickle.load(pipe))
         finally:
             os._exit(0)
 
@@ -132,4 +131,4 @@ def serve(incoming: int, outgoing: int) -> None:
         while True:
             sys.stdout.flush()
             answers.flush()
-            pickle.dump(cell.compute(runs.get()), answers)
+            cloudpickle.dump(jobs.get()(), answers)

@@ -18,7 +18,3 @@ def compute(run: Run) -> Cell:
 
 def failed(run: Run, error: str) -> Cell:
     return {"settings": run.settings(), "status": "failed", "error": error}
-
-
-def died(run: Run, how: str) -> Cell:
-    return failed(run, f"Its worker died ({how}), perhaps out of memory.")

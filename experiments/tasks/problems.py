@@ -98,7 +98,9 @@ class Problem:
             reference = checks.choice("reference", self.reference or "quadrature", ["quadrature", "hmc"])
             checks.settle(self, data=str(self.data or "lidar"), reference=reference)
         read, source = {} if read is None else read, self.data or self.task.rpartition(":")[0]
-        if source not in read:
+        if self.kind == "file":
+            read_once(self.task, read)
+        elif source not in read:
             read[source] = self._read()
         checks.settle(self, dataset=read[source][0], file=read[source][1])
 
@@ -108,8 +110,6 @@ class Problem:
         return "file" if own else checks.choice("task", self.task, ["gmm", "sg", "gp", "bnn", "FILE.py:NAME"])
 
     def _read(self) -> tuple[str | None, Snapshot | None]:
-        if self.kind == "file":
-            return None, Snapshot.of(user_files.locate(self.task))
         if self.data is None:
             return None, None
         name = datasets.named(self.data)

@@ -9,6 +9,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import cloudpickle
+
 from shifr import checks
 from shifr.errors import ArgumentError, ShifrError
 from shifr.experiments.snapshots import Snapshot
@@ -45,6 +47,7 @@ def _module(file: Snapshot) -> types.ModuleType:
     if file.folder not in sys.path:
         sys.path.append(file.folder)  # for the file's own imports
     exec(compile(file.contents, path, "exec"), vars(module))
+    cloudpickle.register_pickle_by_value(module)  # a worker could not import it
     return module
 
 
