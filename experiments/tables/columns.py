@@ -88,15 +88,16 @@ def _is_no_level(cell: Cell) -> bool:
     return is_missing(cell) and str(cell).casefold() not in ("none", "-", "nd") and cell != "Na"
 
 
-def numbers(rows: list[Row], columns: list[Column], decimal: str, target: Column) -> np.ndarray:
-    """(rows, columns), all finite."""
+def numbers(rows: list[Row], columns: list[Column], decimal: str, target: Column | None) -> np.ndarray:
+    """(rows, columns), all finite. Only a table with a `target` has options that could mend it."""
     values = np.array([[parse(row.cell(column.place), decimal) for column in columns] for row in rows], float)
     bad = ~np.isfinite(values)
     if not bad.any():
         return values
     i, j = np.argwhere(bad)[0]
     cell = rows[i].cell(columns[j].place)
-    remedies = _remedies(rows, [column for column, wrong in zip(columns, bad.any(0), strict=True) if wrong], target)
+    faulty = [column for column, wrong in zip(columns, bad.any(0), strict=True) if wrong]
+    remedies = "Correct the file." if target is None else _remedies(rows, faulty, target)
     if is_missing(cell):
         problem = f"the value is missing{f' ({cell})' if cell else ''}."
     elif math.isnan(values[i, j]) and is_number(cell):

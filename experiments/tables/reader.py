@@ -116,6 +116,19 @@ def read_table(
     )
 
 
+def read_columns(file: Snapshot) -> tuple[np.ndarray, list[str]]:
+    """All the numbers (N, k) of such a file, with the columns' names. There is no target, and one column will do."""
+    try:
+        contents = to_sheet(_unzipped(file.contents), None, None)
+        layout = locate(contents, None)
+        every = _columns(_header(layout, None), layout.columns)
+        _refuse_overhang(layout)
+        decimal = "." if contents.names else columns.decimal_mark(layout.data, every, contents.delimiter)
+        return columns.numbers(layout.data, every, decimal, None), [column.name for column in every]
+    except ArgumentError as error:
+        raise ArgumentError(f"{file.name}: {error}") from error
+
+
 def _unzipped(raw: bytes) -> bytes:
     try:
         raw = gzip.GzipFile(fileobj=io.BytesIO(raw)).read(FILE_LIMIT + 1) if raw.startswith(b"\x1f\x8b") else raw
