@@ -51,7 +51,7 @@ def on_cluster(jobs: dict[Key, Job[Result]], scheduler: str) -> Generator[tuple[
         except Exception as error:
             raise ShifrError(
                 f"The cluster failed ({type(error).__name__}: {error}). Check that its "
-                "workers have this release of shifr, and run the same command again. A sweep keeps the cells that ended."
+                "workers have this release of shifr, and run the same command again. A sweep keeps what has ended."
             ) from error
 
 

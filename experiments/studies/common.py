@@ -1,10 +1,12 @@
 """What the studies share: their result, and runs that may fail."""
 
+import contextlib
 import copy
 import dataclasses
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
+from contextvars import ContextVar
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -18,16 +20,16 @@ from shifr.arrays import ArrayLike
 from shifr.checks import Findings, Options
 from shifr.errors import ArgumentError, BudgetError, DivergenceError, ShifrError, ShifrWarning, StiffnessError
 from shifr.experiments.output import reports
+from shifr.experiments.parallel.jobs import Result
+from shifr.experiments.parallel.workers import Workers
 from shifr.flow import Flow
-from shifr.particles import Particles, Start, as_particles
-from shifr.solvers import Torchdiffeq
+from shifr.particles import Particles
 from shifr.solvers.integration.driver import solve
 from shifr.solvers.solution import Solution
 from shifr.solvers.steppers import names
 from shifr.solvers.steppers.base import Stepper
 from shifr.solvers.steppers.names import Solver
 from shifr.solvers.storage.archive import PathLike
-from shifr.targets import Gaussian, GaussianMixture
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,7 +37,8 @@ if TYPE_CHECKING:
 
 #: One solver, several, or several under labels.
 Solvers = Solver | list[Solver] | tuple[Solver, ...] | dict[str, Solver]
-Starts = Start | Callable[[int], Start] | Gaussian | GaussianMixture
+_LOOSEST = 1e-6  # tolerance of a reference
+_budget: ContextVar[int | None] = ContextVar("budget", default=None)
 _FAILURES = {DivergenceError: "diverged", StiffnessError: "too stiff", BudgetError: "over budget"}
 
 
@@ -61,14 +64,54 @@ class Study:
             reports.write_figure(f"{stem}.{kind}", figure)
 
 
+@contextlib.contextmanager
+def budget(evaluations: int | None) -> Iterator[None]:
+    """A context in which no run of a study may make more evaluations."""
+    token = _budget.set(evaluations)
+    try:
+        yield
+    finally:
+        _budget.reset(token)
+
+
+def allowance(wanted: int | None = None) -> int | None:
+    """The lesser of what is `wanted` and the budget."""
+    return min(filter(None, (wanted, _budget.get())), default=None)
+
+
+def run_all(
+    label: str, function: Callable[..., Result], cases: Iterable[tuple[Any, ...]], workers: int | str
+) -> list[Result]:
+    """`function(*case)` for each, on so many `workers`, or on those of the Dask scheduler at that address."""
+    evaluations = _budget.get()
+
+    def within_budget(*case: object) -> Result:
+        with budget(evaluations):
+            return function(*case)
+
+    return (Workers(scheduler=workers) if isinstance(workers, str) else Workers(workers)).map(
+        label, within_budget, cases
+    )
+
+
 def attempt(function: Callable[..., Solution], *arguments: Any, **options: Any) -> tuple[Solution | None, str]:
     """The solution of `solve` or `gad_pvi` and "ok", or None and how the run failed."""
+    options["max_evaluations"] = allowance(options.get("max_evaluations"))
     try:
         return function(*arguments, progress=False, gradients=False, **options), "ok"
     except ShifrError as error:
         if type(error) not in _FAILURES:
             raise
         return None, _FAILURES[type(error)]
+
+
+def reference_run(flow: Flow, start: Particles, t1: float, solver: Stepper, **options: Any) -> Solution:
+    """A run that the study cannot do without, so its failure is raised."""
+    try:
+        return solve(flow, start, t1, solver, gradients=False, max_evaluations=allowance(), **options)
+    except tuple(_FAILURES) as error:
+        error.add_note("That was the study's reference solution, and none of the runs that it compares.")
+        raise
 
 
 def listed(name: str, values: ArrayLike, check: Callable[..., Any] = checks.number, **bounds: Any) -> list[Any]:
@@ -120,19 +163,6 @@ def require_smooth(flow: Flow, study: str, remedy: str = "") -> None:
         )
 
 
-def drawn(start: Starts, seed: int = 0) -> Particles:
-    """From particles, positions, a function of the seed, or 64 draws of a target that can be sampled."""
-    if isinstance(start, Gaussian | GaussianMixture):
-        return Particles(start.sample(64, seed))
-    return as_particles(start(seed) if callable(start) else start)
-
-
-def in_double(start: Starts) -> Particles:
-    """Studies of error run in float64, or they would measure rounding."""
-    particles = drawn(start)
-    return Particles(particles.x.detach().double(), particles.v.detach(), particles.w.detach())
-
-
 def span(t0: float, t1: float) -> float:
     return checks.number("t1", t1, above=checks.number("t0", t0)) - t0
 
@@ -148,15 +178,17 @@ def distance(a: Particles, b: Particles) -> float:
 
 
 def exact_solution(flow: Flow, start: Particles, t0: float, t1: float, rtol: float) -> tuple[Particles, float]:
-    """dopri8 at the tolerance, and a bound on its error: the distance to dopri5 at ten times the tolerance."""
+    """dopri8 at the tolerance, and a bound on its error: the distance to dopri5 at ten times the tolerance.
+
+    Where that is past the budget, a looser tolerance is taken.
+    """
+    solvers = varied("dopri8", rtol), varied("dopri5", 10 * rtol)
     try:
-        fine, coarse = (
-            solve(flow, start, t1, varied(Torchdiffeq(name), tolerance), t0=t0, progress=False, gradients=False).final
-            for name, tolerance in (("dopri8", rtol), ("dopri5", 10 * rtol))
-        )
-    except tuple(_FAILURES) as error:
-        error.add_note("That was the study's reference solution, and none of the runs that it compares.")
-        raise
+        fine, coarse = (reference_run(flow, start, t1, solver, t0=t0).final for solver in solvers)
+    except BudgetError:
+        if allowance() is None or rtol >= _LOOSEST:
+            raise
+        return exact_solution(flow, start, t0, t1, _LOOSEST)
     return fine, distance(fine, coarse)
 
 

@@ -1,9 +1,7 @@
 """The order of convergence of solvers on a flow."""
 
-import functools
 import math
-from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas
 
@@ -11,8 +9,9 @@ from shifr import checks, style
 from shifr.arrays import ArrayLike
 from shifr.checks import Findings
 from shifr.experiments.studies import common, limits
-from shifr.experiments.studies.common import Solvers, Starts, Study
+from shifr.experiments.studies.common import Solvers, Study
 from shifr.experiments.studies.limits import Moments
+from shifr.experiments.studies.starts import Starts, in_double
 from shifr.flow import Flow
 from shifr.particles import Particles
 from shifr.solvers.integration.driver import solve
@@ -35,6 +34,7 @@ def order(
     *,
     t0: float = 0.0,
     seeds: int | None = None,
+    workers: int | str = 1,
 ) -> Study:
     """The error at t1 against the step size, with fitted slopes. It runs in float64.
 
@@ -50,42 +50,52 @@ def order(
     seeds : int, optional
         Measure the weak order, as jumps and noise need: the error in the expected mean and deviation, with its
         standard error, against the same solver at a quarter of the smallest step.
+    workers : a number of local processes, or the address of a Dask scheduler
     """
-    flows, first, length = (
-        flow if isinstance(flow, dict) else {"flow": flow},
-        common.in_double(start),
-        common.span(t0, t1),
-    )
+    flows, length = flow if isinstance(flow, dict) else {"flow": flow}, common.span(t0, t1)
     usual = [length / (20 * 2**k) for k in range(6)] if seeds is None else [length / (5 * 2**k) for k in range(4)]
     steps = common.listed("dts", usual if dts is None else dts, above=0)
+    steppers = {name: _steppers(one, solvers, seeds) for name, one in flows.items()}
+    repeats, first = range(1 if seeds is None else checks.integer("seeds", seeds, 2)), in_double(start)
+    exact = {} if seeds else {name: common.exact_solution(one, first, t0, t1, rtol) for name, one in flows.items()}
+
+    def run(name: str, label: str, dt: float, seed: int) -> Findings | Moments | None:
+        stepper = common.varied(steppers[name][label], dt)
+        solution, status = common.attempt(solve, flows[name], first, t1, stepper, t0=t0, seed=seed)
+        final = None if solution is None else solution.final
+        if seeds:
+            return None if final is None else Moments.of(final)
+        return _strong_error(final, status, *exact[name], length / dt)
+
+    pairs, finest = [(name, label) for name in flows for label in steppers[name]], steps[0] / 4
+    cases = [(*pair, dt, seed) for pair in pairs for dt in steps + [finest] * bool(seeds) for seed in repeats]
+    ends: dict[tuple[str, str, float, int], Any] = dict(
+        zip(cases, common.run_all("order", run, cases, workers), strict=True)
+    )
+
+    def measure(name: str, label: str, dt: float) -> Findings:
+        if not seeds:
+            return dict(ends[name, label, dt, 0])
+        return limits.weak_error(*([ends[name, label, size, seed] for seed in repeats] for size in (dt, finest)))
+
     rows: list[Findings] = []
-    findings: Findings = {}
-    for name, one in flows.items():
-        if seeds is None:
-            common.require_smooth(one, "order", " Give seeds, for the weak order.")
-        suited = tuple(s for s in _SOLVERS[: 3 if seeds else None] if one.damping is not None or s != "strang")
-        steppers = common.labelled(solvers or suited)
-        common.require_fixed_steps(steppers, "order")
-        exact, doubt = (None, 0.0) if seeds else common.exact_solution(one, first, t0, t1, rtol)
-        findings[name] = {"reference_error": doubt, "slopes": {}}
-        for label, solver in steppers.items():
-            run = functools.partial(_final, one, first, t0, t1, solver)
-            if exact is None:
-                measured = _weak_errors(run, steps, checks.integer("seeds", seeds, 2))
-            else:
-                measured = [_strong_error(*run(dt, 0), exact, doubt, length / dt) | {"dt": dt} for dt in steps]
-            usable = [row for row in measured if row["status"] == "ok"][:_FITTED]
-            fitted = common.slope([row["dt"] for row in usable], [row["error"] for row in usable])
-            findings[name]["slopes"][label] = fitted
-            rows += [{"flow": name, "solver": label, "dt": row["dt"], **row, "slope": fitted} for row in measured]
+    findings: Findings = {name: {"reference_error": 0.0 if seeds else exact[name][1], "slopes": {}} for name in flows}
+    for name, label in pairs:
+        measured = [{"flow": name, "solver": label, "dt": dt, **measure(name, label, dt)} for dt in steps]
+        usable = [row for row in measured if row["status"] == "ok"][:_FITTED]
+        fitted = common.slope([row["dt"] for row in usable], [row["error"] for row in usable])
+        findings[name]["slopes"][label] = fitted
+        rows += [row | {"slope": fitted} for row in measured]
     return Study("order", pandas.DataFrame(rows), findings, _draw)
 
 
-def _final(
-    flow: Flow, start: Particles, t0: float, t1: float, solver: Solver, dt: float, seed: int
-) -> tuple[Particles | None, str]:
-    solution, status = common.attempt(solve, flow, start, t1, common.varied(solver, dt), t0=t0, seed=seed)
-    return None if solution is None else solution.final, status
+def _steppers(flow: Flow, solvers: Solvers | None, seeds: int | None) -> dict[str, Solver]:
+    if seeds is None:
+        common.require_smooth(flow, "order", " Give seeds, for the weak order.")
+    suited = tuple(s for s in _SOLVERS[: 3 if seeds else None] if flow.damping is not None or s != "strang")
+    steppers = common.labelled(solvers or suited)
+    common.require_fixed_steps(steppers, "order")
+    return steppers
 
 
 def _strong_error(final: Particles | None, status: str, exact: Particles, doubt: float, steps: float) -> Findings:
@@ -97,16 +107,6 @@ def _strong_error(final: Particles | None, status: str, exact: Particles, doubt:
     elif error > 1 + exact.x.std(0).max().item() + exact.v.abs().max().item():
         status = "unstable"
     return {"error": error, "status": status}
-
-
-def _weak_errors(
-    run: Callable[[float, int], tuple[Particles | None, str]], steps: list[float], seeds: int
-) -> list[Findings]:
-    def moments(dt: float) -> list[Moments | None]:
-        return [None if final is None else Moments.of(final) for final, _ in (run(dt, seed) for seed in range(seeds))]
-
-    reference = moments(steps[0] / 4)
-    return [{"dt": dt, **limits.weak_error(moments(dt), reference)} for dt in steps]
 
 
 def _draw(study: Study) -> "Figure":

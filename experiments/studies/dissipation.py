@@ -14,7 +14,8 @@ from shifr.diagnostics import ksd
 from shifr.equations import Terms
 from shifr.errors import ArgumentError
 from shifr.experiments.studies import common
-from shifr.experiments.studies.common import Starts, Study
+from shifr.experiments.studies.common import Study
+from shifr.experiments.studies.starts import Starts, in_double
 from shifr.flow import Flow
 from shifr.kernels import RBF
 from shifr.metrics import Stein
@@ -22,7 +23,6 @@ from shifr.parts import is_builtin
 from shifr.reactions import excess
 from shifr.smoothings import GFSD, KSDD, Blob, Functional
 from shifr.solvers import Torchdiffeq
-from shifr.solvers.integration.driver import solve
 from shifr.solvers.steppers import names
 from shifr.solvers.steppers.names import Solver
 from shifr.targets.base import Density
@@ -55,7 +55,7 @@ def energy(
         raise ArgumentError("The energy study cannot know the objective of your smoothing. Give it as a Functional.")
     times = t0 + np.linspace(0, 1, checks.integer("points", points, 2)) ** 2 * common.span(t0, t1)
     stepper = names.resolve(solver or Torchdiffeq("dopri5", rtol=1e-6, atol=1e-8))
-    solution = solve(flow, common.in_double(start), t1, stepper, t0=t0, save_at=times, progress=False, gradients=False)
+    solution = common.reference_run(flow, in_double(start), t1, stepper, t0=t0, save_at=times)
     with torch.enable_grad():
         states = zip(solution.times, solution.states, strict=True)
         table = pandas.DataFrame([_budget(flow, t, flow.pack(state), (t0, t1)) for t, state in states])

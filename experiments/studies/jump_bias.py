@@ -1,6 +1,7 @@
 """Continuous reweighting against duplicate/kill, on both clocks."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING
@@ -12,10 +13,11 @@ from shifr import checks, style
 from shifr.arrays import ArrayLike
 from shifr.errors import ArgumentError
 from shifr.experiments.studies import common, limits
-from shifr.experiments.studies.common import Starts, Study
+from shifr.experiments.studies.common import Study
+from shifr.experiments.studies.starts import Starts, drawn
 from shifr.experiments.studies.work_precision import scorer
 from shifr.flow import Flow
-from shifr.particles import Particles
+from shifr.particles import Particles, Start
 from shifr.reactions import DuplicateKill
 from shifr.solvers.integration.driver import solve
 from shifr.solvers.steppers import names
@@ -33,44 +35,47 @@ def jumps(
     solver: Solver = "semi-implicit-euler",
     jitters: ArrayLike = (0.0, 0.001, 0.01, 0.1, 0.3),
     seeds: int = 16,
-    reference: ArrayLike | None = None,
+    reference: Start | None = None,
     *,
     t0: float = 0.0,
     score: Callable[[Particles], float] | None = None,
+    workers: int | str = 1,
 ) -> Study:
     """Bias, variance and the effect of jitter, at the rate of the flow's reaction.
 
     All runs share the start, so only the jumps are random. `bias` is the mean over seeds of the particles'
     mean first coordinate, less that under continuous reweighting, and `variance` is its variance over seeds.
     `distinct` counts different positions at t1. A named solver of fixed step size takes 200 steps, or more if
-    halving them changes the run under reweighting.
+    halving them changes the run under reweighting. `workers` is as in `order`.
     """
     if getattr(flow, "reaction", None) is None:
         raise ArgumentError("The jumps study takes its rate from the flow's reaction. Give it Reweight(rate).")
     assert flow.reaction is not None
-    first, (name, measure) = common.drawn(start), scorer(flow.target, reference, score)
+    first, (name, measure) = drawn(start), scorer(flow.target, reference, score)
     stepper, sound = _checked_step(limits.continuous(flow), first, t0, t1, solver)
     variants = [("reweighting", math.nan, limits.continuous(flow), 1)]
     for clock in ("step", "exact"):
         for jitter in common.listed("jitters", jitters, least=0):
             jumping = dataclasses.replace(flow, reaction=DuplicateKill(flow.reaction.rate, jitter, clock))
             variants.append((f"{clock} clock", jitter, jumping, checks.integer("seeds", seeds, 2)))
-    rows = []
-    for label, jitter, variant, repeats in variants:
-        runs = [common.attempt(solve, variant, first, t1, stepper, t0=t0, seed=seed)[0] for seed in range(repeats)]
-        ended = pandas.DataFrame(
-            [
-                (float(s.final.w @ s.final.x[:, 0]), measure(s.final), len(s.jumps), len(s.final.x.unique(dim=0)))
-                for s in runs
-                if s is not None
-            ],
-            columns=["mean", name, "jumps", "distinct"],
-            dtype=float,
-        )
-        failed = repeats - len(ended)
+
+    def run(index: int, seed: int) -> tuple[float, ...] | str:
+        solution, status = common.attempt(solve, variants[index][2], first, t1, stepper, t0=t0, seed=seed)
+        if solution is None:
+            return status
+        final = solution.final
+        return float(final.w @ final.x[:, 0]), measure(final), len(solution.jumps), len(final.x.unique(dim=0))
+
+    cases = [(index, seed) for index, variant in enumerate(variants) for seed in range(variant[3])]
+    results, rows = iter(common.run_all("jumps", run, cases, workers)), []
+    for label, jitter, _, repeats in variants:
+        runs = list(itertools.islice(results, repeats))
+        failures = [end for end in runs if isinstance(end, str)]
+        good = [end for end in runs if not isinstance(end, str)]
+        ended = pandas.DataFrame(good, columns=["mean", name, "jumps", "distinct"], dtype=float)
         row = {"reaction": label, "jitter": jitter, **ended.mean().to_dict(), f"{name}_se": ended[name].sem()}
         row |= {"variance": 0.0 if repeats == 1 else ended["mean"].var(), "bias_se": ended["mean"].sem()}
-        rows.append(row | {"failed": failed, "status": "diverged" if failed else "ok" if sound else "step too long"})
+        rows.append(row | {"failed": len(failures), "status": [*failures, "ok" if sound else "step too long"][0]})
     table = pandas.DataFrame(rows)
     table.insert(table.columns.get_loc("bias_se"), "bias", table["mean"] - table["mean"][0])
     findings = {"score": name, "dt": stepper.dt, "reweighting": table[name][0], "failed": int(table.failed.sum())}
@@ -82,7 +87,7 @@ def _checked_step(flow: Flow, start: Particles, t0: float, t1: float, solver: So
     stepper = names.resolve(solver, common.span(t0, t1) / 200)
     if stepper.dt is None or flow.equations.noisy or flow.target.stochastic:
         return stepper, True
-    for halvings in range(6 if isinstance(solver, str) else 1):
+    for halvings in range(1 if not isinstance(solver, str) else 2 if common.allowance() else 6):
         pair = [common.varied(stepper, stepper.dt / 2**k) for k in (halvings, halvings + 1)]
         ends = [common.attempt(solve, flow, start, t1, one, t0=t0)[0] for one in pair]
         coarse, fine = (end and limits.Moments.of(end.final) for end in ends)

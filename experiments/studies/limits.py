@@ -11,6 +11,7 @@ from shifr.checks import Findings
 from shifr.diagnostics import moments
 from shifr.errors import ArgumentError, ShifrError
 from shifr.experiments.studies import common
+from shifr.experiments.studies.starts import Starts, quantiles_of
 from shifr.flow import Flow
 from shifr.kernels import RBF
 from shifr.metrics import KalmanWasserstein, Stein, Wasserstein
@@ -80,7 +81,7 @@ def is_exact(flow: Flow) -> bool:
     return stays_gaussian(flow) and smoothed and not jitters(flow) and fixed_bandwidth(flow) is not None
 
 
-def gaussian_limit(flow: Flow, start: Gaussian, t1: float, h: float | None = None, *, t0: float = 0.0) -> Moments:
+def gaussian_limit(flow: Flow, start: Starts, t1: float, h: float | None = None, *, t0: float = 0.0) -> Moments:
     """The exact mean and covariance at t1 of infinitely many particles that start at rest.
 
     For the target N(m*, P⁻¹) and GFSD at a fixed bandwidth, the particles stay N(m, Σ), with the velocity field
@@ -138,15 +139,16 @@ def continuous(flow: Flow) -> Flow:
     return dataclasses.replace(flow, reaction=Reweight(flow.reaction.rate)) if jumping and flow.reaction else flow
 
 
-def quadrature_limit(flow: Flow, start: Gaussian, t1: float, t0: float = 0.0) -> tuple[Moments, float] | None:
+def quadrature_limit(flow: Flow, start: Starts, t1: float, t0: float = 0.0) -> tuple[Moments, float] | None:
     """In one dimension: weighted particles on an even grid, doubled until the moments stop changing.
 
     Returns the moments and their last change, or None if two grids cannot be solved within the budget.
     """
-    solver, left, found = Torchdiffeq("dopri5", rtol=1e-6, atol=1e-7), _QUADRATURE_BUDGET, []
+    solver, left, found = Torchdiffeq("dopri5", rtol=1e-6, atol=1e-7), common.allowance(_QUADRATURE_BUDGET) or 0, []
+    quantiles = quantiles_of(start)
     for count in (100, 200, 400, 800, 1600):
         z = 6.5 * (2 * np.arange(count) + 1 - count) / count
-        nodes = Particles(start.mean.item() + start.cov.item() ** 0.5 * z, w=np.exp(-(z**2) / 2))
+        nodes = Particles(quantiles(z), w=np.exp(-(z**2) / 2))
         solution, _ = common.attempt(solve, continuous(flow), nodes, t1, solver, t0=t0, max_evaluations=max(1, left))
         if solution is None:
             break

@@ -8,7 +8,6 @@ import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 from scipy import integrate, interpolate, sparse, special
@@ -16,27 +15,19 @@ from scipy import integrate, interpolate, sparse, special
 from shifr import checks
 from shifr.arrays import to_numpy
 from shifr.errors import ArgumentError, ShifrError, ShifrWarning
+from shifr.experiments.studies.common import allowance
 from shifr.experiments.studies.limits import Moments, fixed_bandwidth, jitters
+from shifr.experiments.studies.starts import Starts, quantiles_of
 from shifr.flow import Flow
 from shifr.kernels import RBF
 from shifr.metrics import KalmanWasserstein, Stein, Wasserstein
 from shifr.particles import Start, as_particles
 from shifr.parts import is_builtin
 from shifr.smoothings import GFSD, Blob, Langevin
-from shifr.targets import Gaussian
-from shifr.targets.base import Target
 
 #: The number of labels, and the largest score, of successive grids. Both grow, so that both errors are seen.
 _GRIDS = ((101, 4.6), (201, 5.0), (401, 5.3), (801, 5.6), (1601, 5.9))
 _FINE = 40_001  # points at which the solution is interpolated
-
-
-class Distribution(Protocol):
-    """Such as a frozen one of `scipy.stats`."""
-
-    def ppf(self, q: np.ndarray) -> np.ndarray: ...
-
-    def isf(self, q: np.ndarray) -> np.ndarray: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,7 +103,7 @@ def _stein_bandwidth(flow: Flow) -> float | None:
 
 def pde_limit(
     flow: Flow,
-    start: Target | Distribution,
+    start: Starts,
     t1: float,
     h: float | None = None,
     tolerance: float = 1e-4,
@@ -126,7 +117,7 @@ def pde_limit(
 
     Parameters
     ----------
-    start : a Target, or a distribution with `ppf` and `isf`
+    start : a Target, or a distribution of torch's or SciPy's
     h : float, optional
         In place of the flow's bandwidth. 0 is the unsmoothed flow.
     tolerance : float
@@ -138,7 +129,7 @@ def pde_limit(
     if (cause := obstacle(flow, h)) is not None or h is None:
         raise ArgumentError(f"The solver of the mean-field equations does not cover this flow: {cause}.")
     quantile, found = quantiles_of(start), None
-    for count, extent in _GRIDS:
+    for count, extent in _GRIDS[: 2 if allowance() else None]:
         extent += 0 if flow.reaction is None else 1.5  # reweighting can bring mass to labels that had none
         last, found = found, _Equations(flow, h, np.linspace(-extent, extent, count)).solve(quantile, t0, t1)
         if last is not None:
@@ -152,24 +143,6 @@ def pde_limit(
     elif not found.error < tolerance:
         warnings.warn(f"The limit is known only to {found.error:.2g} in W2.", ShifrWarning, stacklevel=2)
     return found
-
-
-def quantiles_of(start: Target | Distribution) -> Callable[[np.ndarray], np.ndarray]:
-    """From normal scores to positions."""
-    if isinstance(start, Gaussian) and start.dim == 1:
-        return lambda z: start.mean.item() + start.cov.item() ** 0.5 * z
-    if not isinstance(start, Target):
-        checks.provides("start", start, ["ppf", "isf"], "a shifr.Target or scipy.stats.norm()")
-        return lambda z: np.where(z < 0, start.ppf(special.ndtr(z)), start.isf(special.ndtr(-z)))
-    x = np.sinh(np.linspace(-14, 14, _FINE))
-    for _ in range(3):  # close in on where the mass is
-        logs = np.nan_to_num(to_numpy(start.log_prob(x[:, None])), nan=-np.inf)
-        inside = np.flatnonzero(logs > logs.max() - 40)
-        grid, x = x, np.linspace(x[max(inside[0] - 1, 0)], x[min(inside[-1] + 1, _FINE - 1)], _FINE)
-    mass = np.exp(logs - logs.max())
-    below, above = mass.cumsum() - mass / 2, mass[::-1].cumsum()[::-1] - mass / 2
-    scores = np.where(below < above, special.ndtri(below / mass.sum()), -special.ndtri(above / mass.sum()))
-    return lambda z: np.interp(z, scores, grid)
 
 
 class _Equations:

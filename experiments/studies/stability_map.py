@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING
@@ -12,9 +13,11 @@ import torch
 
 from shifr import checks, style
 from shifr.arrays import ArrayLike
+from shifr.checks import Findings
 from shifr.errors import ArgumentError
 from shifr.experiments.studies import common, spectrum
-from shifr.experiments.studies.common import Solvers, Starts, Study
+from shifr.experiments.studies.common import Solvers, Study
+from shifr.experiments.studies.starts import Starts, in_double
 from shifr.flow import Flow
 from shifr.particles import Particles
 from shifr.reactions import Reweight
@@ -39,17 +42,19 @@ def stability(
     steps: int = 1000,
     *,
     t0: float = 0.0,
+    workers: int | str = 1,
 ) -> Study:
     """Whether a small disturbance of the flow's resting state settles, oscillates or diverges.
 
-    The resting state is where an adaptive solver stands at t1, or later if it still moves. Each cell
-    runs `steps` steps from it. The observed
-    limit is refined by bisection, and the predicted one comes from the Jacobian's extreme eigenvalues.
+    The resting state is where an adaptive solver stands at t1, or later if it still moves. Each cell runs `steps` steps
+    from it. The observed limit is refined by bisection, and the predicted one comes from the Jacobian's extreme
+    eigenvalues.
 
     Parameters
     ----------
     solvers : names, steppers, or functions from dt to a stepper
     dts, dampings : by default spread around the scales of the stiffest mode
+    workers : as in `order`
     """
     common.require_smooth(flow, "stability")
     steps, second_order = checks.integer("steps", steps, 100), flow.damping is not None
@@ -57,7 +62,7 @@ def stability(
         raise ArgumentError("A first-order flow has no damping to vary. Leave dampings out.")
     steppers = common.labelled(solvers or ["euler", *(["semi-implicit-euler", "strang"] if second_order else ["rk4"])])
     common.require_fixed_steps(steppers, "stability")
-    rest = solve(flow, common.in_double(start), t1, _SETTLER, t0=t0, progress=False, gradients=False).final
+    rest = common.reference_run(flow, in_double(start), t1, _SETTLER, t0=t0).final
     flow = _held_at(flow, t1)
     rest, at_rest = _settled(flow, rest, common.span(t0, t1))
     found = spectrum.spectrum(flow, rest, t1)
@@ -67,15 +72,17 @@ def stability(
     noise = torch.from_numpy(np.random.default_rng(0).standard_normal(rest.x.shape)).to(rest.x)
     disturbed = Particles(rest.x + 1e-3 * rest.x.std(0) * noise, rest.v, rest.w)
 
-    rows, limits = [], []
-    for label, solver in steppers.items():
-        for damping in common.listed("dampings", dampings, above=0) if second_order else [None]:
-            fate = functools.partial(_fate, dataclasses.replace(flow, damping=damping), disturbed, solver, steps)
-            fates = [fate(dt) for dt in dts]
-            place = {"solver": label, "damping": damping or 0.0}
-            rows += [place | {"dt": dt, "status": status} for dt, status in zip(dts, fates, strict=True)]
-            predicted = spectrum.predicted_step(solver, found, damping, 4 * dts[-1])
-            limits.append(place | {"predicted": predicted, "observed": _observed(fate, dts, fates)})
+    def scan(label: str, damping: float | None) -> tuple[list[Findings], Findings]:
+        solver, place = steppers[label], {"solver": label, "damping": damping or 0.0}
+        fate = functools.partial(_fate, dataclasses.replace(flow, damping=damping), disturbed, solver, steps)
+        fates = [fate(dt) for dt in dts]
+        predicted = spectrum.predicted_step(solver, found, damping, 4 * dts[-1])
+        limit = place | {"predicted": predicted, "observed": _observed(fate, dts, fates)}
+        return [place | {"dt": dt, "status": status} for dt, status in zip(dts, fates, strict=True)], limit
+
+    levels = common.listed("dampings", dampings, above=0) if second_order else [None]
+    scans = common.run_all("stability", scan, itertools.product(steppers, levels), workers)
+    rows, limits = [row for rows, _ in scans for row in rows], [limit for _, limit in scans]
     findings = {
         **found._asdict(),
         "residual": _rates(flow, rest).square().mean().sqrt().item(),
@@ -117,7 +124,8 @@ def _rates(flow: Flow, state: Particles) -> torch.Tensor:
 def _fate(flow: Flow, start: Particles, solver: Solver, steps: int, dt: float) -> str:
     """Judged by how much the rates change within one step, which a slow drift of the resting state does not do."""
     times = dt * (np.rint(np.linspace(0, steps - 1, 41))[:, None] + [0, 1]).ravel()
-    solution, _ = common.attempt(solve, flow, start, times[-1], common.varied(solver, dt), save_at=times)
+    with common.budget(None):  # the steps are counted already, and a run over budget has not diverged
+        solution, _ = common.attempt(solve, flow, start, times[-1], common.varied(solver, dt), save_at=times)
     if solution is None or solution.final.x.std(0).max() > 100 * start.x.std(0).max():
         return "diverges"
     rates = torch.stack([_rates(flow, state) for state in solution.states])

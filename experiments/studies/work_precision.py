@@ -9,13 +9,14 @@ import pandas
 
 from shifr import checks, style
 from shifr.arrays import ArrayLike
-from shifr.checks import Options
+from shifr.checks import Findings, Options
 from shifr.diagnostics import ksd, w2
 from shifr.errors import ArgumentError
 from shifr.experiments.studies import common
-from shifr.experiments.studies.common import Solvers, Starts, Study
+from shifr.experiments.studies.common import Solvers, Study
+from shifr.experiments.studies.starts import Starts, drawn, in_double
 from shifr.flow import Flow
-from shifr.particles import Particles
+from shifr.particles import Particles, Start
 from shifr.solvers.integration.driver import solve
 from shifr.solvers.method_table import TABLE
 from shifr.solvers.methods import Plan, gad_pvi
@@ -33,7 +34,7 @@ Entry = Options | Flow | tuple[Flow, Solver]
 _SOLVERS = ("euler", "semi-implicit-euler", "strang", "rk4", "bosh3", "dopri5")
 
 
-def scorer(target: Target, reference: ArrayLike | None, own: Score | None) -> tuple[str, Score]:
+def scorer(target: Target, reference: Start | None, own: Score | None) -> tuple[str, Score]:
     """The user's own score, or else W2 to the reference draws, or else the KSD."""
     if own is not None:
         return "score", lambda particles: float(own(particles))
@@ -49,34 +50,39 @@ def work(
     solvers: Solvers | None = None,
     dts: ArrayLike | None = None,
     rtols: ArrayLike = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6),
-    reference: ArrayLike | None = None,
+    reference: Start | None = None,
     *,
     t0: float = 0.0,
     score: Score | None = None,
+    workers: int | str = 1,
 ) -> Study:
     """The error at t1, and W2 to the `reference` draws, against evaluations and seconds.
 
     Fixed solvers run at each of `dts` (a 25th to an 800th of the span), and adaptive ones at each of `rtols`.
+    `workers` is as in `order`. Runs that share a machine slow each other, so compare seconds with one.
     """
     common.require_smooth(flow, "work")
-    start, length = common.in_double(start), common.span(t0, t1)
+    start, length = in_double(start), common.span(t0, t1)
     dts = common.listed("dts", [length / (25 * 2**k) for k in range(6)] if dts is None else dts, above=0)
     rtols, (name, score) = common.listed("rtols", rtols, above=0), scorer(flow.target, reference, score)
     steppers = common.labelled(solvers or [s for s in _SOLVERS if flow.damping is not None or s != "strang"])
     exact, doubt = common.exact_solution(flow, start, t0, t1, max(rtols[0] / 1000, 1e-13))
-    rows = []
-    for label, solver in steppers.items():
-        adaptive = common.varied(solver, 0.1).dt is None
-        common.attempt(solve, flow, start, t0 + dts[0], common.varied(solver, dts[0]), t0=t0)  # imports and compiles
-        for setting in (rtols if adaptive else dts)[::-1]:
-            solution, status = common.attempt(solve, flow, start, t1, common.varied(solver, setting), t0=t0)
-            row = {"solver": label, "dt": math.nan, "rtol": math.nan, "rtol" if adaptive else "dt": setting}
-            values = [math.nan] * 4
-            if solution is not None:
-                stats, final = solution.stats, solution.final
-                values = [stats.evaluations, stats.seconds, common.distance(final, exact), score(final)]
-            measured = dict(zip(("evaluations", "seconds", "error", name), values, strict=True))
-            rows.append(row | measured | {"status": status})
+    adaptive = {label: common.varied(solver, 0.1).dt is None for label, solver in steppers.items()}
+
+    def run(label: str, setting: float) -> Findings:
+        stepper = common.varied(steppers[label], setting)
+        common.attempt(solve, flow, start, t0 + dts[0], stepper, t0=t0)  # imports and compiles
+        solution, status = common.attempt(solve, flow, start, t1, stepper, t0=t0)
+        row = {"solver": label, "dt": math.nan, "rtol": math.nan, "rtol" if adaptive[label] else "dt": setting}
+        values = [math.nan] * 4
+        if solution is not None:
+            stats, final = solution.stats, solution.final
+            values = [stats.evaluations, stats.seconds, common.distance(final, exact), score(final)]
+            status = "at the reference's error" if values[2] < doubt else status
+        return row | dict(zip(("evaluations", "seconds", "error", name), values, strict=True)) | {"status": status}
+
+    cases = [(label, setting) for label in steppers for setting in (rtols if adaptive[label] else dts)[::-1]]
+    rows = common.run_all("work", run, cases, workers)
     findings = {"score": name, "exact": score(exact), "reference_error": doubt}
     return Study("work", pandas.DataFrame(rows), findings, _draw_work)
 
@@ -87,7 +93,7 @@ def _draw_work(study: Study) -> "Figure":
     for row, measure, floor in zip(axes, ("error", score), ("reference_error", "exact"), strict=True):
         for ax, cost in zip(row, ("evaluations", "seconds"), strict=True):
             for label, rows in study.table.groupby("solver", sort=False):
-                failed = (rows.status != "ok").sum()
+                failed = rows.error.isna().sum()
                 text = style.literal(label) + (f" ({failed} failed)" if failed else "")
                 ax.plot(rows[cost], rows[measure], label=text, **style.solver_style(str(label)))
             ax.axhline(study.findings[floor] or 1e-16, color=style.GREY, ls="-.", lw=0.8, label="reference solution")
@@ -105,11 +111,12 @@ def race(
     methods: Mapping[str, Entry] | list[str],
     steps: int,
     seeds: int = 5,
-    reference: ArrayLike | None = None,
+    reference: Start | None = None,
     *,
     t0: float = 0.0,
     dt: float = 0.1,
     score: Score | None = None,
+    workers: int | str = 1,
 ) -> Study:
     """A score against iterations, evaluations and seconds, with bands over seeds.
 
@@ -121,13 +128,14 @@ def race(
         (Flow, solver).
     t0, dt : float
         For the flows: the start, and the time of an iteration where the solver has no step of its own.
+    workers : as in `work`
     """
     name, measure = scorer(target, reference, score)
     iterations = np.unique(np.rint(np.geomspace(max(1, checks.integer("steps", steps) / 300), steps, 10))).astype(int)
     entries: Mapping[str, Entry] = methods if isinstance(methods, Mapping) else {method: {} for method in methods}
 
     def run(label: str, seed: int, steps: int, **options: Any) -> Solution:
-        entry, first = entries[label], common.drawn(start, seed)
+        entry, first = entries[label], drawn(start, seed)
         if isinstance(entry, dict):
             settings = {key: value for key, value in entry.items() if key != "method"}
             return gad_pvi(entry.get("method", label), target, first, steps, seed=seed, **settings, **options)
@@ -137,22 +145,24 @@ def race(
         stepper = names.resolve(solver, dt)
         return Plan(flow, stepper, t0, stepper.dt or dt, steps).run(first, seed=seed, **options)
 
-    rows = []
-    for label in entries:
-        common.attempt(run, label, 0, 2)  # compiles
-        for seed in range(checks.integer("seeds", seeds)):
-            solution, status = common.attempt(run, label, seed, steps, save_steps=iterations)
-            for k, iteration in enumerate(iterations):
-                row = {"method": label, "seed": seed, "iteration": iteration}
-                row |= dict.fromkeys(("seconds", name, "evaluations"), math.nan)
-                if solution is not None:
-                    stats, share = solution.stats, iteration / steps
-                    if solution.settings["solver"].get("dt") is None:  # its cost is not in proportion to the time
-                        stats, share = run(label, seed, int(iteration), progress=False, gradients=False).stats, 1
-                    row |= {"seconds": stats.seconds * share, "evaluations": stats.evaluations * share}
-                    row[name] = measure(solution.states[k])
-                rows.append(row | {"status": status})
-    table = pandas.DataFrame(rows)
+    def lap(label: str, seed: int) -> list[Findings]:
+        common.attempt(run, label, seed, steps, max_evaluations=2)  # compiles
+        solution, status = common.attempt(run, label, seed, steps, save_steps=iterations)
+        rows = []
+        for k, iteration in enumerate(iterations):
+            row = {"method": label, "seed": seed, "iteration": iteration}
+            row |= dict.fromkeys(("seconds", name, "evaluations"), math.nan)
+            if solution is not None:
+                stats, share = solution.stats, iteration / steps
+                if solution.settings["solver"].get("dt") is None:  # its cost is not in proportion to the time
+                    stats, share = run(label, seed, int(iteration), progress=False, gradients=False).stats, 1
+                row |= {"seconds": stats.seconds * share, "evaluations": stats.evaluations * share}
+                row[name] = measure(solution.states[k])
+            rows.append(row | {"status": status})
+        return rows
+
+    cases = [(label, seed) for label in entries for seed in range(checks.integer("seeds", seeds))]
+    table = pandas.DataFrame([row for rows in common.run_all("race", lap, cases, workers) for row in rows])
     last = table[table.iteration == steps].groupby("method", sort=False)[name]
     ends = {method: {"mean": values.mean(), "failed": int(values.isna().sum())} for method, values in last}
     return Study("race", table, {"score": name, "final": ends}, _draw_race)

@@ -82,7 +82,7 @@ def _filler() -> tuple[int, int, int]:
 @functools.cache
 def _functions(kind: str) -> np.ndarray:
     try:
-        sampler = ctypes.CDLL(np.random._generator.__file__)[f"random_{kind}_fill"]  # type: ignore[attr-defined]
+        sampler = ctypes.CDLL(np.random._generator.__file__)[f"random_{kind}_fill"]
     except (OSError, AttributeError) as error:
         raise UntraceableError("this NumPy's random numbers") from error
     functions = np.array([ctypes.cast(sampler, ctypes.c_void_p).value, *_filler()[1:]], np.int64)
@@ -100,8 +100,8 @@ def draw(graph: Graph, kind: str, words: Sequence[Operand], cell: Shape) -> Symb
     def emit(emitter: Emitter) -> None:
         code, lanes = emitter.code, emitter.lanes
         integers, rows = code.stack(32), emitter.parameter(range(8 * graph.count * size))
-        for k in range(4):
-            code.store(integers, code.cast(code.load(emitter.base(entropy), DOUBLE, k), INT), k)
+        for word in range(4):
+            code.store(integers, code.cast(code.load(emitter.base(entropy), DOUBLE, word), INT), word)
         count, out = emitter.slot(COUNT), emitter.base(*emitter.results())
         code.call(emitter.parameter(_filler()[0]), integers, emitter.parameter(functions), count * size, rows)
         with code.loop(0, emitter.slot(BLOCKS)) as block, code.loop(0, lanes.lanes) as lane, code.loop(0, size) as k:
