@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 
 def study(
-    name: Annotated[str, Argument(help="order, stability, work, mean-field or jumps.")],
+    name: Annotated[str, Argument(help="order, stability, energy, work, race, mean-field or jumps.")],
     task: Annotated[str | None, Option(help="gmm, sg, gp, or FILE.py:NAME for your own Target or Flow.")] = None,
     dim: Dim = None,
     data: Data = None,
@@ -42,11 +42,11 @@ def study(
     solver: Annotated[list[str] | None, Option(help="The solvers to compare.")] = None,
     dt: Annotated[list[str] | None, Option(help="Step sizes; for mean-field one.")] = None,
     dampings: Annotated[list[str] | None, Option(help="The rows of the stability map.")] = None,
-    method: Annotated[list[str] | None, Option(help="The methods that work sets side by side.")] = None,
+    method: Annotated[list[str] | None, Option(help="The methods that work and race set side by side.")] = None,
     jitter: Annotated[list[str] | None, Option(help="The jitters that jumps compares.")] = None,
     sampling: Annotated[str | None, Option(help="The starts of mean-field: random, sobol or quantile.")] = None,
     unsmoothed: Annotated[bool, Option("--unsmoothed", help="mean-field: measure against h = 0.")] = False,
-    seeds: Annotated[int | None, Option(help="Repeats, for work, mean-field, jumps, and weak order.")] = None,
+    seeds: Annotated[int | None, Option(help="Repeats, for work, race, mean-field, jumps, and weak order.")] = None,
     seed: Seed = 0,
     quick: Quick = False,
     out: Out = None,
@@ -60,11 +60,19 @@ def study(
     compile: options.Compile = False,
     t0: Annotated[float, Option(help="The start time.")] = 0.0,
     power: Annotated[float | None, Option(help="mean-field: h is the bandwidth times M^(−power).")] = None,
+    start: Annotated[str | None, Option(help="A table, .npy or saved solution, or FILE.py:NAME.")] = None,
+    reference: Annotated[str | None, Option(help="Draws to score against by W2, given like --start.")] = None,
+    score: Annotated[str | None, Option(help="FILE.py:NAME, a function of the particles.")] = None,
+    entries: Annotated[str | None, Option(help="race: FILE.py:NAME, a dict of entries under labels.")] = None,
+    steps: Annotated[int | None, Option(help="race: the iterations.")] = None,
+    workers: Annotated[int | None, Option(help="Local processes. By default this one does the work.")] = None,
+    scheduler: options.Scheduler = None,
 ) -> None:
     """Study discretisation or the mean-field limit, and write CSV, JSON and a figure."""
     from shifr import checks
     from shifr.experiments.output import reports
     from shifr.experiments.output.publishing import publishing
+    from shifr.experiments.parallel.workers import Workers
     from shifr.experiments.studies import presets
 
     name = checks.choice("study", name, presets.STUDIES)
@@ -79,10 +87,12 @@ def study(
         "method": options.several("--method", method) or None,
         "jitter": options.several("--jitter", jitter, float) or None,
         **{"t1": t1, "sampling": sampling, "unsmoothed": unsmoothed or None, "seeds": seeds, "power": power},
+        **{"reference": reference, "score": score, "entries": entries, "steps": steps},
+        "workers": Workers(workers, scheduler).scheduler or workers,
     }
     folder = options.folder(out, f"study-{name}")
     reading = {"target": target, "compile": compile, **options.columns(drop, drop_missing, categorical)}
-    results = presets.run(name, presets.Request(task, dim, data, parts, seed, quick, reading, t0), settings)
+    results = presets.run(name, presets.Request(task, dim, data, parts, seed, quick, reading, t0, start), settings)
     with publishing(folder) as staging:
         for result in results:
             result.save(staging)

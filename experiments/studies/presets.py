@@ -1,101 +1,28 @@
 """The flow and the settings that each `shifr study` uses where the user gives none."""
 
+import dataclasses
 import inspect
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from typing import Any, TypeVar
 
 import numpy as np
-from torch import Tensor
 
 from shifr import checks
 from shifr.checks import Options
-from shifr.errors import ArgumentError
+from shifr.errors import ArgumentError, BudgetError
 from shifr.experiments import studies
-from shifr.experiments.runs import Cooling, Run
+from shifr.experiments.runs import Run
 from shifr.experiments.studies import Study
-from shifr.experiments.tasks import Problem, Task, user_files
+from shifr.experiments.studies.common import budget, doubt, labelled
+from shifr.experiments.studies.requests import Counts, Names, Numbers, Request, own_object, own_points, single
+from shifr.experiments.studies.starts import Starts
+from shifr.experiments.tasks import Task, user_files
 from shifr.flow import Flow
-from shifr.metrics import KalmanWasserstein, Stein, Wasserstein
-from shifr.reactions import DuplicateKill, Reaction, Reweight
-from shifr.smoothings import GFSD, KSDD, Blob, Langevin
 from shifr.solvers.steppers import names
-from shifr.solvers.steppers.names import Solver
-from shifr.targets import Annealed, Gaussian
+from shifr.targets import Gaussian
 
-#: The values of a flag, if it was given.
-Counts = Sequence[int] | None
-Numbers = Sequence[float] | None
-Names = tuple[Solver, ...] | None
-_Value = TypeVar("_Value")
 _SEED_LIMIT = 100_000
-_METRICS = {"wasserstein": Wasserstein, "kalman-wasserstein": KalmanWasserstein, "stein": Stein}
-_SMOOTHINGS = {"blob": Blob, "gfsd": GFSD, "ksdd": KSDD, "langevin": Langevin}
-_REACTIONS: dict[str, Callable[[float], Reaction | None]] = {
-    "reweight": Reweight,
-    "duplicate-kill": lambda rate: DuplicateKill(rate, jitter=0.0),
-    "none": lambda rate: None,
-}
-_PARTS = {"metric": "wasserstein", "smoothing": "blob", "bandwidth": "nearest", "damping": 3.0, "inertia": 1.0}
-_PARTS |= {"reaction": "reweight", "rate": 0.1, "kernel": "rbf"}
-
-
-@dataclass(frozen=True)
-class Request:
-    """The task, and the `parts` of the flow, each None where the study may choose."""
-
-    task: str | None
-    dim: int | None
-    data: str | None
-    parts: Options
-    seed: int
-    quick: bool
-    reading: Options = field(default_factory=dict)
-    t0: float = 0.0
-
-    def problem(self, task: str, dim: int | None = None) -> Problem:
-        return Problem(
-            self.task or task, self.dim if self.task or self.dim is not None else dim, self.data, **self.reading
-        )
-
-    def flow(self, task: Task, **preferred: object) -> Flow:
-        given = {name: value for name, value in self.parts.items() if value is not None}
-        if task.flow is not None:
-            if given:
-                raise ArgumentError(f"{self.task} is a whole Flow, so --{next(iter(given))} would not be used.")
-            return task.flow
-        part: Options = _PARTS | preferred | given
-
-        def made(kind: str, known: dict[str, Any], **settings: object) -> Any:
-            if not user_files.names_file(part[kind]):
-                return known[checks.choice(kind, part[kind], known)](*settings.values())
-            for name in settings.keys() & given.keys():
-                raise ArgumentError(f"{part[kind]} is a whole {kind}, so --{name} would not be used.")
-            return user_files.part(part[kind])
-
-        cooling = "anneal" in part and Cooling(0.0, checks.number("anneal", part["anneal"], above=0))
-        bandwidth, kernel = user_files.part(part["bandwidth"]), user_files.kernel(part["kernel"])
-        return Flow(
-            Annealed(task.target, cooling) if cooling else task.target,
-            made("metric", _METRICS),
-            made("smoothing", _SMOOTHINGS, bandwidth=bandwidth, kernel=kernel),
-            None if str(part["damping"]).casefold() == "none" else part["damping"],
-            part["inertia"],
-            made("reaction", _REACTIONS, rate=part["rate"]),
-        )
-
-    def start(self, task: Task, particles: Counts, usual: int) -> Tensor:
-        count = _single("particles", particles) or (16 if self.quick else usual)
-        return task.start(checks.integer("particles", count, 2), checks.integer("seed", self.seed, 0))
-
-    def reference(self, task: Task) -> np.ndarray | None:
-        return task.reference[:500] if self.quick and task.reference is not None else task.reference
-
-
-def _single(flag: str, values: Sequence[_Value] | None) -> _Value | None:
-    if values is not None and len(values) > 1:
-        raise ArgumentError(f"This study takes one value of --{flag}, not {len(values)}.")
-    return values[0] if values else None
+_QUICK_BUDGET = 1000  # evaluations in one run
+_METHODS = ("BLOB", "WAIG-BLOB", "DPVI-CA-BLOB", "WGAD-DK-BLOB", "WGAD-CA-BLOB", "SVGD")
 
 
 def _order(
@@ -105,6 +32,7 @@ def _order(
     solver: Names = None,
     dt: Numbers = None,
     seeds: int | None = None,
+    workers: int | str = 1,
 ) -> list[Study]:
     task = request.problem("gmm").load()
     flows = {"your flow": request.flow(task)}
@@ -115,9 +43,10 @@ def _order(
     ):
         h = 0.6 * task.target.dim
         flows = {f"h = {h:g}": request.flow(task, bandwidth=h), "nearest-neighbour bandwidth": request.flow(task)}
-    dts = dt or ([t1 / 20, t1 / 40, t1 / 80] if request.quick else None)
+    dts = dt or ([(t1 - request.t0) / n for n in (20, 40, 80)] if request.quick else None)
+    start = request.starts(task, particles, 64)
     rtol = 1e-8 if request.quick else 1e-12
-    return [studies.order(flows, request.start(task, particles, 64), t1, solver, dts, rtol, t0=request.t0, seeds=seeds)]
+    return [studies.order(flows, start, t1, solver, dts, rtol, t0=request.t0, seeds=seeds, workers=workers)]
 
 
 def _stability(
@@ -127,17 +56,26 @@ def _stability(
     solver: Names = None,
     dt: Numbers = None,
     dampings: Numbers = None,
+    workers: int | str = 1,
 ) -> list[Study]:
-    task = request.problem("sg", 2).load()
-    flow, start = (request.flow(task, bandwidth="nearest" if request.task else 0.5), request.start(task, particles, 32))
+    flow, start = _settling(request, particles)
     if request.quick and flow.damping is not None:
         solver, dampings = solver or ("euler", "semi-implicit-euler"), dampings or [1.0, 3.0]
+    steps = 100 if request.quick else 1000
     return [
-        studies.stability(flow, start, t1, solver, dt, dampings, 200 if request.quick else 1000, t0=request.t0),
-        studies.energy(
-            flow, start, request.t0 + (t1 - request.t0) / 20, t0=request.t0, points=20 if request.quick else 60
-        ),
+        studies.stability(flow, start, t1, solver, dt, dampings, steps, t0=request.t0, workers=workers),
+        *_energy(request, particles, request.t0 + (t1 - request.t0) / 20),
     ]
+
+
+def _energy(request: Request, particles: Counts = None, t1: float = 10.0, solver: Names = None) -> list[Study]:
+    flow, start = _settling(request, particles)
+    return [studies.energy(flow, start, t1, single("solver", solver), 20 if request.quick else 60, t0=request.t0)]
+
+
+def _settling(request: Request, particles: Counts) -> tuple[Flow, Starts]:
+    task = request.problem("sg", 2).load()
+    return request.flow(task, bandwidth="nearest" if request.task else 0.5), request.starts(task, particles, 32)
 
 
 def _work(
@@ -146,23 +84,53 @@ def _work(
     t1: float = 20.0,
     solver: Names = None,
     dt: Numbers = None,
-    method: Sequence[str] = ("BLOB", "WAIG-BLOB", "DPVI-CA-BLOB", "WGAD-DK-BLOB", "WGAD-CA-BLOB", "SVGD"),
+    method: Sequence[str] | None = None,
     seeds: int | None = None,
+    reference: str | None = None,
+    score: str | None = None,
+    workers: int | str = 1,
 ) -> list[Study]:
-    problem, quick = request.problem("gmm"), request.quick
-    task = problem.load()
-    start, reference = request.start(task, particles, 128), request.reference(task)
-    sizes: Options = {"dts": dt or [t1 / 50, t1 / 100, t1 / 200], "rtols": (1e-1, 1e-2, 1e-3)} if quick else {"dts": dt}
-    results = [studies.work(request.flow(task), start, t1, solver, reference=reference, t0=request.t0, **sizes)]
+    task = request.problem("gmm").load()
+    options: Options = request.scoring(task, reference, score) | {"dts": dt, "t0": request.t0, "workers": workers}
+    if request.quick:
+        options |= {"dts": dt or [(t1 - request.t0) / n for n in (25, 50, 100)], "rtols": (1e-1, 1e-2, 1e-3)}
+    results = [studies.work(request.flow(task), request.starts(task, particles, 128), t1, solver, **options)]
     if task.flow is None:
-        methods = {run.method: run.options for run in (Run.of(problem, name, len(start)) for name in method)}
-        repeats = (2 if quick else 5) if seeds is None else seeds
-
-        def starts(seed: int) -> Tensor:
-            return task.start(len(start), request.seed + seed)
-
-        results.append(studies.race(task.target, starts, methods, 300 if quick else 5000, repeats, reference))
+        named = dataclasses.replace(request, parts={}, t0=0.0)  # the parts were for the solvers' flow
+        results += _race(named, particles, method, seeds=seeds, reference=reference, score=score, workers=workers)
     return results
+
+
+def _race(
+    request: Request,
+    particles: Counts = None,
+    method: Sequence[str] | None = None,
+    entries: str | None = None,
+    solver: Names = None,
+    dt: Numbers = None,
+    steps: int | None = None,
+    seeds: int | None = None,
+    reference: str | None = None,
+    score: str | None = None,
+    workers: int | str = 1,
+) -> list[Study]:
+    """The user's entries, named methods at the task's step sizes, and the flow of the flags under each solver."""
+    problem = request.problem("gmm")
+    task = problem.load()
+    start, field = request.starts(task, particles, 128), {} if entries is None else own_object("entries", entries)
+    if not isinstance(field, dict):
+        raise ArgumentError(f"{entries} must be a dict of entries under their labels, not {field!r}.")
+    field = dict(field)
+    if solver or task.flow or any(value is not None for value in request.parts.values()):
+        flow = request.flow(task)
+        field |= {f"flow, {label}": (flow, one) for label, one in labelled(solver or "euler").items()}
+    for name in method or (() if field else _METHODS):
+        run = Run.of(problem, name, len(start(0)))
+        field[run.method] = run.options
+    options: Options = request.scoring(task, reference, score) | {"dt": single("dt", dt) or 0.1, "workers": workers}
+    steps = (300 if request.quick else 5000) if steps is None else steps
+    seeds = (2 if request.quick else 5) if seeds is None else seeds
+    return [studies.race(task.target, start, field, steps, seeds, t0=request.t0, **options)]
 
 
 def _mean_field(
@@ -175,6 +143,7 @@ def _mean_field(
     unsmoothed: bool = False,
     power: float | None = None,
     seeds: int | None = None,
+    workers: int | str = 1,
 ) -> list[Study]:
     """By default the target is N(1, 1.5) and the start N(−1, 0.5), in each coordinate."""
     if request.task is None:
@@ -184,16 +153,29 @@ def _mean_field(
         task = request.problem("").load()
     flow = request.flow(task, smoothing="gfsd", bandwidth=0.5, damping=2.0, rate=0.5)
     eye = _identity(task.target.dim)
-    start = Gaussian(task.centre * eye.sum(0), task.variance * eye)
+    start: Starts = Gaussian(task.centre * eye.sum(0), task.variance * eye)
+    if request.own_start is not None:
+        start = own_points(request.own_start, task)
     counts = particles or ((16, 32, 64, 128) if request.quick else (32, 64, 128, 256, 512, 1024))
     task.admit(max(counts))
     repeats = (6 if request.quick else 32) if seeds is None else seeds
-    stepper = _single("solver", solver)
+    stepper = single("solver", solver)
     if dt is not None:
-        stepper = names.resolve(stepper or "rk4", _single("dt", dt))
+        stepper = names.resolve(stepper or "rk4", single("dt", dt))
     return [
         studies.mean_field(
-            flow, start, t1, counts, repeats, sampling, stepper, unsmoothed, request.seed, power, t0=request.t0
+            flow,
+            start,
+            t1,
+            counts,
+            repeats,
+            sampling,
+            stepper,
+            unsmoothed,
+            request.seed,
+            power,
+            t0=request.t0,
+            workers=workers,
         )
     ]
 
@@ -209,20 +191,26 @@ def _jumps(
     t1: float = 40.0,
     solver: Names = None,
     jitter: Numbers = None,
+    reference: str | None = None,
+    score: str | None = None,
     seeds: int | None = None,
+    workers: int | str = 1,
 ) -> list[Study]:
     task, quick = request.problem("gmm").load(), request.quick
-    flow, start = request.flow(task), request.start(task, particles, 64)
+    flow, start = request.flow(task), request.starts(task, particles, 64)
     jitters = jitter or ((0.0, 0.1) if quick else (0.0, 0.001, 0.01, 0.1, 0.3, 1.0))
     repeats = (4 if quick else 32) if seeds is None else seeds
-    stepper = _single("solver", solver) or "semi-implicit-euler"
-    return [studies.jumps(flow, start, t1, stepper, jitters, repeats, request.reference(task), t0=request.t0)]
+    stepper = single("solver", solver) or "semi-implicit-euler"
+    options: Options = request.scoring(task, reference, score) | {"t0": request.t0, "workers": workers}
+    return [studies.jumps(flow, start, t1, stepper, jitters, repeats, **options)]
 
 
 STUDIES: dict[str, Callable[..., list[Study]]] = {
     "order": _order,
     "stability": _stability,
+    "energy": _energy,
     "work": _work,
+    "race": _race,
     "mean-field": _mean_field,
     "jumps": _jumps,
 }
@@ -239,4 +227,13 @@ def run(name: str, request: Request, settings: Options) -> list[Study]:
         given["solver"] = tuple(map(user_files.part, given["solver"]))
     if "t1" in given:
         checks.number("t1", given["t1"], above=0)
-    return STUDIES[name](request, **given)
+    if not request.quick:
+        return STUDIES[name](request, **given)
+    with budget(_QUICK_BUDGET * (100 if given.keys() & {"dt", "steps"} else 1)):  # those set the cost themselves
+        for _ in range(3):
+            try:
+                return STUDIES[name](request, **given)
+            except BudgetError as error:
+                given["t1"] = request.t0 + 0.7 * (error.partial.times[-1] - request.t0)
+                doubt(f"This flow needs more evaluations than --quick allows, so it ends at t1 = {given['t1']:.3g}.")
+        return STUDIES[name](request, **given)
