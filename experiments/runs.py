@@ -27,6 +27,9 @@ OPTIONS = (
     *("eta_pos", "eta_vel", "eta_wei", "gamma", "bandwidth", "ridge", "order", "warmup", "printed"),
     *("jitter", "clock", "alpha", "solver", "rtol", "atol", "kernel", "anneal", "dt"),
 )
+#: A step that was tuned does not hold with other values of these.
+_MOTION = {"eta_pos", "eta_vel", "gamma", "bandwidth", "kernel", "ridge", "order", "printed", "solver"}
+_NOT_FLAT = ("problem", "options", "files", "untuned")
 # Explicit Euler without a warm-up does not reach the paper's results on the Gaussian process.
 _TASK_OPTIONS: dict[str, Options] = {
     "gp": {"order": "velocity-first", "warmup": "dpvi"},
@@ -55,6 +58,8 @@ class Run:
     options: Options
     #: The user's files that options name.
     files: dict[str, Snapshot] = dataclasses.field(default_factory=dict)
+    #: The same run at the paper's step, if this one has ours.
+    untuned: "Run | None" = None
 
     @classmethod
     def of(
@@ -67,9 +72,13 @@ class Run:
         dtype: str | None = None,
         curve: int = 0,
         read: Readings | None = None,
+        step_sizes: str = "tuned",
         **given: Any,
     ) -> "Run":
-        """Check the settings, and take those left out from the paper. warmup="none" turns a default off."""
+        """Check the settings, and take those left out from the paper. warmup="none" turns a default off.
+
+        Where we have tuned a step, that replaces the paper's, unless `step_sizes` is "paper" or the motion is changed.
+        """
         checks.keys("setting", given, OPTIONS)
         method, network = checks.choice("method", method, TABLE), problem.kind == "bnn"
         particles, seed = checks.integer("particles", particles, 2), checks.integer("seed", seed, 0)
@@ -86,6 +95,8 @@ class Run:
         steps = checks.integer("steps", (30_000 if network else 10_000) if steps is None else steps, 0)
         dtype = checks.choice("dtype", dtype or ("float32" if network else "float64"), ["float32", "float64"])
         run = cls(problem, method, particles, steps, seed, dtype, checks.integer("curve", curve, 0), options, files)
+        if checks.choice("step_sizes", step_sizes, ["tuned", "paper"]) == "tuned" and not given.keys() & _MOTION:
+            run = run._tuned(task)
         run.plan(task)
         task.admit(particles)
         state = particles * (2 * task.target.dim + 1) * getattr(torch, dtype).itemsize
@@ -93,9 +104,18 @@ class Run:
         validation.check_history("The run", min(run.curve + task.candidates, steps + 1), state)
         return run
 
+    def _tuned(self, task: Task) -> "Run":
+        """The weights' step and the jitter stay the paper's."""
+        step = published.tuned_step(task.tuned_as, self.method)
+        if step is None:
+            return self
+        jitter = {"jitter": math.sqrt(2 * self.options["eta_pos"])} if methods.uses(self.method, "jitter") else {}
+        options = jitter | self.options | {"eta_pos": step * task.step_scale, "order": "velocity-first"}
+        return dataclasses.replace(self, options=options, untuned=self)
+
     def settings(self) -> Findings:
         """All the settings, flat."""
-        own = {name: value for name, value in vars(self).items() if name not in ("problem", "options", "files")}
+        own = {name: value for name, value in vars(self).items() if name not in _NOT_FLAT}
         return self.problem.settings() | own | self.options
 
     def identity(self) -> Findings:

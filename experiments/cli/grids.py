@@ -66,6 +66,7 @@ def reproduce(
     drop: Drop = None,
     drop_missing: DropMissing = False,
     categorical: Categorical = None,
+    step_sizes: options.StepSizes = "tuned",
 ) -> None:
     """Make a table and the figures of the paper. The default is its full grid, which takes hours."""
     from shifr.experiments.output import reports
@@ -76,7 +77,7 @@ def reproduce(
 
     chosen = (options.several("--method", method), options.several("--particles", particles, int))
     reading = options.columns(drop, drop_missing, categorical) | ({} if target is None else {"target": target})
-    scope = Scope(task, quick, *chosen, options.several("--data", data), seeds, steps, reading)
+    scope = Scope(task, quick, *chosen, options.several("--data", data), seeds, steps, reading, step_sizes)
     runs = scope.runs()
     folder = options.folder(out, f"reproduce-{scope.task}")
     result = complete(runs, folder, workers, scheduler, retry)

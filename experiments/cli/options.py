@@ -27,6 +27,7 @@ Bandwidth = Annotated[str | None, Option(help="nearest, median, silverman, a num
 Kernel = Annotated[str | None, Option(help="rbf, imq, or FILE.py:NAME.")]
 Workers = Annotated[int | None, Option(help="Local processes. By default one for each core.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")]
+StepSizes = Annotated[str, Option(help="tuned, or paper. They differ for bnn under the KW and Stein metrics.")]
 Retry = Annotated[bool, Option("--retry", help="Run failed cells again.")]
 
 

@@ -58,6 +58,7 @@ def run(
     anneal: Annotated[float | None, Option(help="The share of the run in which β rises from 0.01 to 1.")] = None,
     dt: Annotated[float | None, Option(help="The step size of a whole Flow from a file.")] = None,
     compile: options.Compile = False,
+    step_sizes: options.StepSizes = "tuned",
 ) -> None:
     """Run one method on one task, by default at the paper's step sizes."""
     from shifr.experiments.output import figures, reports
@@ -80,7 +81,7 @@ def run(
         compile=compile,
         **options.columns(drop, drop_missing, categorical),
     )
-    planned = Run.of(problem, method, particles, steps, seed, dtype, saves, atol=atol, **given)
+    planned = Run.of(problem, method, particles, steps, seed, dtype, saves, step_sizes=step_sizes, atol=atol, **given)
     folder = options.folder(out, problem.kind)
     outcome = _execute(planned, folder, resume, checkpoint_every)
     summary = planned.settings() | _table_facts(problem.load(seed).table) | outcome.results

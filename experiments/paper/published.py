@@ -1,4 +1,4 @@
-"""The paper's step sizes and results, from the two data files beside this module."""
+"""The paper's step sizes and results, and our own steps, from the data files beside this module."""
 
 import csv
 import functools
@@ -43,3 +43,10 @@ def step_sizes(problem: str, method: str, particles: int) -> Findings:
         if "weight_ratio" in sizes:
             sizes["weight_ratio"] /= 10
     return {name: value for name, value in sizes.items() if uses(method, name)}
+
+
+def tuned_step(problem: str, method: str) -> float | None:
+    """Our eta_pos, where the paper's is too short."""
+    rows = (row for row in _rows("tuned_steps.csv") if row["problem"] == problem)
+    prefixes = {(row["prefix"] + "AIG", row["prefix"] + "GAD"): float(row["eta_pos"]) for row in rows}
+    return next((step for names, step in prefixes.items() if method.startswith(names)), None)

@@ -37,6 +37,7 @@ class Scope:
     seeds: int | None = None
     steps: int | None = None
     reading: Options = field(default_factory=dict)
+    step_sizes: str = "tuned"
 
     def __post_init__(self) -> None:
         checks.settle(self, task=checks.choice("task", self.task, ["sg", "gmm", "gp", "bnn"]))
@@ -47,7 +48,7 @@ class Scope:
         listed = _QUICK_METHODS if quick else published.methods("concrete" if self.task == "bnn" else self.task)
         counts = self.particles or ((32,) if quick else (32, 64, 128, 256, 512) if gaussian else (128,))
         seeds = checks.integer("seeds", (2 if quick else 10) if self.seeds is None else self.seeds)
-        grid: Options = {"task": self.task, "seed": range(seeds), **self.reading}
+        grid: Options = {"task": self.task, "seed": range(seeds), "step_sizes": self.step_sizes, **self.reading}
         if self.data or self.task == "bnn":
             grid["data"] = self.data or _NETWORK_DATA[: 1 if quick else None]
         if self.steps is not None or quick:

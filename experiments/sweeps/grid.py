@@ -21,7 +21,7 @@ from shifr.solvers.storage.archive import PathLike
 CELL_LIMIT = 100_000
 _PATHS = ("task", "data", "kernel", "bandwidth", "solver", "solvers")
 _PLURALS = {"methods": "method", "solvers": "solver", "seeds": "seed"}
-KEYS = (*SETTINGS, "method", "particles", "steps", "seed", "dtype", "curve", *OPTIONS, *_PLURALS)
+KEYS = (*SETTINGS, "method", "particles", "steps", "seed", "dtype", "curve", "step_sizes", *OPTIONS, *_PLURALS)
 
 
 def read_grid(path: PathLike) -> list[Run]:

@@ -3,12 +3,13 @@
 import hashlib
 import json
 import math
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from shifr.checks import Findings
-from shifr.errors import ArgumentError
+from shifr.errors import ArgumentError, ShifrWarning
 from shifr.experiments.output import reports
 from shifr.experiments.runs import Run
 from shifr.solvers.storage.archive import PathLike
@@ -28,8 +29,21 @@ def key(run: Run) -> str:
     return hashlib.sha256(json.dumps(plain, sort_keys=True).encode()).hexdigest()[:20]
 
 
+def locate(run: Run, out: PathLike) -> tuple[Path, Run]:
+    """The run's file. A sweep that was saved when the paper's steps were the only defaults keeps its cells."""
+    own, former = (Path(out) / "cells" / f"{key(one)}.json" for one in (run, run.untuned or run))
+    if own.exists() or not former.exists() or "knows_tuned_steps" in read_cell(former):
+        return own, run
+    warnings.warn(
+        f"{out} holds cells at the paper's step sizes, which are kept. For our tuned ones, choose another folder.",
+        ShifrWarning,
+        stacklevel=4,
+    )
+    return former, run.untuned or run
+
+
 def write_cell(path: Path, cell: Cell) -> None:
-    reports.write_json(path, {"format": "shifr", "kind": "cell", "version": VERSION, **cell})
+    reports.write_json(path, {"format": "shifr", "kind": "cell", "version": VERSION, "knows_tuned_steps": True, **cell})
 
 
 def read_cell(path: Path) -> Cell:

@@ -35,7 +35,7 @@ def sweep(
 def complete(runs: list[Run], out: PathLike, workers: int | None, scheduler: str | None, retry: bool) -> Sweep:
     """`sweep`, short of its tables."""
     pool = Workers(workers, scheduler)
-    wanted = {Path(out) / "cells" / f"{store.key(run)}.json": run for run in runs}
+    wanted = dict(store.locate(run, out) for run in runs)
     saved = {path: store.read_cell(path) for path in wanted if path.exists()}
     missing = {path: run for path, run in wanted.items() if path not in saved or (retry and "error" in saved[path])}
     jobs: dict[Path, Job[Cell]] = {path: functools.partial(compute, run) for path, run in missing.items()}

@@ -75,6 +75,21 @@ def test_a_released_sweep_still_opens_and_is_not_run_again(tmp_path):
         sweeps.load_sweep(tmp_path)
 
 
+def test_a_released_cell_at_the_papers_step_is_kept_where_we_now_have_a_tuned_one(tmp_path):
+    np.savetxt(tmp_path / "t.csv", np.random.default_rng(0).random((50, 3)), delimiter=",")
+    grid = {"task": "bnn", "data": str(tmp_path / "t.csv"), "method": "SAIG-BLOB", "steps": 2, "particles": 4}
+    paper = sweeps.sweep(sweeps.expand(grid | {"step_sizes": "paper"}), tmp_path, 1).cells[0]["settings"]
+    assert paper["eta_pos"] == pytest.approx(1e-5 * 1030 / 200) and not paper.keys() & {"order", "step_sizes"}
+    (path,) = tmp_path.glob("cells/*.json")
+    released = tmp_path / "released" / "cells" / path.name
+    reports.write_json(released, {k: v for k, v in json.loads(path.read_text()).items() if k != "knows_tuned_steps"})
+    tuned = sweeps.sweep(sweeps.expand(grid), tmp_path, 1)
+    assert tuned.computed == 1 and tuned.cells[0]["settings"]["eta_pos"] > 10 * paper["eta_pos"]
+    with pytest.warns(shifr.ShifrWarning, match="paper's step sizes"):
+        kept = sweeps.sweep(sweeps.expand(grid), tmp_path / "released", 1)
+    assert kept.computed == 0 and kept.cells[0]["settings"] == paper
+
+
 def test_dask_with_a_killed_worker_gives_the_table_of_local_processes(tmp_path):
     distributed = pytest.importorskip("distributed")
     runs = sweeps.expand(GRID | {"seed": range(4), "steps": 3000})
