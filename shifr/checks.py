@@ -18,6 +18,8 @@ Options = dict[str, Any]
 Findings = dict[str, Any]
 #: The most numbers in one array whose size follows from an argument.
 ARRAY_LIMIT = 10**8
+#: How the assertions of torchdiffeq's solvers begin.
+_ODE_FAILURES = ("max_num_steps exceeded", "underflow in dt", "non-finite values in state")
 
 
 def number(name: str, value: object, *, above: float | None = None, least: float | None = None) -> float:
@@ -102,7 +104,8 @@ def result(
         raise
     except Exception as error:
         # torch.distributions answers a point outside the support with a ValueError, where others give NaN.
-        kind = EvaluationError if isinstance(error, ValueError | torch.linalg.LinAlgError) else ArgumentError
+        refusal = isinstance(error, ValueError | torch.linalg.LinAlgError) or str(error).startswith(_ODE_FAILURES)
+        kind = EvaluationError if refusal else ArgumentError
         given = arguments[0]
         on = f" on a {given.dtype} tensor of shape {tuple(given.shape)}" if isinstance(given, torch.Tensor) else ""
         raise kind(f"{name} failed{on}: {type(error).__name__}: {error}") from error

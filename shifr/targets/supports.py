@@ -166,25 +166,34 @@ def _attribute(distribution: Distribution, name: str) -> Any:
     return found if _is_composite(kind) else functools.partial(guard.log_prob, distribution, found)
 
 
-class _Hook:
-    """Keeps `_attribute` in place for as long as any thread needs it."""
+class Hook:
+    """A context that sets each (class, name, value) for as long as any thread needs it."""
 
-    def __init__(self) -> None:
+    def __init__(self, attributes: list[tuple[type, str, object]]) -> None:
+        self._attributes, self._own = attributes, [vars(kind).get(name) for kind, name, _ in attributes]
         self._lock, self._holders = threading.Lock(), 0
 
     def __enter__(self) -> None:
         with self._lock:
             self._holders += 1
-            if self._holders == 1:
-                Distribution.__getattribute__ = _attribute  # type: ignore[method-assign,assignment]
+            for kind, name, value in self._attributes if self._holders == 1 else ():
+                setattr(kind, name, value)
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
             self._holders -= 1
-            if not self._holders:
-                del Distribution.__getattribute__
+            for (kind, name, _value), own in zip(self._attributes, self._own, strict=True) if not self._holders else ():
+                if own is None:
+                    delattr(kind, name)
+                else:
+                    setattr(kind, name, own)
+
+
+def is_guarded() -> bool:
+    """Whether this thread is running a model."""
+    return _guard.get() is not None
 
 
 _guard: ContextVar[Guard | None] = ContextVar("guard", default=None)
 #: A context. Setting the hook costs as much as a small model, so a loop over evaluations holds it throughout.
-hook = _Hook()
+hook = Hook([(Distribution, "__getattribute__", _attribute)])
