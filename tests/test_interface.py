@@ -19,7 +19,7 @@ MODULES += [f"shifr.experiments.{name}" for name in ("studies", "sweeps", "table
 INTERNAL = {"evaluate", "check_dimension", "check", "power", "profile", "ratio", "svgd", "log_prob_on_grid"}
 INTERNAL |= {"why_no_density", "at", "coefficients", "doubts", "equations", "unchecked", "root", "divergence", "noisy"}
 INTERNAL |= {"adds_noise", "fingerprint", "snapshot", "restore", "to_contents", "from_contents", "free_shape"}
-INTERNAL |= {"traces", "agrees", "compiled", "traceable", "tableau"}
+INTERNAL |= {"traces", "agrees", "compiled", "traceable", "tableau", "prior_draws", "replay"}
 
 
 def arguments(function):

@@ -16,6 +16,7 @@ from shifr.particles import Particles, Start, as_particles
 from shifr.solvers.integration.randomness import Stream, generator
 from shifr.targets import Gaussian
 from shifr.targets.base import Target
+from shifr.targets.programs import seeded
 from shifr.targets.supports import Guard
 
 
@@ -44,8 +45,7 @@ _FINE = 40_001  # points at which a density is tabulated
 def drawn(start: Starts, seed: int = 0, count: int = _USUAL_COUNT) -> Particles:
     """The particles for a seed. `count` is for a start that has none of its own."""
     if isinstance(start, Distribution):
-        with torch.random.fork_rng([]):
-            torch.default_generator.manual_seed(seed)
+        with seeded(seed):
             return Particles(start.sample(torch.Size([count])).reshape(count, -1))
     if isinstance(start, Target) and hasattr(start, "sample"):
         return Particles(start.sample(count, seed))

@@ -12,10 +12,11 @@ from torch import Tensor
 from shifr import checks
 from shifr.arrays import ArrayLike
 from shifr.errors import ArgumentError, ShifrError, ShifrWarning
+from shifr.targets import odes
 from shifr.targets.base import Target
 from shifr.targets.breaches import Culprit, culprits
 from shifr.targets.compiling import CompiledDensity
-from shifr.targets.programs import Param, Program, Values, device_used_by
+from shifr.targets.programs import Param, Program, Values, device_used_by, over_draws, over_rows, seeded
 from shifr.targets.supports import Guard
 
 #: Data are impossible if they are so at these multiples of a probe. A `torch.where` may use them at some only.
@@ -52,7 +53,7 @@ class Model(Target):
             raise ArgumentError(f'params must be a dict such as {{"mu": shifr.Param()}}, not {params!r}.')
         checks.memory("A point of the model", sum(param.size for _, param in entries), "Check the shapes.")
         self.params = dict(params)
-        self._program = log_density if isinstance(log_density, Program) else Program(log_density, self.params)
+        self.program = log_density if isinstance(log_density, Program) else Program(log_density, self.params)
         self.names = [name for name, param in entries for _ in range(param.size)]
         self._dtype, self.vectorised = torch.float64, True
         self._device: torch.device | None = None
@@ -67,7 +68,7 @@ class Model(Target):
         """The posterior of a Pyro model called with these arguments. Needs the `bayes` extra."""
         from shifr.targets.pyro_model import PyroProgram
 
-        with Guard():
+        with Guard(), odes.batched():
             program = PyroProgram(model, args, kwargs)
             return Model(program, program.params)
 
@@ -77,6 +78,19 @@ class Model(Target):
         with Guard():
             values = self._over_rows(self._values, rows)
         return {name: value.to(rows.device) for name, value in values.items()}
+
+    def prior_draws(self, count: int, seed: int) -> Tensor:
+        """Unconstrained rows from the prior: `count` of them, or none where the prior is not known."""
+        with seeded(seed), Guard(), odes.batched():
+            draws = self.program.prior_draws(count, self._dtype)
+        rows = [torch.cat([draw[name].ravel() for name in self.params]).double().cpu() for draw in draws]
+        return torch.stack(rows) if rows else torch.zeros(0, self.dim, dtype=torch.float64)
+
+    def replay(self, function: Callable[[Values], Values], draws: Values, seed: int = 0) -> Values:
+        """A function of one draw of the parameters, for each draw. It may use torch's random numbers."""
+        with seeded(seed), torch.no_grad(), Guard(), odes.batched():
+            found = over_draws(function, {name: values.to(self._device, self._dtype) for name, values in draws.items()})
+        return {name: values.cpu() for name, values in found.items()}
 
     def why_no_density(self, x: Tensor) -> str:
         found = Counter(culprit.words for row in x[:32] for culprit in self._culprits(row) or ())
@@ -92,22 +106,17 @@ class Model(Target):
         return {name: piece.reshape(shape) for (name, shape), piece in zip(shapes.items(), pieces, strict=True)}
 
     def _values(self, z: Tensor) -> Values:
-        return self._program.values(self._pieces(z), self._dtype)
+        return self.program.values(self._pieces(z), self._dtype)
 
     def _point(self, z: Tensor, guard: Guard) -> Tensor:
-        return self._program.log_density(self._pieces(z), self._dtype, guard)
+        return self.program.log_density(self._pieces(z), self._dtype, guard)
 
     def _over_rows(self, function: Callable[[Tensor], Any], z: Tensor) -> Any:
-        z = z.to(self._device)
-        if self.vectorised:
-            return torch.vmap(function)(z)
-        rows = [function(row) for row in z]
-        if isinstance(rows[0], dict):
-            return {name: torch.stack([row[name] for row in rows]) for name in rows[0]}
-        return torch.stack(rows)
+        with odes.batched():
+            return over_rows(function, z.to(self._device), self.vectorised)
 
     def _traced(self, z: Tensor) -> tuple[Tensor, Guard]:
-        with torch.inference_mode(False), torch.enable_grad(), Guard(tracing=True) as guard:
+        with torch.inference_mode(False), torch.enable_grad(), Guard(tracing=True) as guard, odes.batched():
             return self._point(z.detach().to(self._device).clone().requires_grad_(), guard), guard
 
     def _culprits(self, z: Tensor) -> list[Culprit] | None:
@@ -132,7 +141,7 @@ class Model(Target):
             ) from error
         if guard.breaches and not guard.breaches[0].terms.is_meta:
             self._require_possible_data(z[0])
-        self.doubts = self._program.doubts(guard, self._dtype, self._device)
+        self.doubts = self.program.doubts(guard, self._dtype, self._device)
         for doubt in self.doubts:
             warnings.warn(doubt, ShifrWarning, stacklevel=3)
         try:

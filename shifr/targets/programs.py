@@ -2,12 +2,15 @@
 
 import contextlib
 import math
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.distributions import biject_to, constraints
+from torch.utils._pytree import tree_leaves, tree_map
 
 from shifr import checks
 from shifr.errors import ArgumentError
@@ -15,6 +18,7 @@ from shifr.graphs import Operands
 from shifr.targets.supports import Guard
 
 Values = dict[str, Tensor]
+_CHUNK = 1024  # draws at once
 
 
 @dataclass(frozen=True)
@@ -75,6 +79,10 @@ class Program:
             )
         return result.reshape(()) + jacobian
 
+    def prior_draws(self, count: int, dtype: torch.dtype) -> list[Values]:
+        """The `pieces` of each. A plain log density does not say which part of it is the prior."""
+        return []
+
     def doubts(self, guard: Guard, dtype: torch.dtype, device: torch.device | None) -> list[str]:
         return [
             f"Values of shape {tuple(value.shape)} meet a {type(distribution).__name__} of shape "
@@ -82,6 +90,29 @@ class Program:
             "give both the same shape."
             for distribution, value in guard.crossed[:1]
         ]
+
+
+def over_rows(function: Callable[[Any], Any], rows: Tensor | Values, vectorised: bool) -> Any:
+    """A function of one row, for each. Rows and results are tensors, or dicts of them."""
+    if vectorised:
+        return torch.vmap(function)(rows)
+    results = [function(tree_map(operator.itemgetter(k), rows)) for k in range(len(tree_leaves(rows)[0]))]
+    return tree_map(lambda *parts: torch.stack(parts), *results)
+
+
+def over_draws(function: Callable[[Values], Values], draws: Values) -> Values:
+    """Vectorised if that works, and otherwise in a loop, which then meets any real error."""
+    with contextlib.suppress(Exception):
+        return dict(torch.vmap(function, randomness="different", chunk_size=_CHUNK)(draws))
+    return dict(over_rows(function, draws, False))
+
+
+@contextlib.contextmanager
+def seeded(seed: int) -> Iterator[None]:
+    """torch's generators are seeded within it, and as they were after it."""
+    with torch.random.fork_rng(range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []):
+        torch.manual_seed(seed % 2**64)
+        yield
 
 
 def device_used_by(function: Callable[[], object]) -> torch.device | None:

@@ -1,55 +1,118 @@
 """A Pyro model as the program of a `Model`."""
 
+import contextlib
 import threading
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Collection, Mapping
 
 import torch
 from torch import Tensor
 from torch.distributions import biject_to
 
 from shifr import checks
-from shifr.errors import ArgumentError, ShifrError, import_extra
+from shifr.errors import ArgumentError, ShifrError
+from shifr.targets import pyro_sites
 from shifr.targets.programs import Param, Program, Values, device_used_by
+from shifr.targets.pyro_sites import Site, is_data, is_derived, is_deterministic, pyro
 from shifr.targets.supports import Guard
 
-pyro = import_extra("pyro", "bayes")
-Site = dict[str, Any]
 #: Pyro has one stack of handlers for all threads.
 _ONE_AT_A_TIME = threading.RLock()
 
 
-class _Supply(pyro.poutine.messenger.Messenger):  # type: ignore[name-defined]
-    """Gives each latent site its value, mapped onto a support that may depend on earlier sites."""
+class _Latents(pyro.poutine.messenger.Messenger):  # type: ignore[name-defined]
+    """Gives each latent site the `value` that a subclass finds for it."""
+
+    def _pyro_sample(self, site: Site) -> None:
+        prior = site["fn"]
+        if pyro.poutine.util.site_is_subsample(site):
+            if prior.subsample_size not in (None, prior.size):
+                raise ArgumentError(
+                    f"The plate {site['name']!r} subsamples, which makes the density random. Use all rows."
+                )
+        elif not site["is_observed"]:
+            site["value"], site["done"] = self.value(site), True
+
+
+class _Supply(_Latents):
+    """From unconstrained `pieces`, mapped onto a support that may depend on earlier sites. With None, from zeros."""
 
     def __init__(self, pieces: Values | None, dtype: torch.dtype, device: torch.device | None = None) -> None:
         super().__init__()
         self.pieces, self.dtype, self.device, self.jacobian = pieces, dtype, device, 0.0
         self.params: dict[str, Param] = {}
 
-    def _pyro_sample(self, site: Site) -> None:
-        name, prior = site["name"], site["fn"]
-        if pyro.poutine.util.site_is_subsample(site):
-            if prior.subsample_size not in (None, prior.size):
-                raise ArgumentError(f"The plate {name!r} subsamples, which makes the density random. Use all rows.")
-            return
-        if site["is_observed"]:
-            return
+    def value(self, site: Site) -> Tensor:
+        prior, missing = site["fn"], pyro_sites.missing_entries(site)
+        support = pyro_sites.support_of(prior)
+        transform = biject_to(support)
+        if missing is None:
+            piece = self.piece(site, tuple(prior.shape()), None)
+            value: Tensor = transform(piece)
+            self.jacobian = self.jacobian + transform.log_abs_det_jacobian(piece, value).sum()
+            return value
+        # Only what is missing has coordinates. The other entries would be free, and the posterior improper.
+        shape = (int(missing.sum()), *prior.event_shape)
+        piece = torch.zeros(1, *transform.inverse_shape(prior.event_shape), dtype=self.dtype, device=missing.device)
+        piece = torch.cat([piece, self.piece(site, shape, missing)]) if shape[0] else piece
+        piece = piece[missing.ravel().cumsum(0).reshape(missing.shape) * missing]
+        value = transform(piece)
+        terms = transform.log_abs_det_jacobian(piece, value).reshape(*missing.shape, -1).sum(-1)
+        self.jacobian = self.jacobian + terms[missing].sum()
+        return value
+
+    def piece(self, site: Site, shape: tuple[int, ...], missing: Tensor | None) -> Tensor:
+        name = site["name"]
         if self.pieces is None:
-            self.params[name] = Param(tuple(prior.shape()), prior.support)
+            self.params[name] = Param(shape, pyro_sites.support_of(site["fn"]))
             checks.memory(f"The site {name!r}", self.params[name].size, "Check its shape.")
-            piece = torch.zeros(self.params[name].free_shape, dtype=self.dtype, device=self.device)
-        elif name in self.pieces:
-            piece = self.pieces[name].to(self.dtype)
-        else:
+            return torch.zeros(self.params[name].free_shape, dtype=self.dtype, device=self.device)
+        if name not in self.pieces:
             raise ArgumentError(f"The site {name!r} appears for some values only. The sites must be fixed.")
-        transform = biject_to(prior.support)
-        site["value"], site["done"] = transform(piece), True
-        self.jacobian = self.jacobian + transform.log_abs_det_jacobian(piece, site["value"]).sum()
+        return self.pieces[name].to(self.dtype)
+
+
+class _AllDrawnError(Exception):
+    """Ends a model before its likelihood, which may be costly or fail."""
+
+
+class _Prior(_Supply):
+    """Draws the pieces of the sites with these `names`."""
+
+    def __init__(self, names: Collection[str], dtype: torch.dtype) -> None:
+        super().__init__({}, dtype)
+        self.drawn: Values = {}
+        self._names = names
+
+    def piece(self, site: Site, shape: tuple[int, ...], missing: Tensor | None) -> Tensor:
+        prior = site["fn"] if missing is None else site["fn"].expand(missing.shape)
+        piece: Tensor = biject_to(pyro_sites.support_of(prior)).inv(prior.sample().to(self.dtype))
+        self.drawn[site["name"]] = piece = piece if missing is None else piece[missing]
+        if len(self.drawn) == len(self._names):
+            raise _AllDrawnError
+        return piece
+
+
+class _Replay(_Latents):
+    """From the values of one draw. A site that is new, or is missing data at `other_inputs`, is drawn afresh."""
+
+    def __init__(self, values: Values, other_inputs: bool) -> None:
+        super().__init__()
+        self._values, self._other_inputs = values, other_inputs
+
+    def value(self, site: Site) -> Tensor:
+        name, prior = site["name"], site["fn"]
+        if name not in self._values or (self._other_inputs and name.endswith("_unobserved")):
+            return torch.as_tensor(prior.sample())
+        if self._other_inputs and self._values[name].shape != prior.shape():
+            raise ArgumentError(
+                f"The site {name!r} was fitted with shape {tuple(self._values[name].shape)}, but has "
+                f"{tuple(prior.shape())} at these inputs. Give the new rows or groups a site of another name."
+            )
+        return self._values[name]
 
 
 class PyroProgram(Program):
-    """The parameters are the latent sites. `values` also gives the deterministic ones."""
+    """The parameters are the latent sites. `values` also gives the derived ones."""
 
     def __init__(self, model: Callable[..., object], args: tuple[object, ...], kwargs: dict[str, object]) -> None:
         self._model, self._args, self._kwargs = model, args, kwargs
@@ -73,10 +136,13 @@ class PyroProgram(Program):
             ) from failure
         return supply.params
 
-    def _run(self, supply: _Supply) -> dict[str, Site]:
-        """The sample and param sites."""
-        with _ONE_AT_A_TIME, pyro.poutine.trace() as tracer, supply:
-            self._model(*self._args, **self._kwargs)
+    def _run(
+        self, latents: _Latents, inputs: tuple[tuple[object, ...], Mapping[str, object]] | None = None
+    ) -> dict[str, Site]:
+        """The sample and param sites, by default at the arguments that the model was given."""
+        args, kwargs = inputs or (self._args, self._kwargs)
+        with _ONE_AT_A_TIME, pyro.poutine.trace() as tracer, latents:
+            self._model(*args, **kwargs)
         nodes = tracer.trace.nodes.items()
         return {name: site for name, site in nodes if not pyro.poutine.util.site_is_subsample(site)}
 
@@ -84,13 +150,13 @@ class PyroProgram(Program):
         """Each site that has a density, with its terms."""
         found = []
         for guard.site, site in self._run(supply).items():
-            if site["type"] == "sample" and not _is_deterministic(site):
+            if site["type"] == "sample" and not is_deterministic(site):
                 found.append((site, site["fn"].log_prob(site["value"])))
         return found
 
     def values(self, pieces: Values, dtype: torch.dtype) -> Values:
         sites = self._run(_Supply(pieces, dtype))
-        return {name: site["value"] for name, site in sites.items() if name in self.params or _is_deterministic(site)}
+        return {name: site["value"] for name, site in sites.items() if name in self.params or is_derived(site)}
 
     def log_density(self, pieces: Values, dtype: torch.dtype, guard: Guard) -> Tensor:
         supply = _Supply(pieces, dtype)
@@ -99,6 +165,36 @@ class PyroProgram(Program):
         for site, terms in scored:
             total = total + pyro.distributions.util.scale_and_mask(terms, site["scale"], site["mask"]).sum()
         return torch.as_tensor(total)
+
+    def prior_draws(self, count: int, dtype: torch.dtype) -> list[Values]:
+        draws = []
+        for _ in range(count):
+            prior = _Prior(self.params, dtype)
+            with contextlib.suppress(Exception):  # an improper prior cannot be drawn from, and a wild draw may fail
+                self._run(prior)
+            draws += [prior.drawn] if len(prior.drawn) == len(self.params) else []
+        return draws
+
+    def predict(self, values: Values, args: tuple[object, ...], kwargs: Mapping[str, object]) -> Values:
+        """All sites at other inputs, for one draw of the parameters. Observations are drawn anew."""
+        sites = self._run(_Replay(values, True), (args, kwargs)).items()
+        found = {name: _replicate(site) for name, site in sites if is_data(site)}
+        latent = {name for name, site in sites if site["type"] == "sample" and not site["is_observed"]}
+        return {name: site["value"] for name, site in sites if name in latent or is_derived(site)} | found
+
+    def observations(self, values: Values, what: str) -> Values:
+        """Their "data", "log likelihood" or "replicates", for one draw. What is masked is left out."""
+        found = {}
+        for name, site in self._run(_Replay(values, False)).items():
+            if is_data(site):
+                value = torch.as_tensor(site["value"])
+                terms = site["fn"].log_prob(value) * site["scale"]
+                entries = terms if what == "log likelihood" else value.expand(terms.shape + site["fn"].event_shape)
+                entries = _replicate(site) if what == "replicates" else entries
+                counted = pyro_sites.counted_entries(site, terms.shape)
+                if counted is None or counted.any():
+                    found[name] = entries if counted is None else entries[counted]
+        return found
 
     def doubts(self, guard: Guard, dtype: torch.dtype, device: torch.device | None) -> list[str]:
         supply = _Supply(None, dtype, device)
@@ -112,8 +208,11 @@ class PyroProgram(Program):
         return doubts
 
 
-def _is_deterministic(site: Site) -> bool:
-    return site["type"] == "sample" and bool(site["infer"].get("_deterministic"))
+def _replicate(site: Site) -> Tensor:
+    """A new draw in place of an observation."""
+    prior, shape = site["fn"], torch.as_tensor(site["value"]).shape
+    batch = torch.broadcast_shapes(prior.batch_shape, shape[: len(shape) - prior.event_dim])
+    return torch.as_tensor((prior if batch == prior.batch_shape else prior.expand(batch)).sample())
 
 
 def _check_shape(site: Site, shape: torch.Size) -> list[str]:
