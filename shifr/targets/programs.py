@@ -3,7 +3,7 @@
 import contextlib
 import math
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -82,6 +82,13 @@ class Program:
     def prior_draws(self, count: int, dtype: torch.dtype) -> list[Values]:
         """The `pieces` of each. A plain log density does not say which part of it is the prior."""
         return []
+
+    def predict(self, values: Values, args: tuple[object, ...], kwargs: Mapping[str, object]) -> Values:
+        raise ArgumentError("predict is for a Pyro model. For a log density, compute what you need with derived=.")
+
+    def observations(self, values: Values, what: str) -> Values:
+        """Nor does it say which part is the data's."""
+        return {}
 
     def doubts(self, guard: Guard, dtype: torch.dtype, device: torch.device | None) -> list[str]:
         return [

@@ -24,7 +24,8 @@ class Progress:
         if self._bar is not None:
             self._bar.stop()
 
-    def update(self, done: float) -> None:
+    def update(self, done: float, label: str | None = None) -> None:
+        self._label = label or self._label
         if time.monotonic() < self._due:
             return
         if self._bar is None:
@@ -33,5 +34,5 @@ class Progress:
             self._bar = progress.Progress(console=console.Console(stderr=True), transient=True, auto_refresh=False)
             self._task = self._bar.add_task(self._label, total=self._total)
             self._bar.start()
-        self._bar.update(self._task, completed=done, refresh=True)
+        self._bar.update(self._task, completed=done, description=self._label, refresh=True)
         self._due = time.monotonic() + _REFRESH
