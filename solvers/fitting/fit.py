@@ -1,8 +1,10 @@
-"""The stages of a fit, in order."""
+"""From a model to its posterior."""
 
+import contextlib
+import functools
 import time
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 
 import numpy as np
 import torch
@@ -11,21 +13,24 @@ from threadpoolctl import threadpool_limits
 from shifr import checks
 from shifr.errors import ArgumentError, ShifrWarning
 from shifr.solvers import methods
-from shifr.solvers.fitting import convergence, importance, particle_flow, variational
+from shifr.solvers.fitting import doubts, particle_flow, stages
 from shifr.solvers.fitting.log_density import LogDensity
 from shifr.solvers.fitting.posterior import Posterior
+from shifr.solvers.fitting.stages import STAGES, Sizes
+from shifr.solvers.integration.progress import Progress
 from shifr.solvers.integration.randomness import Stream, generator
 from shifr.solvers.steppers import names
 from shifr.solvers.steppers.names import Solver
-from shifr.targets import supports
+from shifr.targets import odes, supports
 from shifr.targets.annealed import compiled
 from shifr.targets.base import Target
 from shifr.targets.model import Model, Param
+from shifr.targets.programs import Values, over_draws
 
 #: Unconstrained coordinates. The fit keeps dense covariances.
 DIMENSION_LIMIT = 500
-#: Particles, importance draws and chains, for a vectorised model and for one that runs in a loop.
-_SIZES = {True: (128, 20_000, 512), False: (32, 6000, 96)}
+#: For a vectorised model and for one that runs in a loop.
+_SIZES = {True: Sizes(128, 20_000, 512, 4096), False: Sizes(32, 6000, 96, 256)}
 
 
 def fit(
@@ -39,12 +44,15 @@ def fit(
     particles: int | None = None,
     seed: int = 0,
     compile: bool = False,
+    derived: Callable[[Values], Values] | None = None,
+    progress: bool = True,
 ) -> Posterior:
     """Approximate a posterior, with nothing to tune. Each reason to doubt the result is a `ShifrWarning`.
 
     It finds the modes and their scales, runs a flow in whitened coordinates until it settles, spreads each
     particle into a Gaussian, and weights draws from that mixture against the true density. Short Hamiltonian
-    chains check the draws, and take over where they fail.
+    chains check the draws, and take over where they fail. Where there are several modes, an annealed population
+    looks for more, and takes over where they are too many to list.
 
     Parameters
     ----------
@@ -61,48 +69,61 @@ def fit(
     seed : int
     compile : bool
         As in `Target`.
+    derived : a function from the parameters at one point to a dict of tensors, optional
+        Quantities to report beside the parameters.
+    progress : bool
+        Show a bar for a slow fit, if standard error is a terminal.
     """
     began, method = time.perf_counter(), checks.choice("method", method, methods.METHODS)
     rng = generator(checks.integer("seed", seed, 0), Stream.FIT)
     target = _as_target(log_density, params, args, kwargs or {})
     target = compiled(target) if compile else target
-    count, draws, chains = _SIZES[target.vectorised]
-    count = count if particles is None else checks.integer("particles", particles, 2)
+    sizes = _SIZES[target.vectorised]
+    count = sizes.particles if particles is None else checks.integer("particles", particles, 2)
     checks.memory(f"The fit of {count:,} particles", count * max(count, target.dim), "Take fewer.")
     stepper = particle_flow.plan(method, solver, target, count)[1]  # so that a bad choice fails before the work
+    if derived is not None and not callable(derived):
+        raise ArgumentError(f'derived must be a function such as lambda p: {{"total": p["x"].sum()}}, not {derived!r}.')
 
     log_pi = LogDensity(target)
-    # BLAS's idle threads would spin while torch's work.
-    with torch.no_grad(), np.errstate(all="ignore"), threadpool_limits(1, "blas"), supports.hook:
-        found, crowded = variational.find(log_pi, rng)
-        final, run = particle_flow.run(log_pi, found, method, solver, count, seed, rng)
-        mixture = importance.proposal(log_pi, found, final, rng)
-        x, weights = importance.sample(log_pi, mixture, draws, rng)
-        k = importance.pareto_k(weights)
-        checked = convergence.verify(log_pi, found, x, weights, k, chains, rng)
-        doubts = convergence.gradient_doubts(log_pi, found[0], rng) + checked.doubts
-        kept = checked.weights > 1e-14
-        pool, weights = (_constrain(target, checked.x[kept]), checked.weights[kept] / checked.weights[kept].sum())
-        values = _constrain(target, final.x.numpy())
-        effective = 1 / np.square(weights).sum() if checked.source == "importance" else chains
-        doubts += convergence.tail_doubts(pool, weights, len(weights) if checked.source == "importance" else chains)
+    flow = functools.partial(particle_flow.run, log_pi, method, solver, count, seed, rng)
+    with _setting(), Progress("fitting", len(STAGES), progress) as bar:
+        if derived is not None:  # so that it fails before the work
+            _named(target, np.linspace(0.1, 0.9, target.dim)[None], derived)
+        result = stages.run(log_pi, flow, sizes, rng, functools.partial(_show, bar, log_pi))
+        draws, kept = result.draws, result.draws.weights > 1e-14
+        weights = draws.weights[kept] / draws.weights[kept].sum()
+        pool, values = (_named(target, x, derived) for x in (draws.x[kept], result.particles.x.numpy()))
+        found = draws.doubts + doubts.of_tails(pool, weights, min(result.independent, len(weights)))
 
-    if crowded:
-        doubts.append("The posterior has more modes than were explored, so some are missing.")
-    if run.status != "stopped":
-        doubts.append(
-            f"The particles had not settled at t = {run.times[-1]:.3g}, after {run.stats.evaluations:,} evaluations. "
-            "The draws are corrected for that, but the particles themselves are not."
-        )
-    for doubt in doubts:
+    for doubt in found:
         warnings.warn(doubt, ShifrWarning, stacklevel=2)
     diagnostics = {
-        **{"settled": run.status == "stopped", "pareto_k": k, "effective_draws": float(effective)},
-        **{"source": checked.source, "modes": len(found), "evaluations": log_pi.evaluations},
+        "settled": result.settled,
+        "pareto_k": result.pareto_k,
+        "effective_draws": float(min(result.independent, 1 / np.square(weights).sum())),
+        "source": draws.source,
+        "modes": result.modes,
+        "log_evidence": result.evidence.value,
+        "log_evidence_error": result.evidence.error,
+        "evaluations": log_pi.evaluations,
         **{"method": method, "solver": names.name_of(stepper), "seed": int(seed)},
         "seconds": time.perf_counter() - began,
     }
-    return Posterior(final, values, diagnostics, [*target.doubts, *doubts], pool, weights)
+    model = target if isinstance(target, Model) else None
+    computed = tuple(name for name in pool if name not in log_pi.names)
+    return Posterior(result.particles, values, diagnostics, [*target.doubts, *found], pool, weights, computed, model)
+
+
+@contextlib.contextmanager
+def _setting() -> Iterator[None]:
+    """BLAS has one thread, since its idle ones would spin while torch's work."""
+    with torch.no_grad(), np.errstate(all="ignore"), threadpool_limits(1, "blas"), supports.hook, odes.impatience():
+        yield
+
+
+def _show(bar: Progress, log_pi: LogDensity, stage: str) -> None:
+    log_pi.on_call = lambda: bar.update(STAGES.index(stage), f"{stage}, {log_pi.evaluations:,} evaluations")
 
 
 def _as_target(
@@ -135,8 +156,24 @@ def _check_dimension(dim: int) -> None:
         raise ArgumentError(f"fit takes up to {DIMENSION_LIMIT} coordinates, not {dim:,}. Use shifr.solve.")
 
 
-def _constrain(target: Target, x: np.ndarray) -> dict[str, torch.Tensor]:
-    if not isinstance(target, Model):
-        return {"x": torch.tensor(x)}
-    parts = [target.constrain(rows) for rows in torch.tensor(x).split(2048)]
-    return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
+def _named(target: Target, x: np.ndarray, derived: Callable[[Values], Values] | None) -> Values:
+    """The parameters at the rows of x, and what is derived from them."""
+    values = {"x": torch.tensor(x)}
+    if isinstance(target, Model):
+        parts = [target.constrain(rows) for rows in values["x"].split(2048)]
+        values = {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
+    if derived is None:
+        return values
+
+    def checked(point: Values) -> Values:
+        try:
+            found = derived(point)
+        except Exception as error:
+            raise ArgumentError(f"derived failed: {type(error).__name__}: {error}") from error
+        if not (isinstance(found, Mapping) and all(isinstance(name, str) for name in found)):
+            raise ArgumentError(f"derived must return a dict of tensors under their names, not {found!r}.")
+        if clash := found.keys() & point.keys():
+            raise ArgumentError(f"derived returns {', '.join(map(repr, clash))}, which the model has already.")
+        return {name: torch.as_tensor(value) for name, value in found.items()}
+
+    return values | (target.replay(checked, values) if isinstance(target, Model) else over_draws(checked, values))

@@ -8,7 +8,7 @@ import numpy as np
 
 from shifr.solvers.fitting.log_density import Points
 
-_ACCEPTANCE, _MOST_LEAPS = 0.88, 24
+_ACCEPTANCE = 0.88
 
 
 class Chains(NamedTuple):
@@ -19,7 +19,12 @@ class Chains(NamedTuple):
 
 
 def advance(
-    density: Callable[[np.ndarray], Points], chains: Chains, root: np.ndarray, moves: int, rng: np.random.Generator
+    density: Callable[[np.ndarray], Points],
+    chains: Chains,
+    root: np.ndarray,
+    moves: int,
+    rng: np.random.Generator,
+    most_leaps: int = 24,
 ) -> tuple[Chains, np.ndarray, float]:
     """The chains after `moves`, their path (moves, N, d), and the share of the later moves that diverged.
 
@@ -32,7 +37,7 @@ def advance(
         sizes = step * np.exp(0.3 - rng.exponential(0.5, (len(here.x), 1)))
         momentum, there = rng.standard_normal(here.x.shape), here
         energy = np.square(momentum).sum(1) / 2 - here.log_prob
-        for _ in range(min(_MOST_LEAPS, math.ceil(1.8 / step))):
+        for _ in range(min(most_leaps, math.ceil(1.8 / step))):
             momentum = momentum + sizes / 2 * (there.score @ root)
             there = density(there.x + sizes * (momentum @ root.T))
             momentum = momentum + sizes / 2 * (there.score @ root)

@@ -1,6 +1,8 @@
 """From particles, which are too narrow, to a mixture with the right spread."""
 
+import functools
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -10,11 +12,19 @@ from scipy.spatial.distance import cdist
 from shifr import arrays
 from shifr.particles import Particles
 from shifr.solvers.fitting.log_density import LogDensity
-from shifr.solvers.fitting.particle_flow import masses
-from shifr.solvers.fitting.variational import Mode, balanced_noise
+from shifr.solvers.fitting.variational import Mode, balanced_noise, masses
 
 _DEFENSIVE, _FREEDOM = 0.25, 3  # the share and the degrees of freedom of the heavy tails
+_ENOUGH = 1000  # effective draws
+_FEW = 16  # particles, which tell less of a mode's shape than its Gaussian does
 _LEAST_SPREAD = 0.3  # of a mode's variance
+
+
+class Evidence(NamedTuple):
+    """The logarithm of the density's integral, and the standard error of that."""
+
+    value: float
+    error: float
 
 
 class Mixture(NamedTuple):
@@ -34,13 +44,17 @@ class Mixture(NamedTuple):
                 math.lgamma((_FREEDOM + dim) / 2) - math.lgamma(_FREEDOM / 2) - dim / 2 * math.log(_FREEDOM * math.pi)
             )
             terms = level - (_FREEDOM + dim) / 2 * np.log1p(squares / _FREEDOM)
-        return np.asarray(special.logsumexp(terms + np.log(self.weights), 1) - np.linalg.slogdet(self.root)[1])
+        return np.asarray(_log_sum(terms.T + np.log(self.weights)[:, None]) - np.linalg.slogdet(self.root)[1])
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         noise = rng.standard_normal((count, len(self.root)))
         if self.heavy:
             noise /= np.sqrt(rng.chisquare(_FREEDOM, (count, 1)) / _FREEDOM)
         return np.asarray(self.centres[resample(self.weights, count, rng)] + noise @ self.root.T)
+
+
+def _log_sum(terms: np.ndarray) -> np.ndarray:
+    return terms[0] if len(terms) == 1 else np.asarray(special.logsumexp(terms, 0))
 
 
 def resample(weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -59,10 +73,12 @@ def proposal(log_pi: LogDensity, modes: list[Mode], particles: Particles, rng: n
     x, w = arrays.to_numpy(particles.x), np.maximum(arrays.to_numpy(particles.w), 1e-300)
     homes, clusters = nearest_mode(modes, x), []
     for index, (mode, mass) in enumerate(zip(modes, masses(modes), strict=True)):
-        own = (homes == index) & (np.square(mode.whiten(x)).mean(1) < 100)  # a failed run can throw some far
-        if own.any():
+        own = (homes == index) & (mode.squares(x) < 100 * log_pi.dim)  # a failed run can throw some far
+        if own.sum() >= min(_FEW, len(x)):
             root = _stein_root(log_pi, mode, x[own], w[own], rng)
-            clusters.append(Mixture(x[own], (1 - _DEFENSIVE) * w[own], root))
+            clusters.append(Mixture(x[own], (1 - _DEFENSIVE) * mass * w[own] / w[own].sum(), root))
+        else:
+            clusters.append(Mixture(mode.mean[None], np.array([(1 - _DEFENSIVE) * mass]), mode.root))
         share = _DEFENSIVE * (mass + 1 / len(modes)) / 2
         clusters.append(Mixture(mode.mean[None], np.array([share]), 1.2 * mode.root, heavy=True))
     return clusters
@@ -89,17 +105,63 @@ def _stein_root(log_pi: LogDensity, mode: Mode, x: np.ndarray, w: np.ndarray, rn
     return np.asarray(mode.root @ root)
 
 
-def sample(
-    log_pi: LogDensity, clusters: list[Mixture], count: int, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """Draws from the mixture, and their weights against the true density."""
+@dataclass(frozen=True)
+class Sample:
+    """Draws x (N, d) from the `clusters`, and the logarithms of π over their density."""
+
+    clusters: list[Mixture]
+    x: np.ndarray
+    log_ratios: np.ndarray
+
+    @property
+    def weights(self) -> np.ndarray:
+        return np.asarray(special.softmax(self.log_ratios))
+
+    @functools.cached_property
+    def pareto_k(self) -> float:
+        return pareto_k(self.weights)
+
+    @property
+    def is_sound(self) -> bool:
+        """Where a quarter of the draws are effective, no tail among the weights can matter."""
+        effective = 1 / np.square(self.weights).sum()
+        return bool(effective > len(self.x) / 4 or (self.pareto_k < 0.7 and effective > min(_ENOUGH, len(self.x) / 10)))
+
+    @property
+    def evidence(self) -> Evidence:
+        count = len(self.x)
+        error = math.sqrt(max(np.square(self.weights).sum() - 1 / count, 0))
+        return Evidence(float(special.logsumexp(self.log_ratios) - math.log(count)), error)
+
+    def unseen(self, log_pi: LogDensity, x: np.ndarray) -> float:
+        """The share of the posterior's draws x that lie where the sample could not have weighed them well."""
+        ratios = _log_ratios(log_pi, self.clusters, x) - self.evidence.value
+        return float((ratios > math.log(len(self.x) / 100)).mean())
+
+    def bridged(self, log_pi: LogDensity, x: np.ndarray, effective: int) -> Evidence:
+        """Meng and Wong's bridge to the posterior's draws x. It needs no light tails of the weights."""
+        theirs, ours = _log_ratios(log_pi, self.clusters, x), self.log_ratios
+        level, odds = float(np.median(theirs)), math.log(effective / len(ours))
+        for _ in range(100):
+            up, down = special.expit(ours - level + odds), special.expit(level - theirs - odds)
+            level += float(np.log(up.mean() / down.mean())) - odds
+        variance = up.var() / up.mean() ** 2 / len(up) + down.var() / down.mean() ** 2 / effective
+        return Evidence(level, float(np.sqrt(variance)))
+
+
+def sample(log_pi: LogDensity, clusters: list[Mixture], count: int, rng: np.random.Generator) -> Sample:
     shares = np.array([cluster.weights.sum() for cluster in clusters])
     counts = np.bincount(resample(shares, count, rng), minlength=len(clusters))
     x = np.concatenate([cluster.draw(n, rng) for cluster, n in zip(clusters, counts, strict=True)])
-    log_proposal = np.concatenate(
-        [special.logsumexp([c.log_prob(part) for c in clusters], 0) for part in np.array_split(x, 10)]
+    return Sample(clusters, x, _log_ratios(log_pi, clusters, x))
+
+
+def _log_ratios(log_pi: LogDensity, clusters: list[Mixture], x: np.ndarray) -> np.ndarray:
+    parts = np.array_split(x, 1 + len(x) // 2000)
+    return np.asarray(
+        log_pi.log_prob(x)
+        - np.concatenate([_log_sum(np.array([c.log_prob(part) for c in clusters])) for part in parts])
     )
-    return x, special.softmax(log_pi.log_prob(x) - log_proposal)
 
 
 def pareto_k(weights: np.ndarray) -> float:

@@ -1,17 +1,23 @@
 """The log density as the stages of a fit see it: on NumPy rows, and −inf wherever it fails."""
 
+import contextlib
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch.distributions import constraints
 
 from shifr import arrays
-from shifr.errors import ArgumentError, EvaluationError
+from shifr.errors import ArgumentError, EvaluationError, ShifrError
+from shifr.graphs import Operands
 from shifr.targets.base import Target
 from shifr.targets.model import Model
+from shifr.targets.supports import elementwise
 
-_CHUNK = 512  # points at once, which bounds the memory of a model with much data
+_CHUNKS = (512, 4096)  # the least and the most points at once
+_ENTRIES = 1e7  # of all the arrays of one call, between those
 
 
 class Points(NamedTuple):
@@ -30,18 +36,31 @@ class Points(NamedTuple):
 
 
 class LogDensity:
-    """`names` gives the parameter of each coordinate. `evaluations` counts points."""
+    """`names` has the parameter of each coordinate, `free` marks the unconstrained, and `evaluations` counts points."""
 
     def __init__(self, target: Target) -> None:
         self.target, self.dim, self.evaluations = target, target.dim, 0
         self.names = target.names if isinstance(target, Model) else ["x"] * target.dim
+        supports = {name: param.support for name, param in target.params.items()} if isinstance(target, Model) else {}
+        kinds = (elementwise(supports.get(name, constraints.real)) for name in self.names)
+        self.free = np.array([isinstance(kind, type(constraints.real)) for kind in kinds])
+        self.on_call: Callable[[], None] = lambda: None
         self._refusal = ""
 
-    def log_prob(self, x: np.ndarray) -> np.ndarray:
+    @functools.cached_property
+    def _chunk(self) -> int:
+        """A call costs a small model more than its points do, and a model with much data has little memory for them."""
+        with torch.enable_grad(), Operands() as seen, contextlib.suppress(ShifrError):
+            self.target.log_prob(torch.full((1, self.dim), 0.5, dtype=torch.float64, requires_grad=True))
+        return int(np.clip(_ENTRIES / (1 + sum(tensor.numel() for tensor in seen.tensors)), *_CHUNKS))
+
+    def raw_log_prob(self, x: np.ndarray) -> np.ndarray:
         self.evaluations += len(x)
         with torch.no_grad():
-            values = self._table(lambda rows: [arrays.to_numpy(self.target.log_prob(rows))], x, 1)
-        return np.nan_to_num(values[:, 0], nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
+            return self._table(lambda rows: [arrays.to_numpy(self.target.log_prob(rows))], x, 1)[:, 0]
+
+    def log_prob(self, x: np.ndarray) -> np.ndarray:
+        return np.nan_to_num(self.raw_log_prob(x), nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
 
     def raw(self, x: np.ndarray) -> Points:
         self.evaluations += len(x)
@@ -53,7 +72,8 @@ class LogDensity:
 
         One such point, say with a singular covariance, fails its whole batch. Halving the batch finds it.
         """
-        if len(x) <= _CHUNK:
+        if len(x) <= _CHUNKS[0] or len(x) <= self._chunk:
+            self.on_call()
             try:
                 return np.column_stack(columns(np.ascontiguousarray(x)))
             except EvaluationError as error:
@@ -72,10 +92,17 @@ class LogDensity:
         return ", ".join(dict.fromkeys(repr(self.names[k]) for k in np.flatnonzero(coordinates)))
 
     def starts(self, count: int, rng: np.random.Generator) -> Points:
-        """Points with a finite density: half of them within ±2, and the others up to a hundred times as far."""
+        """Points with a finite density. Half are within ±2, and the others from the prior, or else further out."""
         scales = np.concatenate([np.full(count // 2, 2.0), np.geomspace(3, 200, count - count // 2)])[:, None]
+        scales = np.where(self.free, scales, np.minimum(scales, 2 * np.log(scales) + 1))  # of a logarithm or a logit
+        prior = np.empty((0, self.dim))
+        if isinstance(self.target, Model):
+            prior = self.target.prior_draws(count // 2, int(rng.integers(2**31))).numpy()
+            prior = prior[np.isfinite(prior).all(1)]
         for attempt in range(12):
             x = scales * rng.uniform(-1, 1, (count, self.dim))
+            if not attempt:
+                x[count - len(prior) :] = prior
             found = self.raw(abs(x) if attempt % 2 else x)  # a parameter may be positive without saying so
             finite = np.isfinite(found.log_prob)
             good = finite & np.isfinite(found.score).all(1)

@@ -13,9 +13,8 @@ from shifr.errors import BudgetError, DivergenceError, StiffnessError
 from shifr.particles import Particles
 from shifr.solvers import methods
 from shifr.solvers.fitting.log_density import LogDensity
-from shifr.solvers.fitting.variational import Mode, balanced_noise, square_root
+from shifr.solvers.fitting.variational import Mode, balanced_noise, masses, pooled
 from shifr.solvers.integration.driver import solve
-from shifr.solvers.solution import Solution
 from shifr.solvers.steppers import names
 from shifr.solvers.steppers.base import Stepper
 from shifr.solvers.steppers.names import Solver
@@ -23,19 +22,6 @@ from shifr.targets.base import Density, Target
 
 _END, _BUDGET = 100.0, 1500
 _STILL = 0.01  # the change of whitened means and deviations, in a unit of time
-
-
-def masses(modes: list[Mode]) -> np.ndarray:
-    shares = np.exp([mode.bound - modes[0].bound for mode in modes])
-    return np.asarray(shares / shares.sum())
-
-
-def pooled(modes: list[Mode]) -> Mode:
-    """The scale within the modes. The distance between them does not belong in it."""
-    if len(modes) == 1:
-        return modes[0]
-    cov = sum(mass * mode.root @ mode.root.T for mass, mode in zip(masses(modes), modes, strict=True))
-    return Mode(modes[0].mean, square_root(np.asarray(cov)))
 
 
 class _Whitened(Target):
@@ -86,14 +72,14 @@ def plan(method: str, solver: Solver | None, target: Target, count: int) -> tupl
 
 def run(
     log_pi: LogDensity,
-    modes: list[Mode],
     method: str,
     solver: Solver | None,
     count: int,
     seed: int,
     rng: np.random.Generator,
-) -> tuple[Particles, Solution]:
-    """The particles in the model's coordinates, and the run. Its status is "stopped" if it settled."""
+    modes: list[Mode],
+) -> tuple[Particles, bool]:
+    """The particles in the model's coordinates, and whether they settled."""
     frame, shares = pooled(modes), 0.8 * masses(modes) + 0.2 / len(modes)
     homes = np.searchsorted(shares.cumsum(), (np.arange(count) + 0.5) / count)
     noise = 0.7 * balanced_noise(count + 1, log_pi.dim, rng)[:count]
@@ -110,4 +96,5 @@ def run(
     except (BudgetError, DivergenceError, StiffnessError) as error:
         solution = error.partial
     log_pi.evaluations += solution.stats.evaluations * count
-    return Particles(frame.mean + arrays.to_numpy(solution.final.x) @ frame.root.T, w=solution.final.w), solution
+    final = Particles(frame.mean + arrays.to_numpy(solution.final.x) @ frame.root.T, w=solution.final.w)
+    return final, solution.status == "stopped"

@@ -1,6 +1,7 @@
 """What a fit returns."""
 
-import warnings
+import functools
+import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -10,16 +11,17 @@ from torch import Tensor
 
 from shifr import checks
 from shifr.checks import Findings
-from shifr.errors import ArgumentError, ShifrWarning, import_extra
+from shifr.errors import ArgumentError
 from shifr.particles import Particles
-from shifr.solvers.fitting.importance import resample
+from shifr.solvers.fitting.importance import Evidence, resample
 from shifr.solvers.storage import archive
+from shifr.targets.model import Model
 
 if TYPE_CHECKING:
     import pandas
     from matplotlib.figure import Figure
 
-_PAIR_LIMIT = 12
+_PAIR_LIMIT, _PREDICTED = 12, 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +35,8 @@ class Posterior:
     values : dict of (M, *shape)
         The named parameters at those particles.
     diagnostics : dict
-        `settled`, `pareto_k`, `effective_draws`, `source`, `modes`, `evaluations`, `seconds` and the settings.
+        `settled`, `pareto_k`, `effective_draws`, `source`, `modes`, `log_evidence`, `log_evidence_error`,
+        `evaluations`, `seconds` and the settings.
     warnings : list of str
         Every reason to doubt the result.
     """
@@ -44,13 +47,24 @@ class Posterior:
     warnings: list[str]
     _pool: dict[str, Tensor]
     _weights: np.ndarray
+    _derived: tuple[str, ...] = ()
+    _model: Model | None = None
+
+    def __getstate__(self) -> dict[str, object]:
+        """As in a saved file, the model is left out. It may well be a lambda."""
+        return vars(self) | {"_model": None}
 
     @property
     def settled(self) -> bool:
         return bool(self.diagnostics["settled"])
 
-    def draws(self, n: int = 4000, seed: int = 0) -> dict[str, Tensor]:
-        """n equally weighted draws of each parameter, (n, *shape).
+    @property
+    def log_evidence(self) -> Evidence:
+        """The logarithm of the density's integral, as (value, error). NaN in a file from before it was computed."""
+        return Evidence(*(self.diagnostics.get(name, math.nan) for name in ("log_evidence", "log_evidence_error")))
+
+    def draws(self, n: int = 4000, seed: int = 0, derived: bool = True) -> dict[str, Tensor]:
+        """n equally weighted draws of each parameter, (n, *shape), and with `derived` of what is computed from them.
 
         They are resampled from a fixed pool, so many more than `diagnostics["effective_draws"]` add nothing.
         """
@@ -58,7 +72,20 @@ class Posterior:
         n, width = checks.integer("n", n), sum(values[0].numel() for values in self._pool.values())
         checks.memory(f"{n:,} draws", n * width, "Take fewer.")
         index = torch.from_numpy(resample(self._weights, n, rng))
-        return {name: values[index] for name, values in self._pool.items()}
+        return {name: values[index] for name, values in self._pool.items() if derived or name not in self._derived}
+
+    def predict(self, /, *args: object, **kwargs: object) -> dict[str, Tensor]:
+        """The sites of a Pyro model that is called with these arguments, for each of 2,000 draws.
+
+        Deterministic sites are computed again, and observed ones are drawn, whether or not they are given data.
+        """
+        if self._model is None:
+            raise ArgumentError(
+                "predict needs the Pyro model, which a Target or a loaded posterior does not have. Use "
+                "pyro.infer.Predictive(model, posterior.draws(derived=False))."
+            )
+        function = functools.partial(self._model.program.predict, args=args, kwargs=kwargs)
+        return self._model.replay(function, self.draws(_PREDICTED, derived=False), self.diagnostics["seed"])
 
     def _columns(self) -> dict[str, np.ndarray]:
         return {
@@ -85,6 +112,8 @@ class Posterior:
             f"Posterior from {len(self.particles)} particles, {'settled' if self.settled else 'NOT settled'}: "
             f"{found['effective_draws']:,.0f} effective draws from {found['source']}, Pareto k {found['pareto_k']:.2f}"
         )
+        if math.isfinite(self.log_evidence.value):
+            title += "\n{} mode(s), log evidence {:.3f} ± {:.2g}".format(found["modes"], *self.log_evidence)
         table = self.summary().to_string(float_format="{:.4g}".format, max_rows=30)
         return "\n".join([title, table, *(f"Warning: {text}" for text in self.warnings)])
 
@@ -104,17 +133,13 @@ class Posterior:
     def to_arviz(self, n: int = 4000, seed: int = 0) -> Any:
         """`draws` as one chain for ArviZ: an `InferenceData` before its version 1, and a `DataTree` since.
 
-        R-hat and ESS mean nothing for resampled draws. A name that ArviZ cannot hold is changed, with a warning.
+        For a Pyro model it has the observed data, the pointwise log likelihood and the posterior predictive too. For
+        any other, a derived quantity named "log_likelihood" goes to that group. R-hat and ESS mean nothing for
+        resampled draws. A name that ArviZ cannot hold is changed, with a warning.
         """
-        arviz, draws = import_extra("arviz", "bayes"), self.draws(n, seed)
-        names = _arviz_names(draws)
-        for name, new in names.items():
-            if new != name:
-                warnings.warn(f"ArviZ cannot hold the name {name!r}, so it is {new!r}.", ShifrWarning, stacklevel=2)
-        group = {names[name]: values.numpy()[None] for name, values in draws.items()}
-        if arviz.__version__.startswith("0."):
-            return arviz.from_dict(posterior=group)
-        return arviz.from_dict({"posterior": group}, sample_dims=["chain", "draw"])
+        from shifr.solvers.fitting.arviz_export import to_arviz
+
+        return to_arviz(self.draws(n, seed), self.draws(n, seed, False), self._model, self.diagnostics, seed)
 
     def save(self, path: archive.PathLike) -> None:
         """Write one .npz file, which `shifr.load` reads without the model."""
@@ -122,6 +147,7 @@ class Posterior:
         for k, name in enumerate(self._pool):
             contents |= {f"value{k}": self.values[name].numpy(), f"pool{k}": self._pool[name].numpy()}
         header = {"names": list(self._pool), "diagnostics": self.diagnostics, "warnings": self.warnings}
+        header["derived"] = self._derived
         archive.write(path, "posterior", header, contents)
 
     @classmethod
@@ -132,17 +158,5 @@ class Posterior:
             for kind in ("value", "pool")
         )
         particles = Particles.unchecked(x, torch.zeros_like(x), w)
-        return cls(particles, values, header["diagnostics"], header["warnings"], pool, arrays["weights"])
-
-
-def _arviz_names(draws: dict[str, Tensor]) -> dict[str, str]:
-    """A variable cannot share its name with a dimension, and in a tree or a netCDF file "/" separates groups."""
-    names: dict[str, str] = {}
-    taken = {"chain", "draw"}
-    for name in sorted(draws, key=len):  # a variable comes before any that is named like its dimensions
-        new = name.replace("/", "_")
-        while new in taken or (new != name and new in draws):
-            new += "_"
-        names[name] = new
-        taken |= {new, *(f"{new}_dim_{k}" for k in range(draws[name].ndim - 1))}
-    return names
+        derived = tuple(header.get("derived", ()))
+        return cls(particles, values, header["diagnostics"], header["warnings"], pool, arrays["weights"], derived)

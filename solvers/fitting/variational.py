@@ -1,6 +1,6 @@
-"""Where the mass is, and at what scale: a Gaussian for each separate mode.
+"""Where the mass of a mode is, and at what scale: a Gaussian for it.
 
-A mode can lie far from the bulk, as in hierarchical models. So it only starts a Gaussian variational fit, which
+A peak can lie far from the bulk, as in hierarchical models. So it only starts a Gaussian variational fit, which
 moves to where the mass is.
 """
 
@@ -8,16 +8,12 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from torch.distributions import constraints
+from scipy import special
 
 from shifr.errors import ArgumentError
-from shifr.solvers.fitting.bfgs import maximise
-from shifr.solvers.fitting.log_density import LogDensity, Points
-from shifr.targets.model import Model
-from shifr.targets.supports import elementwise
+from shifr.solvers.fitting import hmc
+from shifr.solvers.fitting.log_density import LogDensity
 
-_STARTS, _PROBES, _FITS = 32, 256, 8
-_NEGLIGIBLE = 12.0  # in log mass
 _UNBOUNDED = 1e15
 
 
@@ -30,7 +26,32 @@ class Mode(NamedTuple):
     converged: bool = False
 
     def whiten(self, x: np.ndarray) -> np.ndarray:
-        return np.asarray(np.linalg.solve(self.root, (x - self.mean).T).T)
+        return np.asarray((x - self.mean) @ np.linalg.inv(self.root).T)
+
+    def squares(self, x: np.ndarray) -> np.ndarray:
+        """Of the whitened distances from the mean."""
+        u = self.whiten(x)
+        return np.asarray(np.einsum("...k,...k", u, u))
+
+    def log_prob(self, x: np.ndarray) -> np.ndarray:
+        level = np.linalg.slogdet(self.root)[1] + len(self.mean) / 2 * math.log(2 * math.pi)
+        return np.asarray(-self.squares(x) / 2 - level)
+
+    def score(self, x: np.ndarray) -> np.ndarray:
+        return np.asarray(-self.whiten(x) @ np.linalg.inv(self.root))
+
+    def triangular(self) -> "Mode":
+        """The same, with Cholesky's root, which is alike for modes of like shape."""
+        upper = np.linalg.qr(self.root.T)[1]
+        return self._replace(root=upper.T * np.sign(upper.diagonal()))
+
+    @property
+    def cov(self) -> np.ndarray:
+        return np.asarray(self.root @ self.root.T)
+
+    @property
+    def deviations(self) -> np.ndarray:
+        return np.asarray(np.hypot.reduce(self.root, axis=1))
 
 
 def square_root(cov: np.ndarray) -> np.ndarray:
@@ -49,54 +70,42 @@ def balanced_noise(count: int, dim: int, rng: np.random.Generator) -> np.ndarray
     return np.concatenate([half, -half])
 
 
-def find(log_pi: LogDensity, rng: np.random.Generator) -> tuple[list[Mode], bool]:
-    """The modes that hold mass, the heaviest first, and whether high modes were left unexplored."""
-    dim, noise = log_pi.dim, balanced_noise(128, log_pi.dim, rng)
-    fits: list[Mode] = []
-    peaks: list[Mode] = []
-
-    def explore(starts: Points, cov: np.ndarray, calls: int) -> bool:
-        ends, covs = maximise(log_pi, starts, cov, calls)
-        for k in np.argsort(-ends.log_prob):
-            known = any(np.square(peak.whiten(ends.x[k])).sum() < 0.25 for peak in peaks)
-            level = ends.log_prob[k] + np.linalg.slogdet(square_root(covs[k]))[1] + dim / 2
-            if known or any(fit.converged and level < fit.bound - 4 * _NEGLIGIBLE for fit in fits):
-                continue
-            if len(fits) >= _FITS:
-                return all(fit.converged for fit in fits) and len(_distinct(fits)) > _FITS / 2
-            fits.append(_gaussian(log_pi, Mode(ends.x[k], square_root(covs[k])), noise))
-            peaks.extend([fits[-1], fits[-1]._replace(mean=ends.x[k])])
-        return False
-
-    crowded = explore(log_pi.starts(_STARTS, rng), np.eye(dim), 300 + 10 * dim)
-    if not any(fit.converged for fit in fits):
-        fits.append(_gaussian(log_pi, Mode(np.zeros(dim), np.eye(dim)), noise))
-    best = max(fits, key=lambda fit: fit.bound)
-    _require_proper(log_pi, best)
-    nearby = log_pi(_outlying_starts(log_pi, best, rng))
-    if np.isfinite(nearby.log_prob).any():
-        crowded |= explore(nearby.rows(np.isfinite(nearby.log_prob)), best.root @ best.root.T, 90)
-    modes = _distinct(fits)
-    _require_proper(log_pi, modes[0])
-    return modes, crowded
+def masses(modes: list[Mode]) -> np.ndarray:
+    shares = np.exp([mode.bound - modes[0].bound for mode in modes])
+    return np.asarray(shares / shares.sum())
 
 
-def _outlying_starts(log_pi: LogDensity, mode: Mode, rng: np.random.Generator) -> np.ndarray:
-    """Starts for other modes: at each of many distances, the point whose density the mode explains worst."""
-    scales = np.geomspace(2, 60, _STARTS)[:, None, None]
-    u = scales * rng.standard_normal((_STARTS, _PROBES, log_pi.dim))
-    x = mode.mean + u @ mode.root.T
-    excess = log_pi.log_prob(x.reshape(-1, log_pi.dim)).reshape(_STARTS, -1) + np.square(u).sum(2) / 2
-    return np.asarray(x[np.arange(_STARTS), excess.argmax(1)])
+def pooled(modes: list[Mode]) -> Mode:
+    """The scale within the modes. The distance between them does not belong in it."""
+    if len(modes) == 1:
+        return modes[0]
+    cov = sum(mass * mode.cov for mass, mode in zip(masses(modes), modes, strict=True))
+    return Mode(modes[0].mean, square_root(np.asarray(cov)))
 
 
-def _distinct(fits: list[Mode]) -> list[Mode]:
-    kept: list[Mode] = []
-    for fit in sorted(fits, key=lambda fit: -fit.bound):
-        alike = (max(np.square(a.whiten(b.mean)).sum() for a, b in ((fit, k), (k, fit))) < 1 for k in kept)
-        if not kept or (fit.converged and fit.bound > kept[0].bound - _NEGLIGIBLE and not any(alike)):
-            kept.append(fit)
-    return kept
+def fit(log_pi: LogDensity, peak: Mode, noise: np.ndarray, rng: np.random.Generator) -> Mode:
+    """The Gaussian that `peak` leads to."""
+    mode = _gaussian(log_pi, peak, noise)
+    if mode.converged or max(abs(mode.mean).max(), abs(mode.root).max()) > _UNBOUNDED:
+        return mode
+    centre = mode if math.isfinite(mode.bound) else peak
+    beside = centre.mean + 3 * noise @ mode.root.T
+    walled = np.isinf(log_pi.log_prob(beside)).mean() > 0.05 and np.isfinite(log_pi.log_prob(centre.mean[None])).all()
+    return _by_chains(log_pi, centre, noise, rng) if walled else mode
+
+
+def _by_chains(log_pi: LogDensity, mode: Mode, noise: np.ndarray, rng: np.random.Generator) -> Mode:
+    """Beside a wall, past which there is no density, every Gaussian has the bound −inf. So chains give the moments."""
+    chains = hmc.Chains(log_pi(np.tile(mode.mean, (len(noise), 1))))
+    for _ in range(12):
+        chains, path, _diverged = hmc.advance(log_pi, chains, mode.root, 4, rng, 6)
+        x, last = path[2:].reshape(-1, log_pi.dim), mode
+        mode = Mode(x.mean(0), square_root(np.atleast_2d(np.cov(x.T)) + 1e-4 * mode.cov))
+        if abs(np.log(np.linalg.svd(np.linalg.solve(last.root, mode.root))[1]).mean()) < 0.1 and chains.step > 0.1:
+            break
+    x = mode.mean + noise @ mode.root.T
+    mass = special.logsumexp(log_pi.log_prob(x) - mode.log_prob(x)) - math.log(len(x))
+    return mode._replace(bound=float(mass), converged=math.isfinite(mass))
 
 
 def _gaussian(log_pi: LogDensity, mode: Mode, noise: np.ndarray) -> Mode:
@@ -117,11 +126,11 @@ def _gaussian(log_pi: LogDensity, mode: Mode, noise: np.ndarray) -> Mode:
             mode, scores = measure(mode.mean, mode.root / 4)
             continue
         values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
-        if max(abs(pull).max(), abs(values - 1).max()) < 0.05:
-            return mode._replace(converged=True)
         precision = np.clip(values, 1 / 16, 1e4) ** rate
         shift = rate * vectors @ (pull @ vectors / np.maximum(np.maximum(precision, values), 1))
         turn = (vectors / np.sqrt(precision)) @ vectors.T
+        if max(abs(pull).max(), abs(values - 1).max()) < 0.05:
+            return Mode(mode.mean + mode.root @ shift, mode.root @ turn, mode.bound, True)
         trial, trial_scores = measure(mode.mean + mode.root @ shift, mode.root @ turn)
         if trial.bound > mode.bound:
             mode, scores, rate = trial, trial_scores, min(1.0, 1.5 * rate)
@@ -130,18 +139,15 @@ def _gaussian(log_pi: LogDensity, mode: Mode, noise: np.ndarray) -> Mode:
     return mode
 
 
-def _require_proper(log_pi: LogDensity, mode: Mode) -> None:
+def require_proper(log_pi: LogDensity, mode: Mode) -> None:
     if abs(mode.mean).max() < _UNBOUNDED and not math.isfinite(mode.bound):
         raise ArgumentError(
             "The log density is NaN or infinite right beside its highest points. It may be improper, or a "
             "constrained parameter may lack its support."
         )
-    deviations = np.hypot.reduce(mode.root, axis=1)
-    params = log_pi.target.params if isinstance(log_pi.target, Model) else {}
-    supports = [params[name].support if name in params else constraints.real for name in log_pi.names]
-    free = np.array([isinstance(elementwise(support), type(constraints.real)) for support in supports])
+    deviations = mode.deviations
     # A constrained parameter is a logarithm or a logit, whose value overflows long before.
-    unbounded = ~(np.maximum(deviations, abs(mode.mean)) < np.where(free, _UNBOUNDED, 100.0))
+    unbounded = ~(np.maximum(deviations, abs(mode.mean)) < np.where(log_pi.free, _UNBOUNDED, 100.0))
     if not unbounded.any():
         vectors, values, _ = np.linalg.svd(mode.root / deviations[:, None])
         unbounded = (abs(vectors[:, -1]) > 0.1) & (values[-1] < 1e-7)
