@@ -5,6 +5,7 @@ and wrong. So while a model runs, an attribute hook on `Distribution` hides the 
 each `log_prob`. No flag is set, other threads see no change, and the hook goes when the last model returns.
 """
 
+import copy
 import functools
 import threading
 from collections.abc import Callable
@@ -13,7 +14,7 @@ from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, constraints, transform_to
+from torch.distributions import Distribution, Gamma, HalfCauchy, constraints, transform_to
 
 #: Stands for log 0 within a model. It is finite, so that a mask's 0 removes it; a mixture ignores it as it should.
 LOG_ZERO = -1e30
@@ -24,6 +25,8 @@ _COMPOSITES = {
     *("Independent", "MixtureSameFamily", "MaskedMixture"),
     *("MaskedDistribution", "ExpandedDistribution", "ZeroInflatedDistribution"),
 }
+#: These round a value to their parameters' dtype, so that Gamma(0.01, 0.01) would end at float32's 1e-38.
+_ROUNDING = (Gamma, HalfCauchy)
 #: A breach of these gives NaN or a failed factorisation without our help.
 _SELF_EVIDENT = (type(constraints.real), type(constraints.positive_definite), type(constraints.dependent))
 
@@ -67,6 +70,8 @@ class Guard:
 
     def log_prob(self, distribution: Distribution, unguarded: Callable[..., Tensor], value: Any, **options: Any) -> Any:
         """`LOG_ZERO` for a value outside the support, and NaN for a parameter outside its range."""
+        if isinstance(distribution, _ROUNDING) and getattr(value, "dtype", None) == torch.float64:
+            unguarded = functools.partial(type(distribution).log_prob, _in_float64(distribution))
         support = _support(distribution)
         valid = (
             None
@@ -87,6 +92,14 @@ class Guard:
             self.crossed.append((distribution, value))
         proper = _proper_parameters(distribution)
         return terms if proper is None else torch.where(proper, terms, torch.nan)
+
+
+def _in_float64(part: Any) -> Any:
+    if not isinstance(part, Distribution):
+        return part.double() if torch.is_tensor(part) and part.is_floating_point() else part
+    wide = copy.copy(part)
+    vars(wide).update({name: _in_float64(inner) for name, inner in vars(part).items()})
+    return wide
 
 
 def _needs_no_check(support: constraints.Constraint, value: object) -> bool:

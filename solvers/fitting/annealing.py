@@ -6,22 +6,21 @@ tempered density as it is.
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from shifr.solvers.fitting import hmc
-from shifr.solvers.fitting.importance import Evidence, nearest_mode, resample
+from shifr.solvers.fitting.importance import Evidence, resample
 from shifr.solvers.fitting.log_density import LogDensity, Points
-from shifr.solvers.fitting.variational import Mode, masses, pooled, square_root
+from shifr.solvers.fitting.moves import Density, exchange, leap
+from shifr.solvers.fitting.variational import Mode, pooled, square_root
 
 #: Parts of the population that share the schedule and the step size, and no particles.
 ISLANDS = 4
 _EFFECTIVE = 0.8  # the share of the weights that each rise of β keeps
 _MOST_STAGES, _LEAPS, _LAST_ROUNDS = 300, 5, 4
-Density = Callable[[np.ndarray], Points]
 
 
 class Population(NamedTuple):
@@ -58,7 +57,7 @@ def anneal(log_pi: LogDensity, base: Mode, modes: list[Mode], count: int, rng: n
         for _ in range(2 * _LAST_ROUNDS if beta == 1 else 1):
             chains = _moved(density, chains, root, rng)
             if beta == 1:
-                chains = chains._replace(points=_exchange(log_pi, chains.points, modes, rng))
+                chains = chains._replace(points=exchange(log_pi, chains.points, modes, rng))
             path.append(chains.points.x)
         x, step = chains.points.x, chains.step
     level = float(special.logsumexp(levels) - math.log(ISLANDS))
@@ -100,34 +99,7 @@ def _root(base: Mode, within: Mode, beta: float) -> np.ndarray:
 
 def _moved(density: Density, chains: hmc.Chains, root: np.ndarray, rng: np.random.Generator) -> hmc.Chains:
     """Hamiltonian moves within the modes, and leaps between them."""
-    points, step = hmc.advance(density, chains, root, 2, rng, _LEAPS)[0]
+    chains = hmc.advance(density, chains, root, 2, rng, _LEAPS)[0]
     for whole in (True, False, False, False):
-        points = _leap(density, points, whole, rng)
-    return hmc.Chains(points, step)
-
-
-def _leap(density: Density, here: Points, whole: bool, rng: np.random.Generator) -> Points:
-    """Differential evolution: add the difference of two others of the island, or one coordinate of that.
-
-    The difference of two modes leads from one to the other, and in a product of wells so does each of its coordinates.
-    """
-    (count, dim), size = here.x.shape, len(here.x) // ISLANDS
-    own = np.arange(count)
-    a, b = (own - own % size + (own + rng.integers(1, size, count)) % size for _ in range(2))
-    chosen = whole | (np.arange(dim) == rng.integers(dim, size=(count, 1)))
-    there = density(here.x + chosen * (here.x[a] - here.x[b]))
-    return there.where(here.log_prob - there.log_prob < rng.standard_exponential(count), here)
-
-
-def _exchange(log_pi: LogDensity, here: Points, modes: list[Mode], rng: np.random.Generator) -> Points:
-    """To the same place in another mode. That works in any dimension, and refills a narrow mode that cooling lost."""
-    shares, frames = masses(modes), [mode.triangular() for mode in modes]
-    homes, goals = nearest_mode(modes, here.x), rng.choice(len(modes), len(here.x), p=shares)
-    x = np.empty_like(here.x)
-    for k, frame in enumerate(frames):
-        x[homes == k] = frame.whiten(here.x[homes == k])
-    for k, frame in enumerate(frames):
-        x[goals == k] = frame.mean + x[goals == k] @ frame.root.T
-    there, levels = log_pi(x), np.log(shares) - [np.linalg.slogdet(frame.root)[1] for frame in frames]
-    loss = (here.log_prob - levels[homes]) - (there.log_prob - levels[goals])
-    return there.where((nearest_mode(modes, x) == goals) & (loss < rng.standard_exponential(len(x))), here)
+        chains = chains._replace(points=leap(density, chains.points, whole, rng, ISLANDS))
+    return chains

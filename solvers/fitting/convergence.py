@@ -9,11 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from shifr.solvers.fitting import hmc
-from shifr.solvers.fitting.importance import Sample, resample
+from shifr.solvers.fitting.importance import Sample, nearest_mode, resample
 from shifr.solvers.fitting.log_density import LogDensity
-from shifr.solvers.fitting.variational import Mode, square_root
+from shifr.solvers.fitting.moves import exchange, leap
+from shifr.solvers.fitting.variational import Mode, pooled, square_root
 
-_ROUNDS = (8, 16, 32, 64)  # moves
+_FIRST_MOVES = 8
+#: The moves of each round, and the correlation with its start that it may keep. Below one half, the error that is
+#: left is less than the round's change.
+_ROUNDS = {16: 0.2, 32: 0.3, 64: 0.5}
 _DIVERGED = 0.005  # of the moves
 
 
@@ -36,34 +40,83 @@ def _differ(a: np.ndarray, b: np.ndarray, chains: int) -> np.ndarray:
     return np.asarray(~(abs(a - b) < max(1, np.sqrt(512 / chains)) * np.array([[0.13], [0.1]]) * b[1]).all(0))
 
 
-def verify(log_pi: LogDensity, mode: Mode, sample: Sample, count: int, rng: np.random.Generator) -> Draws:
+def verify(log_pi: LogDensity, modes: list[Mode], sample: Sample, count: int, rng: np.random.Generator) -> Draws:
     """Keep the draws if their weights are sound and `count` chains agree. Otherwise run the chains until they mix."""
-    x, weights, sound = sample.x, sample.weights, sample.is_sound
-    starts = log_pi(x[resample(weights if sound else np.minimum(weights, len(x) ** -0.5), count, rng)])
-    chains, root = hmc.Chains(starts), mode.root
-    before, doubts = _moments(x, weights), []
-    for moves in _ROUNDS:
-        start = chains.points.x - chains.points.x.mean(0)
-        chains, path, diverged = hmc.advance(log_pi, chains, root, moves, rng)
-        draws = path[moves // 2 :].reshape(-1, log_pi.dim)
-        moving = _differ(before, _moments(draws), count)
-        if moves == _ROUNDS[0] and sound and not moving.any() and diverged < _DIVERGED:
-            return Draws(x, weights, "importance", [])
-        end = path[-1] - path[-1].mean(0)
-        stuck = abs((start * end).mean(0)) > max(0.2, 4.5 / count**0.5) * start.std(0) * end.std(0)
-        if moves > _ROUNDS[0] and not (moving | stuck).any():
-            break
-        before = _moments(draws)
+    x, weights = sample.x, sample.weights
+    starts = x[resample(weights if sample.is_sound else np.minimum(weights, len(x) ** -0.5), count, rng)]
+    chains, path, diverged = hmc.advance(log_pi, _started(log_pi, starts), pooled(modes).root, _FIRST_MOVES, rng)
+    moved = _moments(path[_FIRST_MOVES // 2 :].reshape(-1, log_pi.dim))
+    if sample.is_sound and diverged < _DIVERGED and not _differ(_moments(x, weights), moved, count).any():
+        return Draws(x, weights, "importance", [])
+    return mix(log_pi, modes, chains.points.x, rng)
+
+
+def mix(log_pi: LogDensity, modes: list[Mode], x: np.ndarray, rng: np.random.Generator) -> Draws:
+    """Run a chain from each row of x, in longer and longer rounds, until a round forgets its start."""
+    chains, root, count, doubts = _started(log_pi, x), pooled(modes).root, len(x), []
+    for moves, memory in _ROUNDS.items():
+        start = chains.points.x
         if count > 5 * log_pi.dim:
-            root = square_root(0.9 * end.T @ end / count + 0.1 * root @ root.T)
-    else:
+            root = square_root(0.9 * _scatter_within(modes, start) + 0.1 * root @ root.T)
+        chains, path, diverged = _round(log_pi, modes, chains, root, moves, rng)
+        late = np.concatenate(path[moves // 2 :])
+        unmixed = _differ(_moments(start), _moments(late), count) | _remembers(start, chains.points.x, memory)
+        if not unmixed.any():
+            break
+    draws, narrow = late if unmixed.any() else np.concatenate(path), diverged >= _DIVERGED
+    if unmixed.any():
         doubts.append(
-            f"The draws of {log_pi.parameters_of(moving | stuck)} did not converge (Pareto k = {sample.pareto_k:.2f}): "
-            "the posterior may be improper, heavy-tailed or strongly curved. Do not trust them."
+            f"The draws of {log_pi.parameters_of(unmixed)} did not converge: the posterior may be improper, "
+            "heavy-tailed or strongly curved. Do not trust them."
         )
-    if diverged >= _DIVERGED:
+    elif narrow:  # shorter steps show whether the divergences hide mass
+        step = chains.step / 3
+        _, path, diverged = _round(log_pi, modes, chains._replace(step=step, longest=step), root, 32, rng)
+        narrow = diverged >= _DIVERGED / 2 or _goes_further(np.concatenate(path[16:]), draws)
+        draws = np.concatenate(path[8:])
+    if narrow:
         doubts.append(
-            f"The posterior has a narrow part, such as a funnel, that the draws may miss ({diverged:.1%} of the "
-            "moves there diverged). Try a non-centred form of the model, or NUTS."
+            "The posterior has a narrow part, such as a funnel, where moves diverge and the draws may miss mass. Try "
+            "a non-centred form of the model, or NUTS."
         )
     return Draws(draws, np.full(len(draws), 1 / len(draws)), "chains", doubts)
+
+
+def _goes_further(new: np.ndarray, old: np.ndarray) -> bool:
+    """Whether the outer hundredth of any coordinate has nearly doubled."""
+    low, high = np.quantile(old, [0.01, 0.99], axis=0)
+    return bool(max((new < low).mean(0).max(), (new > high).mean(0).max()) > 0.018)
+
+
+def _started(log_pi: LogDensity, x: np.ndarray) -> hmc.Chains:
+    """A chain without a density or a gradient would accept any move, so another's start stands in for its own."""
+    points = log_pi(x)
+    good = np.flatnonzero(np.isfinite(points.log_prob))
+    return hmc.Chains(points.rows(np.resize(good, len(x))) if len(good) else points)
+
+
+def _round(
+    log_pi: LogDensity, modes: list[Mode], chains: hmc.Chains, root: np.ndarray, moves: int, rng: np.random.Generator
+) -> tuple[hmc.Chains, np.ndarray, float]:
+    """As `hmc.advance`, with a leap after each move, and an exchange if there are several modes."""
+    path, diverged = [], []
+    for _ in range(moves):
+        chains, _path, share = hmc.advance(log_pi, chains, root, 1, rng)
+        points = leap(log_pi, chains.points, False, rng)
+        chains = chains._replace(points=exchange(log_pi, points, modes, rng) if len(modes) > 1 else points)
+        path.append(chains.points.x)
+        diverged.append(share)
+    return chains, np.array(path), float(np.mean(diverged[moves // 2 :]))
+
+
+def _scatter_within(modes: list[Mode], x: np.ndarray) -> np.ndarray:
+    homes, offsets = nearest_mode(modes, x), x.copy()
+    for home in np.unique(homes):
+        offsets[homes == home] -= x[homes == home].mean(0)
+    return np.asarray(offsets.T @ offsets / len(x))
+
+
+def _remembers(start: np.ndarray, end: np.ndarray, most: float) -> np.ndarray:
+    """The coordinates in which the chains' ends are correlated with their starts."""
+    covariance = ((start - start.mean(0)) * (end - end.mean(0))).mean(0)
+    return np.asarray(abs(covariance) > max(most, 4.5 / len(start) ** 0.5) * start.std(0) * end.std(0))

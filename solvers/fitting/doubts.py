@@ -24,7 +24,8 @@ def of_draws(
             "they are not from the posterior. Do not trust the tails."
         )
     moves = 0.05 * rng.standard_normal(x.shape) @ pooled(modes).root.T
-    failed = ~(log_pi.raw_log_prob(x + moves) < np.inf)
+    beside = log_pi.raw(x + moves)
+    failed = (beside.log_prob != -np.inf) & ~np.isfinite(beside.log_prob + beside.score.sum(1))
     if failed.mean() > 0.004:
         offsets = abs((x + moves)[failed].mean(0) - x.mean(0)) / x.std(0)
         doubts.append(

@@ -12,10 +12,11 @@ _ACCEPTANCE = 0.88
 
 
 class Chains(NamedTuple):
-    """Where the chains stand, and the step size that has been tuned so far."""
+    """Where the chains stand, the step size that has been tuned so far, and the most that it may grow to."""
 
     points: Points
     step: float = 0.5
+    longest: float = 1.0
 
 
 def advance(
@@ -31,7 +32,7 @@ def advance(
     `root` is a root of the target's covariance, roughly. The step follows the acceptance rate over all chains,
     which no single chain can sway.
     """
-    (here, step), path, diverged = chains, [], []
+    (here, step, longest), path, diverged = chains, [], []
     for _ in range(moves):
         # Some short steps among the long ones let a chain into narrow places.
         sizes = step * np.exp(0.3 - rng.exponential(0.5, (len(here.x), 1)))
@@ -47,5 +48,5 @@ def advance(
         path.append(here.x)
         diverged.append((inside & ~(error < 100)).mean())
         rate = accepted[inside].mean() - min(0.3, 10 * diverged[-1]) if inside.mean() > 0.3 else 0.5
-        step = min(1.0, step * math.exp(1.5 * (rate - _ACCEPTANCE)))
-    return Chains(here, step), np.array(path), float(np.mean(diverged[moves // 2 :]))
+        step = min(longest, step * math.exp(1.5 * (rate - _ACCEPTANCE)))
+    return Chains(here, step, longest), np.array(path), float(np.mean(diverged[moves // 2 :]))

@@ -123,9 +123,9 @@ class Sample:
 
     @property
     def is_sound(self) -> bool:
-        """Where a quarter of the draws are effective, no tail among the weights can matter."""
-        effective = 1 / np.square(self.weights).sum()
-        return bool(effective > len(self.x) / 4 or (self.pareto_k < 0.7 and effective > min(_ENOUGH, len(self.x) / 10)))
+        """Where no weight is ten times the mean, there is no tail for Pareto's k to tell of."""
+        effective, even = 1 / np.square(self.weights).sum(), self.weights.max() * len(self.x) < 10
+        return bool((even or self.pareto_k < 0.7) and effective > min(_ENOUGH, len(self.x) / 10))
 
     @property
     def evidence(self) -> Evidence:

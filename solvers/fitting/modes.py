@@ -16,23 +16,17 @@ _MOST_ENTRIES = 2e7  # of the inverse Hessians of one batch of climbs
 
 
 class Search:
-    """It starts with a first look, which is all that one mode needs. `survey` goes on from there.
-
-    Attributes
-    ----------
-    crowded : bool
-        Whether high peaks were left without a fit.
-    """
+    """It starts with a first look, which is all that one mode needs. `survey` goes on from there."""
 
     def __init__(self, log_pi: LogDensity, rng: np.random.Generator) -> None:
         self._log_pi, self._rng, dim = log_pi, rng, log_pi.dim
-        self._noise, self._limit, self.crowded = balanced_noise(128, dim, rng), _FIRST_FITS, False
+        self._noise, self._limit, self._spent = balanced_noise(128, dim, rng), _FIRST_FITS, False
         self._fits: list[Mode] = []
         self._distinct: list[Mode] = []
         self._peaks: list[Mode] = []
         self._climb(log_pi.starts(_STARTS, rng).x, np.eye(dim), 300 + 10 * dim)
         if not any(fit.converged for fit in self._fits):
-            self._add(variational.fit(log_pi, Mode(np.zeros(dim), np.eye(dim)), self._noise, rng))
+            self._add(variational.fit(log_pi, Mode(np.zeros(dim), np.eye(dim)), self._noise, rng, []))
         best = self.modes[0]
         variational.require_proper(log_pi, best)
         frames = [best._replace(root=scale * best.root) for scale in np.geomspace(2, 60, _STARTS)]
@@ -41,14 +35,19 @@ class Search:
 
     @property
     def modes(self) -> list[Mode]:
-        """Those that hold mass, the heaviest first."""
+        """Those that hold mass, the heaviest first. A light fit that did not converge is as a rule a funnel's neck."""
         best, *others = self._distinct
-        return [best, *(fit for fit in others if fit.bound > best.bound - _NEGLIGIBLE)]
+        return [best, *(fit for fit in others if best.bound - fit.bound < _NEGLIGIBLE / (1 if fit.converged else 2))]
 
     @property
     def is_multimodal(self) -> bool:
         """Two modes hold mass, or there are enough lesser ones to suspect a higher one."""
         return len(self.modes) > 1 or sum(fit.converged for fit in self._distinct) > 3
+
+    @property
+    def crowded(self) -> bool:
+        """The fits ran out on distinct modes. In a funnel they run out too, on peaks that all lead to the same few."""
+        return self._spent and len(self._distinct) > self._limit / 2
 
     def _add(self, fit: Mode) -> None:
         """Of fits that are alike, the best stays."""
@@ -60,7 +59,7 @@ class Search:
 
     def survey(self) -> float:
         """Climb from among and around the modes until that finds no more. Returns the mass of the last finds."""
-        self._limit, self.crowded, dim = _MOST_FITS, False, self._log_pi.dim
+        self._limit, self._spent, dim = _MOST_FITS, False, self._log_pi.dim
         climbs = int(np.clip(_MOST_ENTRIES / dim**2, 32, 256 if self._log_pi.target.vectorised else 32)) // 2
         # The narrower of two modes draws a share of the starts that falls exponentially with the dimension.
         probes = round(2 ** min(11.0, 2 + dim / 2)) if self._log_pi.target.vectorised else 16
@@ -68,17 +67,17 @@ class Search:
             modes, frames = self.modes, self._frames(climbs)
             starts = [self._outliers(frames, modes, probes), self._outliers(frames, modes, 1)]
             added = self.climb_from(np.concatenate(starts))
-            if self.crowded or added < 0.002:
+            if self._spent or added < 0.002:
                 break
         return added
 
     def climb_from(self, x: np.ndarray) -> float:
         """Returns the share of the mass that is in the modes found."""
         before = self.modes
-        if not self.crowded:
+        if not self._spent:
             self._climb(x, pooled(before).cov, 60 + 3 * self._log_pi.dim)
         modes = self.modes
-        return float(masses(modes) @ [all(old.squares(mode.mean) > 1 for old in before) for mode in modes])
+        return float(masses(modes) @ [not any(old.overlaps(mode) for old in before) for mode in modes])
 
     def _spread(self) -> tuple[Mode, Mode]:
         """Around the modes: in the shape of a single one, and with their own scatter added to that."""
@@ -130,9 +129,9 @@ class Search:
             if any(fit.converged and level < fit.bound - 4 * _NEGLIGIBLE for fit in self._fits):
                 continue
             if len(self._fits) >= self._limit:
-                self.crowded = True
+                self._spent = True
                 return
-            self._add(fit := variational.fit(log_pi, peak, self._noise, self._rng))
+            self._add(fit := variational.fit(log_pi, peak, self._noise, self._rng, self._distinct))
             self._peaks += [fit, fit._replace(mean=peak.mean)]
             known |= (fit.squares(ends.x) < 1) | (self._peaks[-1].squares(ends.x) < 1)
 
@@ -140,5 +139,5 @@ class Search:
 def _are_alike(a: Mode, b: Mode) -> bool:
     """The lesser is a mode of its own if it converged elsewhere, or lies well apart."""
     lesser, distances = min(a, b, key=lambda mode: mode.bound), (a.squares(b.mean), b.squares(a.mean))
-    apart = max(distances) > 1 if lesser.converged else min(distances) > 16 + 2 * len(a.mean)
+    apart = not a.overlaps(b) if lesser.converged else min(distances) > 16 + 2 * len(a.mean)
     return not (apart and math.isfinite(lesser.bound))

@@ -71,9 +71,13 @@ def run(
     begin("checking draws")
     evidence = sample.evidence
     if population is None:
-        draws = convergence.verify(log_pi, modes[0], sample, sizes.chains, rng)
+        draws = convergence.verify(log_pi, modes, sample, sizes.chains, rng)
     elif sample.is_sound and sample.unseen(log_pi, population.x) <= _UNSEEN:
         draws = Draws(sample.x, sample.weights, "importance", [])
+    elif not search.crowded:
+        draws = convergence.mix(
+            log_pi, modes, np.resize(rng.permutation(population.x), (sizes.chains, log_pi.dim)), rng
+        )
     else:
         population = population if len(population.x) == sizes.population else anneal(sizes.population)
         x, own = population.path.reshape(-1, log_pi.dim), doubts.of_population(log_pi, population, search.envelope)

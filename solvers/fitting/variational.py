@@ -33,6 +33,10 @@ class Mode(NamedTuple):
         u = self.whiten(x)
         return np.asarray(np.einsum("...k,...k", u, u))
 
+    def overlaps(self, other: "Mode") -> bool:
+        """Each has the other's mean within three deviations."""
+        return bool(self.squares(other.mean) < 9 and other.squares(self.mean) < 9)
+
     def log_prob(self, x: np.ndarray) -> np.ndarray:
         level = np.linalg.slogdet(self.root)[1] + len(self.mean) / 2 * math.log(2 * math.pi)
         return np.asarray(-self.squares(x) / 2 - level)
@@ -83,15 +87,17 @@ def pooled(modes: list[Mode]) -> Mode:
     return Mode(modes[0].mean, square_root(np.asarray(cov)))
 
 
-def fit(log_pi: LogDensity, peak: Mode, noise: np.ndarray, rng: np.random.Generator) -> Mode:
-    """The Gaussian that `peak` leads to."""
-    mode = _gaussian(log_pi, peak, noise)
-    if mode.converged or max(abs(mode.mean).max(), abs(mode.root).max()) > _UNBOUNDED:
+def fit(log_pi: LogDensity, peak: Mode, noise: np.ndarray, rng: np.random.Generator, known: list[Mode]) -> Mode:
+    """The Gaussian that `peak` leads to. The ascent is given up where it meets a better one that is `known`."""
+    mode = _gaussian(log_pi, peak, noise, known)
+    if mode.converged or _repeats(mode, known) or max(abs(mode.mean).max(), abs(mode.root).max()) > _UNBOUNDED:
         return mode
-    centre = mode if math.isfinite(mode.bound) else peak
-    beside = centre.mean + 3 * noise @ mode.root.T
-    walled = np.isinf(log_pi.log_prob(beside)).mean() > 0.05 and np.isfinite(log_pi.log_prob(centre.mean[None])).all()
-    return _by_chains(log_pi, centre, noise, rng) if walled else mode
+    centre = (mode if math.isfinite(mode.bound) else peak).mean
+    # A Gaussian whose peak is on a wall shrinks to nothing, and then the peak's own scale is the better one.
+    wide = Mode(centre, max(mode.root, peak.root, key=lambda root: np.linalg.slogdet(root)[1]))
+    beside = centre + 3 * noise @ wide.root.T
+    walled = np.isinf(log_pi.log_prob(beside)).mean() > 0.05 and np.isfinite(log_pi.log_prob(centre[None])).all()
+    return _by_chains(log_pi, wide, noise, rng) if walled else mode
 
 
 def _by_chains(log_pi: LogDensity, mode: Mode, noise: np.ndarray, rng: np.random.Generator) -> Mode:
@@ -108,7 +114,11 @@ def _by_chains(log_pi: LogDensity, mode: Mode, noise: np.ndarray, rng: np.random
     return mode._replace(bound=float(mass), converged=math.isfinite(mass))
 
 
-def _gaussian(log_pi: LogDensity, mode: Mode, noise: np.ndarray) -> Mode:
+def _repeats(mode: Mode, known: list[Mode]) -> bool:
+    return any(other.converged and -math.inf < mode.bound < other.bound and other.overlaps(mode) for other in known)
+
+
+def _gaussian(log_pi: LogDensity, mode: Mode, noise: np.ndarray, known: list[Mode]) -> Mode:
     """Natural-gradient ascent of the bound. At its top, E[s] = 0 and E[(x − m) sᵀ] = −I."""
 
     def measure(mean: np.ndarray, root: np.ndarray) -> tuple[Mode, np.ndarray]:
@@ -119,7 +129,7 @@ def _gaussian(log_pi: LogDensity, mode: Mode, noise: np.ndarray) -> Mode:
     mode, scores = measure(mode.mean, mode.root)
     rate = 1.0
     for _ in range(100):
-        if max(abs(mode.mean).max(), abs(mode.root).max()) > _UNBOUNDED or rate < 1e-4:
+        if max(abs(mode.mean).max(), abs(mode.root).max()) > _UNBOUNDED or rate < 1e-4 or _repeats(mode, known):
             break
         pull, hessian = scores.mean(0), -scores.T @ noise / len(noise)
         if not (math.isfinite(mode.bound) and np.isfinite(hessian).all()):
@@ -147,7 +157,7 @@ def require_proper(log_pi: LogDensity, mode: Mode) -> None:
         )
     deviations = mode.deviations
     # A constrained parameter is a logarithm or a logit, whose value overflows long before.
-    unbounded = ~(np.maximum(deviations, abs(mode.mean)) < np.where(log_pi.free, _UNBOUNDED, 100.0))
+    unbounded = ~(np.maximum(deviations, abs(mode.mean)) < np.where(log_pi.free, _UNBOUNDED, 300.0))
     if not unbounded.any():
         vectors, values, _ = np.linalg.svd(mode.root / deviations[:, None])
         unbounded = (abs(vectors[:, -1]) > 0.1) & (values[-1] < 1e-7)
