@@ -61,7 +61,8 @@ def anneal(log_pi: LogDensity, base: Mode, modes: list[Mode], count: int, rng: n
             path.append(chains.points.x)
         x, step = chains.points.x, chains.step
     level = float(special.logsumexp(levels) - math.log(ISLANDS))
-    error = max(math.sqrt(variance), float(levels.std(ddof=1)) / math.sqrt(ISLANDS))
+    # The variance is that of independent particles. Against closed forms, ours scatter twice as widely.
+    error = max(2 * math.sqrt(variance), float(levels.std(ddof=1)) / math.sqrt(ISLANDS))
     return Population(np.reshape(path[_LAST_ROUNDS:], (-1, ISLANDS, size, dim)), Evidence(level, error), stages, cooled)
 
 
@@ -99,7 +100,7 @@ def _root(base: Mode, within: Mode, beta: float) -> np.ndarray:
 
 def _moved(density: Density, chains: hmc.Chains, root: np.ndarray, rng: np.random.Generator) -> hmc.Chains:
     """Hamiltonian moves within the modes, and leaps between them."""
-    chains = hmc.advance(density, chains, root, 2, rng, _LEAPS)[0]
+    chains = hmc.advance(density, chains, root, 2, rng, _LEAPS).chains
     for whole in (True, False, False, False):
         chains = chains._replace(points=leap(density, chains.points, whole, rng, ISLANDS))
     return chains

@@ -17,8 +17,10 @@ from shifr.solvers.fitting.variational import Mode, pooled, square_root
 _FIRST_MOVES = 8
 #: The moves of each round, and the correlation with its start that it may keep. Below one half, the error that is
 #: left is less than the round's change.
-_ROUNDS = {16: 0.2, 32: 0.3, 64: 0.5}
+_ROUNDS = {16: 0.2, 32: 0.3, 64: 0.5, 128: 0.5}
 _DIVERGED = 0.005  # of the moves
+_PRECISION = 0.015  # the standard error of a deviation
+_STUCK = 0.5  # of the moves from the outer hundredth of a coordinate
 
 
 class Draws(NamedTuple):
@@ -44,48 +46,52 @@ def verify(log_pi: LogDensity, modes: list[Mode], sample: Sample, count: int, rn
     """Keep the draws if their weights are sound and `count` chains agree. Otherwise run the chains until they mix."""
     x, weights = sample.x, sample.weights
     starts = x[resample(weights if sample.is_sound else np.minimum(weights, len(x) ** -0.5), count, rng)]
-    chains, path, diverged = hmc.advance(log_pi, _started(log_pi, starts), pooled(modes).root, _FIRST_MOVES, rng)
-    moved = _moments(path[_FIRST_MOVES // 2 :].reshape(-1, log_pi.dim))
-    if sample.is_sound and diverged < _DIVERGED and not _differ(_moments(x, weights), moved, count).any():
+    run = hmc.advance(log_pi, _started(log_pi, starts), pooled(modes).root, _FIRST_MOVES, rng)
+    moved = _moments(np.concatenate(run.path[_FIRST_MOVES // 2 :]))
+    if sample.is_sound and run.diverged < _DIVERGED and not _differ(_moments(x, weights), moved, count).any():
         return Draws(x, weights, "importance", [])
-    return mix(log_pi, modes, chains.points.x, rng)
+    return mix(log_pi, modes, run.chains.points.x, rng)
 
 
 def mix(log_pi: LogDensity, modes: list[Mode], x: np.ndarray, rng: np.random.Generator) -> Draws:
-    """Run a chain from each row of x, in longer and longer rounds, until a round forgets its start."""
+    """Run a chain from each row of x, in longer and longer rounds, until a round forgets its start and is precise."""
     chains, root, count, doubts = _started(log_pi, x), pooled(modes).root, len(x), []
     for moves, memory in _ROUNDS.items():
         start = chains.points.x
         if count > 5 * log_pi.dim:
             root = square_root(0.9 * _scatter_within(modes, start) + 0.1 * root @ root.T)
-        chains, path, diverged = _round(log_pi, modes, chains, root, moves, rng)
-        late = np.concatenate(path[moves // 2 :])
-        unmixed = _differ(_moments(start), _moments(late), count) | _remembers(start, chains.points.x, memory)
-        if not unmixed.any():
+        chains, path, stuck = _round(log_pi, modes, chains, root, moves, rng)
+        early, late = (_moments(np.concatenate(part)) for part in (path[: moves // 8], path[moves // 2 :]))
+        unmixed = _differ(early, late, count) | _remembers(start, chains.points.x, memory)
+        if moves >= 64 if unmixed.any() else deviation_errors(path).max() < _PRECISION * max(1, np.sqrt(512 / count)):
             break
-    draws, narrow = late if unmixed.any() else np.concatenate(path), diverged >= _DIVERGED
+    narrow = stuck > _STUCK
     if unmixed.any():
+        path = path[moves // 2 :]
         doubts.append(
             f"The draws of {log_pi.parameters_of(unmixed)} did not converge: the posterior may be improper, "
             "heavy-tailed or strongly curved. Do not trust them."
         )
-    elif narrow:  # shorter steps show whether the divergences hide mass
+    elif narrow.any():  # Shorter steps open a tail that is merely curved. In a funnel, they stick further in.
         step = chains.step / 3
-        _, path, diverged = _round(log_pi, modes, chains._replace(step=step, longest=step), root, 32, rng)
-        narrow = diverged >= _DIVERGED / 2 or _goes_further(np.concatenate(path[16:]), draws)
-        draws = np.concatenate(path[8:])
-    if narrow:
+        _, path, stuck = _round(log_pi, modes, chains._replace(step=step, longest=step), root, max(48, moves), rng)
+        path, narrow = path[16:], stuck > _STUCK / 3
+    if narrow.any():
         doubts.append(
-            "The posterior has a narrow part, such as a funnel, where moves diverge and the draws may miss mass. Try "
-            "a non-centred form of the model, or NUTS."
+            f"A tail of {log_pi.parameters_of(narrow)} is narrow, as in a funnel, and the draws may miss part of it. "
+            "Try a non-centred form of the model, or NUTS."
         )
+    draws = np.concatenate(path)
     return Draws(draws, np.full(len(draws), 1 / len(draws)), "chains", doubts)
 
 
-def _goes_further(new: np.ndarray, old: np.ndarray) -> bool:
-    """Whether the outer hundredth of any coordinate has nearly doubled."""
-    low, high = np.quantile(old, [0.01, 0.99], axis=0)
-    return bool(max((new < low).mean(0).max(), (new > high).mean(0).max()) > 0.018)
+def deviation_errors(path: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+    """The relative standard error of each coordinate's deviation, from the independent chains of a path (n, N, d)."""
+    weights = np.full(path.shape[:2], 1 / path[..., 0].size) if weights is None else weights
+    squares = np.square(path - np.tensordot(weights, path, 2))
+    variances = np.tensordot(weights, squares, 2)
+    parts = (weights[..., None] * (squares - variances)).sum(0)
+    return np.asarray(np.sqrt(np.square(parts).sum(0)) / variances / 2)
 
 
 def _started(log_pi: LogDensity, x: np.ndarray) -> hmc.Chains:
@@ -97,16 +103,21 @@ def _started(log_pi: LogDensity, x: np.ndarray) -> hmc.Chains:
 
 def _round(
     log_pi: LogDensity, modes: list[Mode], chains: hmc.Chains, root: np.ndarray, moves: int, rng: np.random.Generator
-) -> tuple[hmc.Chains, np.ndarray, float]:
-    """As `hmc.advance`, with a leap after each move, and an exchange if there are several modes."""
-    path, diverged = [], []
+) -> tuple[hmc.Chains, np.ndarray, np.ndarray]:
+    """Hamiltonian moves, each with a leap, and with an exchange if there are several modes.
+
+    Returns the chains, their path, and for each coordinate the share of refused moves in the worse of its tails.
+    """
+    path, refused = [chains.points.x], []
     for _ in range(moves):
-        chains, _path, share = hmc.advance(log_pi, chains, root, 1, rng)
-        points = leap(log_pi, chains.points, False, rng)
-        chains = chains._replace(points=exchange(log_pi, points, modes, rng) if len(modes) > 1 else points)
+        run = hmc.advance(log_pi, chains, root, 1, rng)
+        points = leap(log_pi, run.chains.points, False, rng)
+        chains = run.chains._replace(points=exchange(log_pi, points, modes, rng) if len(modes) > 1 else points)
         path.append(chains.points.x)
-        diverged.append(share)
-    return chains, np.array(path), float(np.mean(diverged[moves // 2 :]))
+        refused.append(run.refused[0])
+    ranked = np.concatenate(refused[moves // 4 :])[np.concatenate(path[moves // 4 : -1]).argsort(0)]
+    tail = max(len(ranked) // 100, 40)
+    return chains, np.array(path[1:]), np.maximum(ranked[:tail].mean(0), ranked[-tail:].mean(0))
 
 
 def _scatter_within(modes: list[Mode], x: np.ndarray) -> np.ndarray:

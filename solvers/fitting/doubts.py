@@ -4,11 +4,13 @@ import numpy as np
 from torch import Tensor
 
 from shifr.solvers.fitting.annealing import Population
+from shifr.solvers.fitting.convergence import deviation_errors
 from shifr.solvers.fitting.importance import resample
 from shifr.solvers.fitting.log_density import LogDensity
 from shifr.solvers.fitting.variational import Mode, pooled
 
 _TRIED = 2048  # draws
+_UNSURE = 0.075  # the standard error of a deviation
 
 
 def of_draws(
@@ -73,10 +75,9 @@ def of_tails(pool: dict[str, Tensor], weights: np.ndarray, independent: int) -> 
     unsure = []
     for name, values in pool.items():
         columns = values.double().numpy().reshape(len(weights), -1)
-        parts = weights[:, None] * np.square(columns - weights @ columns)
-        parts = parts.reshape(-1, independent, parts.shape[1]).sum(0)
+        errors = deviation_errors(columns.reshape(-1, independent, columns.shape[1]), weights.reshape(-1, independent))
         varies = np.ptp(columns, axis=0) > 1e-12 * abs(columns).max(0)
-        if not (np.square(parts / parts.sum(0)).sum(0)[varies] < 0.15**2).all():
+        if not (errors[varies] < _UNSURE * max(1, np.sqrt(256 / independent))).all():
             unsure.append(repr(name))
     if not unsure:
         return []

@@ -19,6 +19,19 @@ class Chains(NamedTuple):
     longest: float = 1.0
 
 
+class Run(NamedTuple):
+    """The chains after some moves, and their path (moves, N, d).
+
+    `refused` (moves, N) marks the moves that were rejected, but not for leaving the support. `diverged` is the share
+    of the later moves whose energy blew up.
+    """
+
+    chains: Chains
+    path: np.ndarray
+    refused: np.ndarray
+    diverged: float
+
+
 def advance(
     density: Callable[[np.ndarray], Points],
     chains: Chains,
@@ -26,13 +39,12 @@ def advance(
     moves: int,
     rng: np.random.Generator,
     most_leaps: int = 24,
-) -> tuple[Chains, np.ndarray, float]:
-    """The chains after `moves`, their path (moves, N, d), and the share of the later moves that diverged.
+) -> Run:
+    """`root` is a root of the target's covariance, roughly.
 
-    `root` is a root of the target's covariance, roughly. The step follows the acceptance rate over all chains,
-    which no single chain can sway.
+    The step follows the acceptance rate over all chains, which no single chain can sway.
     """
-    (here, step, longest), path, diverged = chains, [], []
+    (here, step, longest), path, refused, diverged = chains, [], [], []
     for _ in range(moves):
         # Some short steps among the long ones let a chain into narrow places.
         sizes = step * np.exp(0.3 - rng.exponential(0.5, (len(here.x), 1)))
@@ -42,11 +54,14 @@ def advance(
             momentum = momentum + sizes / 2 * (there.score @ root)
             there = density(there.x + sizes * (momentum @ root.T))
             momentum = momentum + sizes / 2 * (there.score @ root)
-        error = np.square(momentum).sum(1) / 2 - there.log_prob - energy
+        kinetic = np.square(momentum).sum(1) / 2
+        error = kinetic - there.log_prob - energy
         accepted = error < rng.standard_exponential(len(error))
-        here, inside = there.where(accepted, here), np.isfinite(there.log_prob)
+        inside = np.isfinite(there.log_prob) | ~(kinetic < 1e4)  # an overflow is no wall
+        here = there.where(accepted, here)
         path.append(here.x)
+        refused.append(inside & ~accepted)
         diverged.append((inside & ~(error < 100)).mean())
         rate = accepted[inside].mean() - min(0.3, 10 * diverged[-1]) if inside.mean() > 0.3 else 0.5
         step = min(longest, step * math.exp(1.5 * (rate - _ACCEPTANCE)))
-    return Chains(here, step, longest), np.array(path), float(np.mean(diverged[moves // 2 :]))
+    return Run(Chains(here, step, longest), np.array(path), np.array(refused), float(np.mean(diverged[moves // 2 :])))

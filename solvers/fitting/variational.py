@@ -104,7 +104,7 @@ def _by_chains(log_pi: LogDensity, mode: Mode, noise: np.ndarray, rng: np.random
     """Beside a wall, past which there is no density, every Gaussian has the bound −inf. So chains give the moments."""
     chains = hmc.Chains(log_pi(np.tile(mode.mean, (len(noise), 1))))
     for _ in range(12):
-        chains, path, _diverged = hmc.advance(log_pi, chains, mode.root, 4, rng, 6)
+        chains, path = hmc.advance(log_pi, chains, mode.root, 4, rng, 6)[:2]
         x, last = path[2:].reshape(-1, log_pi.dim), mode
         mode = Mode(x.mean(0), square_root(np.atleast_2d(np.cov(x.T)) + 1e-4 * mode.cov))
         if abs(np.log(np.linalg.svd(np.linalg.solve(last.root, mode.root))[1]).mean()) < 0.1 and chains.step > 0.1:
