@@ -43,15 +43,15 @@ def of_population(log_pi: LogDensity, population: Population, base: Mode) -> lis
     (means, deviations), x = (np.array([part(half, 0) for half in halves]) for part in (np.mean, np.std)), population.x
     spread, doubts = x.std(0), []
     apart = (np.ptp(means, axis=0) > 0.3 * spread) | (np.ptp(deviations, axis=0) > 0.3 * spread)
-    if apart.any() or not population.cooled:
-        doubts.append(
-            f"Two halves of the population disagree on {log_pi.parameters_of(apart | ~apart.any())}, so the masses of "
-            "the modes may be wrong."
-        )
     if (wide := spread > 0.95 * base.deviations).any():
         doubts.append(
             f"The modes of {log_pi.parameters_of(wide)} go on past where the search reached. The density may be "
             "periodic or improper: give an angle the support interval(-π, π)."
+        )
+    if apart.any() or not population.cooled:
+        doubts.append(
+            f"Two halves of the population disagree on {log_pi.parameters_of(apart | ~apart.any())}, so the masses of "
+            "the modes may be wrong."
         )
     return doubts
 

@@ -123,9 +123,9 @@ class LogDensity:
 
     def _require_gradients(self, points: Points) -> None:
         """A coordinate whose gradient is always zero must not change the density."""
-        idle = np.flatnonzero(~points.score.any(0))
+        idle = np.repeat(np.flatnonzero(~points.score.any(0)), 2)
         moved = np.tile(points.x[0], (len(idle), 1))
-        moved[np.arange(len(idle)), idle] += 1.7
+        moved[np.arange(len(idle)), idle] += np.resize([1.7, -1.3], len(idle))
         if len(idle):
             changes = abs(self.log_prob(moved) - points.log_prob[0])
             guilty = idle[(changes > 1e-4 * (1 + abs(points.log_prob[0]))) & np.isfinite(changes)]

@@ -1,16 +1,16 @@
-import json
 import math
 
 import numpy as np
 import pytest
 import torch
-from scipy import stats
+from scipy import special, stats
 from torch import distributions as dist
 from torch.distributions import constraints
 
 import shifr
 from shifr import Param
 from shifr.solvers.fitting.importance import pareto_k
+from tests import posteriors
 from tests.support import normal
 
 pytestmark = pytest.mark.filterwarnings("error::shifr.ShifrWarning")
@@ -27,45 +27,11 @@ def gamma_model(p):
     return dist.Gamma(3.0, 2.0).log_prob(p["rate"])
 
 
-def eight_schools(data):
-    def log_density(p):
-        prior = dist.Normal(0, 1).log_prob(p["z"]).sum() + dist.Normal(0, 5).log_prob(p["mu"])
-        fit = dist.Normal(p["mu"] + p["tau"] * p["z"], data["sigma"]).log_prob(data["y"]).sum()
-        return prior + dist.HalfCauchy(5.0).log_prob(p["tau"]) + fit
-
-    return log_density, {"z": Param(8), "mu": Param(), "tau": POSITIVE}
-
-
-def kidiq(data):
-    def log_density(p):
-        fit = dist.Normal(p["beta"][0] + p["beta"][1] * data["mom_iq"], p["sigma"]).log_prob(data["kid_score"])
-        return dist.HalfCauchy(2.5).log_prob(p["sigma"]) + fit.sum()
-
-    return log_density, {"beta": Param(2), "sigma": POSITIVE}
-
-
-def autoregression(data):
-    lags = data["y"][:-1].unfold(0, 5, 1).flip(1)
-
-    def log_density(p):
-        prior = -(p["alpha"] ** 2 + p["beta"] @ p["beta"]) / 200 + dist.HalfCauchy(2.5).log_prob(p["sigma"])
-        return prior + dist.Normal(p["alpha"] + lags @ p["beta"], p["sigma"]).log_prob(data["y"][5:]).sum()
-
-    return log_density, {"alpha": Param(), "beta": Param(5), "sigma": POSITIVE}
-
-
-@pytest.mark.parametrize("seed", range(5))
-@pytest.mark.parametrize(("name", "model"), [("eight", eight_schools), ("kidiq", kidiq), ("arK", autoregression)])
-def test_reference_posteriors(data_folder, name, model, seed):
-    path = next((data_folder.parent / "posteriors").glob(f"{name}*.json"), None)
-    if path is None:
-        pytest.skip("there is no folder of posteriors beside SHIFR_DATA")
-    contents = json.loads(path.read_text())
-    data = {key: torch.tensor(value, dtype=torch.float64) for key, value in contents["data"].items()}
-    draws = shifr.fit(*model(data), seed=seed).draws(4000)
-    if "z" in draws:
-        draws["theta"] = draws["mu"][:, None] + draws["tau"][:, None] * draws["z"]
-    for entry, reference in contents["reference"].items():
+@pytest.mark.parametrize("name", ["eight", "kidiq", "arK", "gp"])
+def test_reference_posteriors(data_folder, name):
+    log_density, params, derived, references = posteriors.load(data_folder, name)
+    draws = shifr.fit(log_density, params, derived=derived, compile=name == "gp").draws(20_000)
+    for entry, reference in references.items():
         key, _, index = entry.rstrip("]").partition("[")
         assert_close(draws[key][:, int(index) - 1] if index else draws[key], reference["mean"], reference["sd"])
 
@@ -144,7 +110,6 @@ def test_a_model_that_cannot_be_vectorised_runs_in_a_loop():
     assert_close(shifr.fit(model).draws()["a"], 0, 1)
 
 
-@pytest.mark.filterwarnings("ignore:The particles had not settled")
 @pytest.mark.parametrize(
     "options",
     [{"method": "SVGD"}, {"method": "KWGAD-DK-GFSD"}, {"method": "WNES-KSDD"}, {"solver": "strang", "particles": 17}],
@@ -195,3 +160,47 @@ def test_what_cannot_be_trusted_says_so(log_density, words):
 @pytest.mark.parametrize("shape", [0.2, 0.9])
 def test_pareto_k_finds_a_known_tail(shape):
     assert pareto_k(stats.genpareto(shape).rvs(40_000, random_state=0)) == pytest.approx(shape, abs=0.2)
+
+
+def test_a_centred_hierarchy_warns_of_its_funnel():
+    def log_prob(x):
+        scale, effects = x[:, 0], x[:, 1:]
+        return -(scale.exp() ** 2) / 2 - 3 * scale - (effects**2).sum(1) * ((-2 * scale).exp() + 0.3) / 2
+
+    with pytest.warns(shifr.ShifrWarning) as caught:
+        shifr.fit(shifr.Target(log_prob, 5))
+    assert any("funnel" in str(warning.message) for warning in caught)
+
+
+def test_a_curved_tail_is_followed():
+    posterior = shifr.fit(shifr.Target(lambda x: -(x[:, 0] ** 2) / 2 - 2 * (x[:, 1] - x[:, 0] ** 2) ** 2, 2))
+    assert_close(posterior.draws(20_000)["x"], [0, 1], [1, 1.5])
+    assert posterior.log_evidence.value == pytest.approx(math.log(math.pi), abs=4 * posterior.log_evidence.error)
+
+
+def test_draws_that_press_on_nan_warn():
+    with pytest.warns(shifr.ShifrWarning, match="'a' press on a boundary"):
+        shifr.fit(lambda p: -(p["a"] ** 2) / 2 - p["b"] ** 2 + 0 * p["a"].sqrt(), {"a": Param(), "b": Param()})
+
+
+@pytest.mark.filterwarnings("ignore:The tails of")
+def test_a_vague_gamma_prior_gives_no_impossible_draws():
+    def log_density(p):
+        counts = torch.tensor([7.0, 0.0])
+        return (dist.Gamma(0.01, 0.01).log_prob(p["r"]) + dist.Poisson(10 * p["r"]).log_prob(counts)).sum()
+
+    rates = shifr.fit(log_density, {"r": Param(2, constraints.positive)}).draws(20_000)["r"]
+    assert rates[:, 1].max() < 5
+    assert_close(
+        rates.log(), special.digamma([7.01, 0.01]) - math.log(10.01), special.polygamma(1, [7.01, 0.01]) ** 0.5
+    )
+
+
+def test_derived_values_are_reported_saved_and_left_out_on_request(tmp_path):
+    posterior = shifr.fit(gamma_model, {"rate": POSITIVE}, derived=lambda p: {"wait": 1 / p["rate"] ** 0.5})
+    posterior.save(tmp_path / "p.npz")
+    for found in (posterior, shifr.load(tmp_path / "p.npz")):
+        assert torch.allclose(found.draws()["wait"], found.draws()["rate"] ** -0.5)
+        assert list(found.draws(derived=False)) == ["rate"]
+    with pytest.raises(shifr.ShifrError, match="has already"):
+        shifr.fit(gamma_model, {"rate": POSITIVE}, derived=lambda p: p)
