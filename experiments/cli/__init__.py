@@ -7,7 +7,7 @@ import warnings
 import typer
 
 from shifr.errors import ShifrError
-from shifr.experiments.cli import bench, grids, run, study
+from shifr.experiments.cli import bench, fit, grids, run, study
 
 app = typer.Typer(
     help="Particle-based variational inference as differential equations.",
@@ -16,7 +16,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     pretty_exceptions_enable=False,
 )
-for command in (run.run, study.study, grids.reproduce, grids.sweep, bench.bench, study.animate):
+for command in (run.run, fit.fit, study.study, grids.reproduce, grids.sweep, bench.bench, study.animate):
     app.command()(command)
 
 

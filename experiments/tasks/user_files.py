@@ -5,18 +5,20 @@ import functools
 import inspect
 import sys
 import types
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import cloudpickle
 
 from shifr import checks
+from shifr.checks import Options
 from shifr.errors import ArgumentError, ShifrError
 from shifr.experiments.snapshots import Snapshot
 from shifr.flow import Flow
 from shifr.kernels import IMQ, RBF, Kernel
 from shifr.targets.base import Target
+from shifr.targets.programs import Param
 
 _KERNELS = {"rbf": RBF(), "imq": IMQ()}
 
@@ -51,19 +53,54 @@ def _module(file: Snapshot) -> types.ModuleType:
     return module
 
 
-def find(file: Snapshot, spec: str) -> Any:
-    """The object that FILE.py:NAME names. A class or a function that needs no arguments is called."""
-    path, name = split(spec)
+@contextlib.contextmanager
+def _running(path: Path) -> Iterator[None]:
     try:
         with contextlib.redirect_stdout(sys.stderr):  # standard output may be JSON
-            known = vars(_module(file))
-            checks.keys(f"name in {path}:", [name], [other for other in known if not other.startswith("__")])
-            found = known[name]
-            return found() if callable(found) and not isinstance(found, Flow) and _takes_nothing(found) else found
+            yield
     except ShifrError:
         raise
     except (Exception, SystemExit) as error:
         raise ArgumentError(f"{path} failed: {type(error).__name__}: {error}") from error
+
+
+def _look_up(file: Snapshot, spec: str) -> Any:
+    path, name = split(spec)
+    with _running(path):
+        known = vars(_module(file))
+    checks.keys(f"name in {path}:", [name], [other for other in known if not other.startswith("__")])
+    return known[name]
+
+
+def find(file: Snapshot, spec: str) -> Any:
+    """The object that FILE.py:NAME names. A class or a function that needs no arguments is called."""
+    found = _look_up(file, spec)
+    with _running(split(spec)[0]):
+        return found() if callable(found) and not isinstance(found, Flow) and _takes_nothing(found) else found
+
+
+def model(spec: str, dim: int | None) -> Options:
+    """The arguments of `fit`: FILE.py:NAME, and the file's `params`, or its `args` and `kwargs`, and its `derived`."""
+    file = Snapshot.of(locate(spec))
+    found, known = _look_up(file, spec), vars(_module(file))
+    derived = {"derived": known["derived"]} if callable(known.get("derived")) else {}
+    if dim is not None or not callable(found) or isinstance(found, Flow):
+        loaded = load(file, spec, dim)
+        return {"log_density": loaded.target if isinstance(loaded, Flow) else loaded} | derived
+    params = known["params"] if isinstance(known.get("params"), Mapping) else {}
+    if any(isinstance(param, Param) for param in params.values()) and _takes(found, params):
+        return {"log_density": found, "params": params} | derived
+    args = known["args"] if isinstance(known.get("args"), tuple | list) else ()
+    kwargs = known["kwargs"] if isinstance(known.get("kwargs"), Mapping) else {}
+    if (args or kwargs) and _takes(found, *args, **kwargs):
+        return {"log_density": found, "args": args, "kwargs": kwargs} | derived
+    if not _takes(found):
+        raise ArgumentError(
+            f'{spec} needs arguments. For a log density, put params = {{"mu": shifr.Param()}} or the like in the '
+            "file, or give --dim if it takes a batch of rows. For a Pyro model, put args = (y,) there."
+        )
+    made = find(file, spec)  # a target, or else the function is a Pyro model
+    return {"log_density": made if isinstance(made, Target) else found} | derived
 
 
 def part(value: Any, file: Snapshot | None = None) -> Any:
@@ -91,10 +128,15 @@ def load(file: Snapshot, spec: str, dim: int | None) -> Target | Flow:
     return Target(found, dim)
 
 
-def _takes_nothing(function: Callable[..., object]) -> bool:
+def _takes(function: Callable[..., object], /, *args: object, **kwargs: object) -> bool:
     try:
-        signature = inspect.signature(function)
-        signature.bind()
+        inspect.signature(function).bind(*args, **kwargs)
     except (TypeError, ValueError):
         return False
-    return all(p.kind is not p.VAR_POSITIONAL for p in signature.parameters.values())
+    return True
+
+
+def _takes_nothing(function: Callable[..., object]) -> bool:
+    return _takes(function) and all(
+        p.kind is not p.VAR_POSITIONAL for p in inspect.signature(function).parameters.values()
+    )

@@ -24,6 +24,15 @@ if TYPE_CHECKING:
 _PAIR_LIMIT, _PREDICTED = 12, 2000
 
 
+def columns(draws: dict[str, Tensor]) -> dict[str, np.ndarray]:
+    """Each entry under a name such as beta[0]."""
+    return {
+        f"{name}[{', '.join(map(str, index))}]" if index else name: values.double().numpy()[:, *index]
+        for name, values in draws.items()
+        for index in np.ndindex(*values.shape[1:])
+    }
+
+
 @dataclass(frozen=True, eq=False)
 class Posterior:
     """The result of `fit`.
@@ -87,19 +96,12 @@ class Posterior:
         function = functools.partial(self._model.program.predict, args=args, kwargs=kwargs)
         return self._model.replay(function, self.draws(_PREDICTED, derived=False), self.diagnostics["seed"])
 
-    def _columns(self) -> dict[str, np.ndarray]:
-        return {
-            f"{name}[{', '.join(map(str, index))}]" if index else name: values.double().numpy()[:, *index]
-            for name, values in self._pool.items()
-            for index in np.ndindex(*values.shape[1:])
-        }
-
     def summary(self) -> "pandas.DataFrame":
         """The mean, the deviation and three quantiles of each entry."""
         import pandas
 
         rows, w = {}, self._weights
-        for name, column in self._columns().items():
+        for name, column in columns(self._pool).items():
             mean = w @ column
             order = column.argsort()
             quantiles = column[order[w[order].cumsum().searchsorted(np.array([0.05, 0.5, 0.95]) * w.sum())]]
@@ -121,14 +123,14 @@ class Posterior:
         """A pair plot, as a matplotlib figure, of parameters or entries by name; by default the first six."""
         from shifr.solvers.fitting.pair_plot import pair_plot
 
-        columns = self._columns()
-        wanted = [names] if isinstance(names, str) else names or list(columns)[:6]
-        checks.keys("parameter", wanted, [*self._pool, *columns])
-        shown = [key for name in wanted for key in columns if key == name or key.startswith(f"{name}[")]
+        entries = columns(self._pool)
+        wanted = [names] if isinstance(names, str) else names or list(entries)[:6]
+        checks.keys("parameter", wanted, [*self._pool, *entries])
+        shown = [key for name in wanted for key in entries if key == name or key.startswith(f"{name}[")]
         if len(shown) > _PAIR_LIMIT:
             raise ArgumentError(f"A pair plot shows up to {_PAIR_LIMIT} entries, not {len(shown)}. Name fewer.")
         index = resample(self._weights, 3000, np.random.default_rng(0))
-        return pair_plot({name: columns[name][index] for name in shown})
+        return pair_plot({name: entries[name][index] for name in shown})
 
     def to_arviz(self, n: int = 4000, seed: int = 0) -> Any:
         """`draws` as one chain for ArviZ: an `InferenceData` before its version 1, and a `DataTree` since.
