@@ -37,14 +37,14 @@ class Mixture(NamedTuple):
 
     def log_prob(self, x: np.ndarray) -> np.ndarray:
         frame, dim = Mode(self.centres[0], self.root), len(self.root)
-        squares = cdist(frame.whiten(x), frame.whiten(self.centres), "sqeuclidean")
+        squares = cdist(frame.whiten(self.centres), frame.whiten(x), "sqeuclidean")
         terms = -squares / 2 - dim / 2 * math.log(2 * math.pi)
         if self.heavy:
             level = (
                 math.lgamma((_FREEDOM + dim) / 2) - math.lgamma(_FREEDOM / 2) - dim / 2 * math.log(_FREEDOM * math.pi)
             )
             terms = level - (_FREEDOM + dim) / 2 * np.log1p(squares / _FREEDOM)
-        return np.asarray(_log_sum(terms.T + np.log(self.weights)[:, None]) - np.linalg.slogdet(self.root)[1])
+        return np.asarray(_log_sum(terms + np.log(self.weights)[:, None]) - frame.log_volume)
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         noise = rng.standard_normal((count, len(self.root)))
@@ -54,7 +54,9 @@ class Mixture(NamedTuple):
 
 
 def _log_sum(terms: np.ndarray) -> np.ndarray:
-    return terms[0] if len(terms) == 1 else np.asarray(special.logsumexp(terms, 0))
+    """Over the first axis, of finite terms. SciPy's takes several times as long."""
+    top = terms.max(0)
+    return np.asarray(top if len(terms) == 1 else top + np.log(np.exp(np.maximum(terms - top, -700)).sum(0)))
 
 
 def resample(weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:

@@ -29,7 +29,7 @@ class Search:
             self._add(variational.fit(log_pi, Mode(np.zeros(dim), np.eye(dim)), self._noise, rng, []))
         best = self.modes[0]
         variational.require_proper(log_pi, best)
-        frames = [best._replace(root=scale * best.root) for scale in np.geomspace(2, 60, _STARTS)]
+        frames = [Mode(best.mean, scale * best.root) for scale in np.geomspace(2, 60, _STARTS)]
         self._climb(self._outliers(frames, [best], _PROBES), best.cov, 90)
         variational.require_proper(log_pi, self.modes[0])
 
@@ -54,7 +54,7 @@ class Search:
         self._fits.append(fit)
         rivals = [other for other in self._distinct if _are_alike(fit, other)]
         if all(fit.bound > other.bound for other in rivals):
-            kept = [other for other in self._distinct if not any(other is rival for rival in rivals)]
+            kept = [other for other in self._distinct if other not in rivals]
             self._distinct = sorted([*kept, fit], key=lambda mode: -mode.bound)
 
     def survey(self) -> float:
@@ -97,9 +97,9 @@ class Search:
         """Gaussians to look in. A few modes tell little of the centre of all, which is often the origin."""
         even, envelope = self._spread()
         origin = np.zeros_like(even.mean)
-        kinds = [even, envelope, even._replace(mean=origin) if even.squares(origin) < 4 * len(origin) else even]
+        kinds = [even, envelope, Mode(origin, even.root) if even.squares(origin) < 4 * len(origin) else even]
         scales = enumerate(np.geomspace(0.6, 2.0, count))
-        return [kinds[k % 3]._replace(root=scale * kinds[k % 3].root) for k, scale in scales]
+        return [Mode(kinds[k % 3].mean, scale * kinds[k % 3].root) for k, scale in scales]
 
     def _outliers(self, frames: list[Mode], modes: list[Mode], probes: int) -> np.ndarray:
         """Of so many draws from each frame, the one whose density the modes explain worst."""
@@ -125,19 +125,19 @@ class Search:
             if known[k]:
                 continue
             peak = Mode(ends.x[k], square_root(covs[k]))
-            level = ends.log_prob[k] + np.linalg.slogdet(peak.root)[1] + log_pi.dim / 2
+            level = ends.log_prob[k] + peak.log_volume + log_pi.dim / 2
             if any(fit.converged and level < fit.bound - 4 * _NEGLIGIBLE for fit in self._fits):
                 continue
             if len(self._fits) >= self._limit:
                 self._spent = True
                 return
             self._add(fit := variational.fit(log_pi, peak, self._noise, self._rng, self._distinct))
-            self._peaks += [fit, fit._replace(mean=peak.mean)]
+            self._peaks += [fit, Mode(peak.mean, fit.root)]
             known |= (fit.squares(ends.x) < 1) | (self._peaks[-1].squares(ends.x) < 1)
 
 
 def _are_alike(a: Mode, b: Mode) -> bool:
     """The lesser is a mode of its own if it converged elsewhere, or lies well apart."""
-    lesser, distances = min(a, b, key=lambda mode: mode.bound), (a.squares(b.mean), b.squares(a.mean))
-    apart = not a.overlaps(b) if lesser.converged else min(distances) > 16 + 2 * len(a.mean)
+    lesser = min(a, b, key=lambda mode: mode.bound)
+    apart = not a.overlaps(b) if lesser.converged else min(a.squares(b.mean), b.squares(a.mean)) > 16 + 2 * len(a.mean)
     return not (apart and math.isfinite(lesser.bound))

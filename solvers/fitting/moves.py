@@ -26,13 +26,13 @@ def leap(density: Density, here: Points, whole: bool, rng: np.random.Generator, 
 
 def exchange(log_pi: LogDensity, here: Points, modes: list[Mode], rng: np.random.Generator) -> Points:
     """To the same place in another mode. That works in any dimension, and refills a narrow mode that cooling lost."""
-    shares, frames = masses(modes), [mode.triangular() for mode in modes]
+    shares, frames = masses(modes), [mode.triangular for mode in modes]
     homes, goals = nearest_mode(modes, here.x), rng.choice(len(modes), len(here.x), p=shares)
     x = np.empty_like(here.x)
     for k, frame in enumerate(frames):
         x[homes == k] = frame.whiten(here.x[homes == k])
     for k, frame in enumerate(frames):
         x[goals == k] = frame.mean + x[goals == k] @ frame.root.T
-    there, levels = log_pi(x), np.log(shares) - [np.linalg.slogdet(frame.root)[1] for frame in frames]
+    there, levels = log_pi(x), np.log(shares) - [frame.log_volume for frame in frames]
     loss = (here.log_prob - levels[homes]) - (there.log_prob - levels[goals])
     return there.where((nearest_mode(modes, x) == goals) & (loss < rng.standard_exponential(len(x))), here)

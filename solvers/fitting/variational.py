@@ -4,8 +4,9 @@ A peak can lie far from the bulk, as in hierarchical models. So it only starts a
 moves to where the mass is.
 """
 
+import functools
 import math
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -17,7 +18,8 @@ from shifr.solvers.fitting.log_density import LogDensity
 _UNBOUNDED = 1e15
 
 
-class Mode(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Mode:
     """N(mean, root rootᵀ), and its evidence lower bound, which stands for the logarithm of its mass."""
 
     mean: np.ndarray
@@ -25,8 +27,16 @@ class Mode(NamedTuple):
     bound: float = -math.inf
     converged: bool = False
 
+    @functools.cached_property
+    def _inverse(self) -> np.ndarray:
+        return np.linalg.inv(self.root)
+
+    @functools.cached_property
+    def log_volume(self) -> float:
+        return float(np.linalg.slogdet(self.root)[1])
+
     def whiten(self, x: np.ndarray) -> np.ndarray:
-        return np.asarray((x - self.mean) @ np.linalg.inv(self.root).T)
+        return np.asarray((x - self.mean) @ self._inverse.T)
 
     def squares(self, x: np.ndarray) -> np.ndarray:
         """Of the whitened distances from the mean."""
@@ -38,16 +48,17 @@ class Mode(NamedTuple):
         return bool(self.squares(other.mean) < 9 and other.squares(self.mean) < 9)
 
     def log_prob(self, x: np.ndarray) -> np.ndarray:
-        level = np.linalg.slogdet(self.root)[1] + len(self.mean) / 2 * math.log(2 * math.pi)
+        level = self.log_volume + len(self.mean) / 2 * math.log(2 * math.pi)
         return np.asarray(-self.squares(x) / 2 - level)
 
     def score(self, x: np.ndarray) -> np.ndarray:
-        return np.asarray(-self.whiten(x) @ np.linalg.inv(self.root))
+        return np.asarray(-self.whiten(x) @ self._inverse)
 
+    @functools.cached_property
     def triangular(self) -> "Mode":
         """The same, with Cholesky's root, which is alike for modes of like shape."""
         upper = np.linalg.qr(self.root.T)[1]
-        return self._replace(root=upper.T * np.sign(upper.diagonal()))
+        return replace(self, root=upper.T * np.sign(upper.diagonal()))
 
     @property
     def cov(self) -> np.ndarray:
@@ -94,7 +105,7 @@ def fit(log_pi: LogDensity, peak: Mode, noise: np.ndarray, rng: np.random.Genera
         return mode
     centre = (mode if math.isfinite(mode.bound) else peak).mean
     # A Gaussian whose peak is on a wall shrinks to nothing, and then the peak's own scale is the better one.
-    wide = Mode(centre, max(mode.root, peak.root, key=lambda root: np.linalg.slogdet(root)[1]))
+    wide = Mode(centre, max(mode, peak, key=lambda one: one.log_volume).root)
     beside = centre + 3 * noise @ wide.root.T
     walled = np.isinf(log_pi.log_prob(beside)).mean() > 0.05 and np.isfinite(log_pi.log_prob(centre[None])).all()
     return _by_chains(log_pi, wide, noise, rng) if walled else mode
@@ -111,7 +122,7 @@ def _by_chains(log_pi: LogDensity, mode: Mode, noise: np.ndarray, rng: np.random
             break
     x = mode.mean + noise @ mode.root.T
     mass = special.logsumexp(log_pi.log_prob(x) - mode.log_prob(x)) - math.log(len(x))
-    return mode._replace(bound=float(mass), converged=math.isfinite(mass))
+    return replace(mode, bound=float(mass), converged=math.isfinite(mass))
 
 
 def _repeats(mode: Mode, known: list[Mode]) -> bool:
