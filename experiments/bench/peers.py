@@ -13,9 +13,14 @@ Runner = Callable[[], np.ndarray]
 State = tuple[np.ndarray, ...]
 
 
-def _jax(target: GaussianMixture) -> tuple[ModuleType, ModuleType, Callable[[np.ndarray], np.ndarray]]:
+def jax_in_float64() -> ModuleType:
     jax = import_extra("jax", "bench")
     jax.config.update("jax_enable_x64", True)
+    return jax
+
+
+def _jax(target: GaussianMixture) -> tuple[ModuleType, ModuleType, Callable[[np.ndarray], np.ndarray]]:
+    jax = jax_in_float64()
     means, log_weights = target.means.numpy(), target.weights.log().numpy()
     return jax, jax.numpy, lambda x: jax.nn.logsumexp(log_weights - ((x - means) ** 2).sum(1) / 2)
 

@@ -18,7 +18,7 @@ import torch
 from shifr.checks import Findings, Options
 from shifr.codegen import machine
 from shifr.errors import MissingExtraError, ShifrError, ShifrWarning
-from shifr.experiments.bench import peers
+from shifr.experiments.bench import peers, posteriors, samplers
 from shifr.flow import Flow
 from shifr.particles import Start
 from shifr.reactions import Reweight
@@ -75,6 +75,8 @@ def tables(quick: bool) -> Iterator[tuple[str, pandas.DataFrame]]:
         runs = [(12_500, "compiled"), (25_000, "compiled"), (50_000, "compiled"), (12_500, "torch")]
         yield "Many particles in 10 dimensions", pandas.DataFrame([_large(*run) for run in runs])
         yield "Sums in linear time", pandas.DataFrame([_linear(*run) for run in _LINEAR])
+        fits = [row for posterior in posteriors.PROBLEMS for row in _against_samplers(posterior, 3)]
+        yield "Fits, worst error of three seeds", pandas.DataFrame(fits)
         yield "Start-up, seconds", pandas.DataFrame(_start_up())
 
 
@@ -180,6 +182,28 @@ def _against_svgd(count: int, dim: int, rounds: int) -> Findings:
     runners = {"shifr": (_ours("SVGD", target, x0, steps, eta_pos=0.1), steps), "BlackJAX": (blackjax, few)}
     times = _best(runners | {"Pyro": (_peer(peers.pyro_svgd, target, x0, few, 0.1), few)}, rounds)
     return row | times | {f"speed-up on {name}": times[name] / times["shifr"] for name in ("BlackJAX", "Pyro")}
+
+
+def _against_samplers(name: str, seeds: int) -> Iterator[Findings]:
+    """The worst error and the median times. Each seed has a new layout. A first run includes any compiling."""
+    builders: dict[str, Callable[..., peers.Runner]] = {
+        "fit": samplers.ours,
+        "fit, compile=True": functools.partial(samplers.ours, compile=True),
+        "NumPyro NUTS": samplers.numpyro_nuts,
+        "BlackJAX SMC": samplers.blackjax_smc,
+    }
+    for sampler, builder in builders.items():
+        rows = []
+        for seed in range(seeds):
+            problem = posteriors.PROBLEMS[name](np.random.default_rng(seed))
+            if (run := _peer(builder, problem, seed)) is None:
+                break
+            first, began = _seconds(run), time.perf_counter()
+            draws = run()
+            rows.append((first, time.perf_counter() - began, problem.error(draws)))
+        if rows:
+            (first, again, _), worst = np.median(rows, 0), np.max(rows, 0)[2]
+            yield {"posterior": name, "sampler": sampler, "error": worst, "first run, s": first, "again, s": again}
 
 
 def _methods(sizes: tuple[tuple[int, int], ...], rounds: int) -> pandas.DataFrame:

@@ -5,7 +5,7 @@ from shifr.experiments.cli.options import Json, Out, Quick
 
 
 def bench(quick: Quick = False, out: Out = None, json: Json = False) -> None:
-    """Time shifr beside JAX, BlackJAX and Pyro. Run it on an idle machine."""
+    """Time shifr beside JAX, diffrax, BlackJAX, Pyro and NumPyro. Run it on an idle machine."""
     from shifr.experiments.bench import suite
     from shifr.experiments.output import reports
     from shifr.experiments.output.publishing import publishing

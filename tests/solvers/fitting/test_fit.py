@@ -9,6 +9,8 @@ from torch.distributions import constraints
 
 import shifr
 from shifr import Param
+from shifr.experiments.bench import samplers
+from shifr.experiments.bench.posteriors import PROBLEMS
 from shifr.solvers.fitting.importance import pareto_k
 from tests import posteriors
 from tests.support import normal
@@ -204,3 +206,10 @@ def test_derived_values_are_reported_saved_and_left_out_on_request(tmp_path):
         assert list(found.draws(derived=False)) == ["rate"]
     with pytest.raises(shifr.ShifrError, match="has already"):
         shifr.fit(gamma_model, {"rate": POSITIVE}, derived=lambda p: p)
+
+
+@pytest.mark.parametrize("name", ["regression, d = 7", "skewed, d = 20"])
+def test_the_benchmarks_closed_forms(name):
+    problem = PROBLEMS[name](np.random.default_rng(0))
+    draws = samplers.ours(problem, 0)()
+    assert problem.error(draws) < 0.1 < problem.error(draws + 0.2 * draws.std(0))
