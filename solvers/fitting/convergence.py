@@ -54,8 +54,9 @@ def verify(log_pi: LogDensity, modes: list[Mode], sample: Sample, count: int, rn
 
 
 def mix(log_pi: LogDensity, modes: list[Mode], x: np.ndarray, rng: np.random.Generator) -> Draws:
-    """Run a chain from each row of x, in longer and longer rounds, until a round forgets its start and is precise."""
+    """Run a chain from each row of x, in longer and longer rounds, until they mix and their draws are precise."""
     chains, root, count, doubts = _started(log_pi, x), pooled(modes).root, len(x), []
+    mixed: list[np.ndarray] = []  # the paths of the latest rounds that forgot their starts
     for moves, memory in _ROUNDS.items():
         start = chains.points.x
         if count > 5 * log_pi.dim:
@@ -63,8 +64,15 @@ def mix(log_pi: LogDensity, modes: list[Mode], x: np.ndarray, rng: np.random.Gen
         chains, path, stuck = _round(log_pi, modes, chains, root, moves, rng)
         early, late = (_moments(np.concatenate(part)) for part in (path[: moves // 8], path[moves // 2 :]))
         unmixed = _differ(early, late, count) | _remembers(start, chains.points.x, memory)
-        if moves >= 64 if unmixed.any() else deviation_errors(path).max() < _PRECISION * max(1, np.sqrt(512 / count)):
-            break
+        if unmixed.any():
+            mixed = []
+            if moves >= 64:
+                break
+        else:
+            mixed.append(path)
+            path = np.concatenate(mixed)
+            if deviation_errors(path).max() < _PRECISION * max(1, np.sqrt(512 / count)):
+                break
     narrow = stuck > _STUCK
     if unmixed.any():
         path = path[moves // 2 :]
