@@ -19,7 +19,8 @@ _FIRST_MOVES = 8
 #: left is less than the round's change.
 _ROUNDS = {16: 0.2, 32: 0.3, 64: 0.5, 128: 0.5}
 _DIVERGED = 0.005  # of the moves
-_PRECISION = 0.015  # the standard error of a deviation
+#: The standard error of a deviation: that which chains run on for, and the most that weighted draws may have.
+_PRECISION, _WEIGHTED_PRECISION = 0.015, 0.03
 _STUCK = 0.5  # of the moves from the outer hundredth of a coordinate
 
 
@@ -43,12 +44,15 @@ def _differ(a: np.ndarray, b: np.ndarray, chains: int) -> np.ndarray:
 
 
 def verify(log_pi: LogDensity, modes: list[Mode], sample: Sample, count: int, rng: np.random.Generator) -> Draws:
-    """Keep the draws if their weights are sound and `count` chains agree. Otherwise run the chains until they mix."""
+    """Keep the draws if they are sound and precise, and `count` chains agree. Otherwise let the chains mix."""
     x, weights = sample.x, sample.weights
     starts = x[resample(weights if sample.is_sound else np.minimum(weights, len(x) ** -0.5), count, rng)]
     run = hmc.advance(log_pi, _started(log_pi, starts), pooled(modes).root, _FIRST_MOVES, rng)
     moved = _moments(np.concatenate(run.path[_FIRST_MOVES // 2 :]))
-    if sample.is_sound and run.diverged < _DIVERGED and not _differ(_moments(x, weights), moved, count).any():
+    agreed = run.diverged < _DIVERGED and not _differ(_moments(x, weights), moved, count).any()
+    # The long tail of a logarithm or a logit is a short one of the parameter.
+    errors = deviation_errors(x[None], weights[None])[log_pi.free]
+    if sample.is_sound and agreed and (errors < _WEIGHTED_PRECISION * max(1, np.sqrt(512 / count))).all():
         return Draws(x, weights, "importance", [])
     return mix(log_pi, modes, run.chains.points.x, rng)
 
