@@ -1,4 +1,5 @@
 import os
+import signal
 import sys
 from pathlib import Path
 
@@ -6,6 +7,7 @@ import pytest
 import torch
 
 os.environ["POT_BACKEND_DISABLE_JAX"] = "1"
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job starts with Ctrl-C ignored
 torch.set_num_threads(1)  # the tests run in several processes
 
 
