@@ -15,7 +15,7 @@ _WEIGHTS = ("w", "weight", "weights")
 
 
 def read_points(path: str, dim: int) -> Particles:
-    """The end of a saved solution, a .npy array, or a table with a row for each point and perhaps a last column w."""
+    """The end of a saved solution, a .npy array, or a table with a row for each point and perhaps a column w."""
     file = Snapshot.of(path)
     if path.casefold().endswith(".npz"):
         saved = load(path)
@@ -29,11 +29,11 @@ def read_points(path: str, dim: int) -> Particles:
             raise ArgumentError(f"{path}: {error}") from error
     else:
         values, names = read_columns(file)
-        weighted = len(names) == dim + 1 and names[-1].casefold() in _WEIGHTS
-        points = Particles(values[:, :-1], w=values[:, -1]) if weighted else Particles(values)
+        marked = [k for k, name in enumerate(names) if name.casefold() in _WEIGHTS and len(names) == dim + 1]
+        points = Particles(np.delete(values, marked[-1], 1), w=values[:, marked[-1]]) if marked else Particles(values)
     if points.x.shape[1] != dim:
         raise ArgumentError(
             f"{path} has {points.x.shape[1]} column(s), and the target has dimension {dim}. Give a row for each "
-            "point, with a last column named w for any weights."
+            "point, with a column named w for any weights."
         )
     return points

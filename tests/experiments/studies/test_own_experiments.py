@@ -164,7 +164,7 @@ def test_the_command_line_takes_a_start_entries_and_a_score(cli, name):
     Path("own.py").write_text(OWN)
     x = normal(9, 2).numpy()
     w = np.arange(1.0, 10) if name != "s.npy" else np.ones(9)
-    np.savetxt("s.csv", np.column_stack([x, w]), delimiter=",", header="a,b,w", comments="")
+    np.savetxt("s.csv", np.column_stack([w, x]), delimiter=",", header="w,a,b", comments="")
     np.save("s.npy", x)
     shifr.solve(flow_of(), shifr.Particles(x, w=w), 0.0).save("s.npz")
     line = "study race --task sg --dim 2 --entries own.py:entries --steps 2 --seeds 1 --json --start"
