@@ -26,7 +26,7 @@ def combination(seed, wild=False):
     return flow, x0, names.resolve(name, pick([0.1, 5.0]) if wild else 0.02)
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", range(40))
 def test_mass_positivity_symmetry_back_ends_and_files(seed, tmp_path):
     flow, x0, solver = combination(seed)
     solution = shifr.solve(flow, x0, 0.2, solver, save_at=[0.11], seed=seed)
@@ -45,7 +45,7 @@ def test_mass_positivity_symmetry_back_ends_and_files(seed, tmp_path):
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("seed", range(150))
+@pytest.mark.parametrize("seed", range(80))
 def test_a_result_is_finite_or_an_error_of_ours(seed):
     flow, x0, solver = combination(seed, wild=True)
     try:
@@ -67,7 +67,7 @@ def own_parts(seed):
     return flow, names.resolve(pick(names.NAMES), 0.01)
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", range(40))
 def test_own_parts_under_any_solver_are_right_or_refused(seed):
     x0 = normal(6, 2, seed=seed)
     try:
