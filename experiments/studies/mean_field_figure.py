@@ -26,10 +26,12 @@ def draw(study: Study, density: Limit | None, particles: Particles | None) -> "F
         _draw_densities(axes[-1], density, particles)
     for ax, (source, rows) in zip(axes, groups, strict=False):
         rate = found["rates"][source]
-        title = f"{source}: slope {rate:.2f}".capitalize()
-        if source == "particles" and rows.runs.max() > 1:
+        title = f"{source}: {f'slope {rate:.2f}' if math.isfinite(rate) else rows.status.iloc[-1]}".capitalize()
+        if source == "particles" and rows.runs.max() > 1 and math.isfinite(rate):
             title += " ({:.2f} to {:.2f})".format(*found["interval"])
         ax.plot(rows.value, rows.error, "o-", color=style.BLUE, ms=4, label="mean and deviation")
+        if "error_se" in rows:
+            ax.errorbar(rows.value, rows.error, rows.error_se, fmt="none", color=style.BLUE)
         if source == "particles" and "w2" in rows:
             ax.plot(rows.value, rows.w2, "s-", color=style.ORANGE, ms=4, label=f"W2: slope {found['rates']['w2']:.2f}")
             style.legend(ax)

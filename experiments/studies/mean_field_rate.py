@@ -27,6 +27,7 @@ from shifr.solvers.steppers.names import Solver
 from shifr.targets import Gaussian
 
 _FEW = 4096  # particles
+_ROUNDING = 1e-14
 _LARGER = 4  # times the largest count, for a reference run
 
 
@@ -98,8 +99,14 @@ def mean_field(
     rows += _weak_step_rows(runs, largest, limit) if random else _step_rows(runs, largest, moments[0])
 
     table = pandas.DataFrame(rows)
-    rates = {source: common.slope(part.value, part.error) for source, part in table.groupby("source", sort=False)}
-    rates |= {"w2": common.slope(table.value, table.w2)} if "w2" in table else {}
+    _mark_floors(table, stepper.dt or 0, limit)
+    resolved = table.status.isin(["ok", "some diverged"])
+    rates = {
+        source: common.slope(part.value, part.error.where(resolved))
+        for source, part in table.groupby("source", sort=False)
+    }
+    rates |= {"w2": common.slope(table.value, table.w2.where(resolved))} if "w2" in table else {}
+    errors = [row if fitted else [math.nan] * seeds for row, fitted in zip(errors, resolved, strict=False)]
     findings |= {"sampling": sampling, "rates": rates, "interval": _bootstrap(counts, np.array(errors))}
     findings |= {} if limit is None else limit._asdict()
     draw = functools.partial(mean_field_figure.draw, density=density, particles=ends[-1].particles)
@@ -251,6 +258,17 @@ def _row(source: str, value: float, runs: list[Moments | None], reference: Momen
     error, failed = math.sqrt(np.mean(np.square(good))) if good else math.nan, len(runs) - len(good)
     status = "diverged" if not good else "some diverged" if failed else "no reference" if reference is None else "ok"
     return {"source": source, "value": value, "error": error, "runs": len(runs), "failed": failed, "status": status}
+
+
+def _mark_floors(table: pandas.DataFrame, dt: float, limit: Moments | None) -> None:
+    """An error that is mostly another source's says nothing of its own rate."""
+    size = 0 if limit is None else abs(limit.mean).max() + math.sqrt(limit.cov.trace())
+    table.loc[(table.status == "ok") & (table.error < _ROUNDING * size), "status"] = "at rounding"
+    own = table.error[(table.source == "time step") & (table.value == dt) & (table.status == "ok")].max()
+    hidden = (table.source == "particles") & (table.status == "ok") & (table.error < 2 * own)
+    table.loc[hidden, "status"] = "at the time step's error"
+    if hidden.any():
+        common.doubt(f"A step of {dt:g} errs by {own:.2g}, which hides the particles' error. Take a shorter one.")
 
 
 def _bandwidth_rows(flow: Flow, start: Starts, t0: float, t1: float) -> list[Findings]:

@@ -180,3 +180,15 @@ def test_a_quick_study_of_a_stiff_flow_ends_early_and_says_so(cli):
     line = "study order --task own.py:stiff --compile --bandwidth 1 --solver rk4 --quick --json"
     status, out, err = cli(*line.split())
     assert status == 0 and "ends at t1" in err and json.loads(out)["order"]
+
+
+def test_no_mean_field_rate_is_fitted_to_another_sources_error():
+    target, start = shifr.targets.Gaussian([1.0], [[1.5]]), shifr.targets.Gaussian([-3.0], [[0.5]])
+    flow = shifr.Flow(target, smoothing=shifr.GFSD(0.5), damping=2.0)
+    with pytest.warns(shifr.ShifrWarning, match="hides the particles' error"):
+        coarse = studies.mean_field(flow, start, 3.0, [128, 256], 1, "quantile", shifr.solvers.Euler(0.5))
+    assert np.isnan(coarse.findings["rates"]["particles"]) and coarse.plot()
+
+    flow = shifr.Flow(target, smoothing=shifr.GFSD(0.5), damping=2.0, reaction=shifr.DuplicateKill(0.5, jitter=0.0))
+    noisy = studies.mean_field(flow, start, 0.5, [8, 16], 2)
+    assert "within noise" in set(noisy.table.status) and np.isnan(noisy.findings["rates"]["time step"])
