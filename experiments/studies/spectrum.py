@@ -20,6 +20,7 @@ from shifr.solvers.steppers.names import Solver
 from shifr.targets import Gaussian
 
 _AMPLITUDE = 1e-5
+_NUDGE = 1e-3  # of the spread: well above the rounding of a target that works in float32
 
 
 class Spectrum(NamedTuple):
@@ -48,7 +49,7 @@ def _largest_eigenvalue(flow: Flow, t: float, y: np.ndarray, block: slice, scale
     from scipy.sparse.linalg import LinearOperator, eigs
 
     def product(u: np.ndarray) -> np.ndarray:
-        nudge, change = 1e-6 / (abs(u).max() or 1.0), np.zeros_like(y)
+        nudge, change = _NUDGE / (abs(u).max() or 1.0), np.zeros_like(y)
         change[block] = nudge * scale * u
         return np.asarray((flow(t, y + change) - flow(t, y - change))[block] / (2 * nudge * scale))
 

@@ -29,7 +29,12 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _SETTLER = Torchdiffeq("bosh3", rtol=1e-4, atol=1e-7)
-_MARKS = {"settles": (style.SKY, "o"), "oscillates": (style.ORANGE, "s"), "diverges": (style.WINE, "x")}
+_MARKS = {
+    "settles": (style.SKY, "o"),
+    "oscillates": (style.ORANGE, "s"),
+    "diverges": (style.WINE, "x"),
+    "undecided": (style.BLACK, "."),
+}
 
 
 def stability(
@@ -75,7 +80,7 @@ def stability(
     def scan(label: str, damping: float | None) -> tuple[list[Findings], Findings]:
         solver, place = steppers[label], {"solver": label, "damping": damping or 0.0}
         fate = functools.partial(_fate, dataclasses.replace(flow, damping=damping), disturbed, solver, steps)
-        fates = [fate(dt) for dt in dts]
+        fates = _reconciled([fate(dt) for dt in dts])
         predicted = spectrum.predicted_step(solver, found, damping, 4 * dts[-1])
         limit = place | {"predicted": predicted, "observed": _observed(fate, dts, fates)}
         return [place | {"dt": dt, "status": status} for dt, status in zip(dts, fates, strict=True)], limit
@@ -135,9 +140,15 @@ def _fate(flow: Flow, start: Particles, solver: Solver, steps: int, dt: float) -
     return "settles" if fading else "oscillates"
 
 
+def _reconciled(fates: list[str]) -> list[str]:
+    """Below a step that settles, a run that only oscillates was too short to show its decay."""
+    longest = max((k for k, status in enumerate(fates) if status == "settles"), default=0)
+    return ["undecided" if k < longest and status == "oscillates" else status for k, status in enumerate(fates)]
+
+
 def _observed(fate: Callable[[float], str], dts: list[float], fates: list[str]) -> float:
     """The limit below the first step that does not settle: inf if all do, NaN if the smallest does not."""
-    first = next((k for k, status in enumerate(fates) if status != "settles"), None)
+    first = next((k for k, status in enumerate(fates) if status in ("oscillates", "diverges")), None)
     if not first:
         return math.inf if first is None else math.nan
     return spectrum.bisect(lambda dt: fate(dt) == "settles", dts[first - 1], dts[first], 4)
@@ -148,8 +159,8 @@ def _draw(study: Study) -> "Figure":
     figure, (axes,) = style.panels(1, len(groups), 3.7, 3.7, sharey=True)
     for ax, (label, rows) in zip(axes, groups, strict=True):
         for status, (colour, marker) in _MARKS.items():
-            cells = rows[rows.status == status]
-            ax.plot(cells.dt, cells.damping, marker, color=colour, label=status)
+            cells, used = rows[rows.status == status], (study.table.status == status).any()
+            ax.plot(cells.dt, cells.damping, marker, color=colour, label=status if used else None)
         own = limits[limits.solver == label].replace(math.inf, math.nan)
         ax.plot(own.predicted, own.damping, "|-", color=style.BLACK, lw=1, label="predicted limit")
         ax.plot(own.observed, own.damping, "D", color=style.BLACK, mfc="none", label="observed limit")
@@ -158,5 +169,5 @@ def _draw(study: Study) -> "Figure":
         if rows.damping.min() > 0:
             style.log_axis(ax, "y", rows.damping)
     axes[0].set_ylabel("damping γ")
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False)
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=6, frameon=False)
     return figure

@@ -12,7 +12,7 @@ from scipy import integrate, stats
 
 import shifr
 from shifr.experiments import studies
-from shifr.experiments.studies import starts
+from shifr.experiments.studies import spectrum, starts
 from shifr.solvers import Euler
 from tests.support import GAUSSIAN, bandwidth_of, first_variation, flow_of, hamiltonian_terms, kernel_of, moving, normal
 
@@ -192,3 +192,19 @@ def test_no_mean_field_rate_is_fitted_to_another_sources_error():
     flow = shifr.Flow(target, smoothing=shifr.GFSD(0.5), damping=2.0, reaction=shifr.DuplicateKill(0.5, jitter=0.0))
     noisy = studies.mean_field(flow, start, 0.5, [8, 16], 2)
     assert "within noise" in set(noisy.table.status) and np.isnan(noisy.findings["rates"]["time step"])
+
+
+def test_runs_too_short_to_decay_do_not_set_the_stability_limit():
+    flow = shifr.Flow(shifr.targets.Gaussian([0.0, 0.0], np.diag([0.02, 1.0])), smoothing=shifr.Blob(0.1), damping=3.0)
+    dts = np.geomspace(1e-3, 0.5, 8)
+    study = studies.stability(flow, normal(16, 2), 8.0, ["semi-implicit-euler"], dts, [1.0], steps=100)
+    (limit,) = study.findings["limits"]
+    assert "undecided" in set(study.table.status) and study.plot()
+    assert limit["observed"] == pytest.approx(limit["predicted"], rel=0.1)
+
+
+def test_the_stiffness_of_a_target_that_works_in_float32():
+    target = shifr.Target(lambda x: -25 * (x.float() - 3).square().sum(1), 2)
+    apart = 3 + 0.1 * normal(12, 2)  # for so small a bandwidth, they do not interact
+    found = spectrum.spectrum(shifr.Flow(target, smoothing=shifr.Blob(1e-9)), shifr.Particles(apart), 0.0)
+    assert found.stiffness == pytest.approx(50, rel=0.01)
