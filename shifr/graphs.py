@@ -15,17 +15,23 @@ def leaves(*results: object) -> list[torch.Tensor]:
     """The tensors that `backward()` on any of the results would give a gradient to."""
     tensors = [result for result in results if isinstance(result, torch.Tensor) and result.requires_grad]
     found = {id(tensor): tensor for tensor in tensors if tensor.grad_fn is None}
-    waiting = [tensor.grad_fn for tensor in tensors]
-    seen = set()
+    found |= {id(node.variable): node.variable for node in _nodes(tensors) if hasattr(node, "variable")}
+    return list(found.values())
+
+
+def has_cast(result: torch.Tensor) -> bool:
+    """Whether a value on the way to the result changed its dtype, or its device."""
+    return any(node.name().startswith("ToCopyBackward") for node in _nodes([result]))
+
+
+def _nodes(tensors: list[torch.Tensor]) -> Iterator[torch.autograd.graph.Node]:
+    waiting, seen = [tensor.grad_fn for tensor in tensors], set()
     while waiting:
         node = waiting.pop()
-        if node is None or node in seen:
-            continue
-        seen.add(node)
-        if hasattr(node, "variable"):
-            found[id(node.variable)] = node.variable
-        waiting.extend(parent for parent, _ in node.next_functions)
-    return list(found.values())
+        if node is not None and node not in seen:
+            seen.add(node)
+            yield node
+            waiting.extend(parent for parent, _ in node.next_functions)
 
 
 class Operands(TorchFunctionMode):

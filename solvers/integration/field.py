@@ -1,5 +1,6 @@
 """A flow as a stepper sees it."""
 
+import contextlib
 import copy
 import functools
 import math
@@ -13,8 +14,9 @@ import torch
 from shifr import arrays
 from shifr.arrays import Array, SameArray
 from shifr.equations import Terms
-from shifr.errors import BudgetError
+from shifr.errors import BudgetError, ShifrError
 from shifr.flow import Flow
+from shifr.graphs import has_cast
 from shifr.pairwise import Pairs, Workspace, pairs_of
 from shifr.particles import Particles
 from shifr.reactions import DuplicateKill
@@ -73,6 +75,7 @@ class Field:
         self.workspace = Workspace()
         self._known: dict[tuple[int, float], _Evaluation] = {}
         self._offer: tuple[Array, float, Density] | None = None
+        self._rounding: float | None = None
 
     def __call__(self, t: float, y: Array) -> Array:
         t = self.clamp(t)
@@ -83,6 +86,16 @@ class Field:
     def clamp(self, t: float) -> float:
         """Rounding can carry the last stage past the end."""
         return min(float(t), self.t1)
+
+    def rounding(self, y: Array) -> float:
+        """The relative rounding of an evaluation: that of y, or of float32 if the target casts its positions."""
+        if self._rounding is None:
+            self._rounding = float(arrays.library(y).finfo(y.dtype).eps)
+            with torch.inference_mode(False), torch.enable_grad(), contextlib.suppress(ShifrError):
+                x = arrays.to_tensor(self.split(y)[0]).detach().clone().requires_grad_()
+                if has_cast(self.target.at(self.time).log_prob(x)):
+                    self._rounding = torch.finfo(torch.float32).eps
+        return self._rounding
 
     def split(self, y: Array) -> tuple[Array, Array, Array]:
         """Views of x (M, d), v (M, d) and the rest."""

@@ -80,7 +80,7 @@ def spectral_radius(
     point, rates = arrays.to_numpy(y), arrays.to_numpy(slope)
     if direction is None or not direction.any():
         direction = np.random.default_rng(0).standard_normal(len(point))
-    nudge = math.sqrt(np.finfo(point.dtype).eps) * (1 + float(abs(point).max()))
+    nudge = math.sqrt(field.rounding(y)) * (1 + float(abs(point).max()))
     for _ in range(20):
         direction = direction / abs(direction).max()
         with torch.no_grad():

@@ -69,7 +69,7 @@ class ImplicitEuler(FixedStepper):
             return point - start - dt * arrays.to_numpy(field(t, arrays.like(point, y)))
 
         start, point = arrays.to_numpy(y), arrays.to_numpy(guess)
-        eps, error = float(np.finfo(start.dtype).eps), residual(point)
+        eps, error = field.rounding(y), residual(point)
         for _ in range(self.max_iters):
             size = 1 + float(abs(point).max())
             enough = self.rtol * abs(point - start).max() + 8 * eps * size

@@ -50,7 +50,7 @@ class _Newton:
         self._field, self._like, self.weight = field, y, weight
         point = arrays.to_numpy(y)
         x, v, rest = map(np.asarray, field.split(point))
-        self._eps = float(np.finfo(point.dtype).eps)
+        self._eps = field.rounding(y)
         self._nudge = math.sqrt(self._eps) * (1 + float(abs(x).max()))
         sizes = np.concatenate([0 * x + x.std(0), 0 * v + np.sqrt((v**2).mean(0)), np.ones_like(rest)], axis=None)
         self._scale = stepper.atol + stepper.rtol * sizes + 100 * self._eps * abs(point)

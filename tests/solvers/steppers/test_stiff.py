@@ -4,10 +4,11 @@ import dataclasses
 
 import numpy as np
 import pytest
+import torch
 from scipy.integrate import solve_ivp
 
 import shifr
-from shifr.solvers import TRBDF2, Chebyshev, RungeKutta, Torchdiffeq
+from shifr.solvers import TRBDF2, Chebyshev, ImplicitEuler, RungeKutta, Torchdiffeq
 from shifr.solvers.steppers import names
 from tests.support import flow_of, gap, moving, normal
 
@@ -22,6 +23,18 @@ def test_a_stiff_flow_takes_a_tenth_of_the_evaluations(solver, damping):
         default = shifr.solve(flow, x0, 5.0)
     found = shifr.solve(flow, x0, 5.0, solver)
     assert (found.final.x - exact.x).abs().max() < 2e-3 and 10 * found.stats.evaluations < default.stats.evaluations
+
+
+@pytest.mark.parametrize("solver", [Chebyshev(), TRBDF2(), ImplicitEuler(0.05)])
+def test_a_target_that_works_in_float32_within(solver):
+    def run(dtype):
+        precisions = torch.tensor([1, 1e2, 1e4], dtype=dtype)
+        target = shifr.Target(lambda x: -(x.to(dtype) - 3).square() @ precisions / 2, 3)
+        return shifr.solve(shifr.Flow(target, smoothing=shifr.Blob(0.5)), 3 + normal(8, 3), 1.0, solver)
+
+    single, double = run(torch.float32), run(torch.float64)
+    assert (single.final.x - double.final.x).abs().max() < 2e-3
+    assert single.stats.evaluations < 4 * double.stats.evaluations
 
 
 @dataclasses.dataclass
