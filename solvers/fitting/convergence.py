@@ -4,6 +4,7 @@ Importance weights cannot show mass that the mixture never visits. Markov chains
 if the draws are right, the chains go nowhere.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -38,9 +39,14 @@ def _moments(x: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
     return np.array([mean, np.sqrt(np.average(np.square(x - mean), 0, weights))])
 
 
+def _leeway(chains: int) -> float:
+    """The bounds are for 512 chains. Fewer are noisier, by this factor."""
+    return max(1.0, math.sqrt(512 / chains))
+
+
 def _differ(a: np.ndarray, b: np.ndarray, chains: int) -> np.ndarray:
     """The coordinates whose means or deviations differ by more than a fit may be off, or than noise explains."""
-    return np.asarray(~(abs(a - b) < max(1, np.sqrt(512 / chains)) * np.array([[0.13], [0.1]]) * b[1]).all(0))
+    return np.asarray(~(abs(a - b) < _leeway(chains) * np.array([[0.13], [0.1]]) * b[1]).all(0))
 
 
 def verify(log_pi: LogDensity, modes: list[Mode], sample: Sample, count: int, rng: np.random.Generator) -> Draws:
@@ -52,7 +58,7 @@ def verify(log_pi: LogDensity, modes: list[Mode], sample: Sample, count: int, rn
     agreed = run.diverged < _DIVERGED and not _differ(_moments(x, weights), moved, count).any()
     # The long tail of a logarithm or a logit is a short one of the parameter.
     errors = deviation_errors(x[None], weights[None])[log_pi.free]
-    if sample.is_sound and agreed and (errors < _WEIGHTED_PRECISION * max(1, np.sqrt(512 / count))).all():
+    if sample.is_sound and agreed and (errors < _WEIGHTED_PRECISION * _leeway(count)).all():
         return Draws(x, weights, "importance", [])
     return mix(log_pi, modes, run.chains.points.x, rng)
 
@@ -70,13 +76,13 @@ def mix(log_pi: LogDensity, modes: list[Mode], x: np.ndarray, rng: np.random.Gen
         unmixed = _differ(early, late, count) | _remembers(start, chains.points.x, memory)
         if unmixed.any():
             mixed = []
-            if moves >= 64:
-                break
+            done = moves >= 64
         else:
             mixed.append(path)
             path = np.concatenate(mixed)
-            if deviation_errors(path).max() < _PRECISION * max(1, np.sqrt(512 / count)):
-                break
+            done = deviation_errors(path).max() < _PRECISION * _leeway(count)
+        if done:
+            break
     narrow = stuck > _STUCK
     if unmixed.any():
         path = path[moves // 2 :]
