@@ -1,3 +1,4 @@
+import itertools
 import math
 
 import numpy as np
@@ -29,10 +30,10 @@ def gamma_model(p):
     return dist.Gamma(3.0, 2.0).log_prob(p["rate"])
 
 
-@pytest.mark.parametrize("name", ["eight", "kidiq", "arK", "gp"])
-def test_reference_posteriors(data_folder, name):
+@pytest.mark.parametrize(("name", "seed"), [*itertools.product(["eight", "kidiq", "arK"], range(5)), ("gp", 0)])
+def test_reference_posteriors(data_folder, name, seed):
     log_density, params, derived, references = posteriors.load(data_folder, name)
-    draws = shifr.fit(log_density, params, derived=derived, compile=name == "gp").draws(20_000)
+    draws = shifr.fit(log_density, params, derived=derived, seed=seed, compile=name == "gp").draws(20_000)
     for entry, reference in references.items():
         key, _, index = entry.rstrip("]").partition("[")
         assert_close(draws[key][:, int(index) - 1] if index else draws[key], reference["mean"], reference["sd"])
