@@ -147,7 +147,7 @@ def _reconciled(fates: list[str]) -> list[str]:
 
 
 def _observed(fate: Callable[[float], str], dts: list[float], fates: list[str]) -> float:
-    """The limit below the first step that does not settle: inf if all do, NaN if the smallest does not."""
+    """The limit below the first step that oscillates or diverges: inf if none does, NaN if the smallest does."""
     first = next((k for k, status in enumerate(fates) if status in ("oscillates", "diverges")), None)
     if not first:
         return math.inf if first is None else math.nan
