@@ -107,7 +107,7 @@ def test_the_wider_blocks_of_avx_512():
     """LLVM splits the wide vectors where the processor lacks them, so this runs anywhere."""
     program = """
 import dataclasses, shifr
-from shifr.codegen import llvm, machine
+from shifr.compiler import llvm, machine
 machine.lanes_of = lambda dtype: llvm.Type("double", 16)
 target = shifr.targets.GaussianMixture(3)
 for parts in ({"metric": shifr.Stein()}, {"smoothing": shifr.Langevin("median"), "reaction": shifr.DuplicateKill()}):

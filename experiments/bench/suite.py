@@ -16,7 +16,7 @@ import pandas
 import torch
 
 from shifr.checks import Findings, Options
-from shifr.codegen import machine
+from shifr.compiler import machine
 from shifr.errors import MissingExtraError, ShifrError, ShifrWarning
 from shifr.experiments.bench import peers, posteriors, samplers
 from shifr.flow import Flow

@@ -12,10 +12,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from shifr.codegen import machine
 from shifr.codegen.graph import Graph, Operand, Shape, Symbol, UntraceableError
-from shifr.codegen.llvm import DOUBLE, INT, Function, Type, Value
 from shifr.codegen.program import BLOCKS, COUNT, Emitter
+from shifr.compiler import machine
+from shifr.compiler.llvm import DOUBLE, INT, Function, Type, Value
 
 _WIDE = Type("i128")
 _WORD = 2**32 - 1

@@ -12,9 +12,9 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from shifr.codegen import elementary, machine, pool
 from shifr.codegen.graph import Graph, Shape, Symbol
-from shifr.codegen.llvm import DOUBLE, INT, Function, Index, Type, Value, Variable
+from shifr.compiler import elementary, machine, pool
+from shifr.compiler.llvm import DOUBLE, INT, Function, Index, Type, Value, Variable
 
 #: The first slots of a program's table. The addresses of its arrays follow.
 COUNT, BLOCKS, POOL, DISPATCHER, SCRATCH, FAILED, _FIRST_FREE = range(7)

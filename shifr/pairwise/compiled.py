@@ -6,9 +6,9 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from shifr.arrays import Array, Scalar
-from shifr.codegen import machine
 from shifr.codegen.graph import Graph, Symbol
 from shifr.codegen.program import Memory, Program
+from shifr.compiler import machine
 from shifr.kernels import IMQ, RBF, Kernel
 from shifr.pairwise.interface import Factors, Gram
 from shifr.pairwise.tiles import Contents

@@ -11,8 +11,8 @@ import math
 from collections.abc import Iterator
 from typing import Literal, NamedTuple
 
-from shifr.codegen import elementary, machine
-from shifr.codegen.llvm import DOUBLE, INT, Function, Index, Type, Value, Variable
+from shifr.compiler import elementary, machine
+from shifr.compiler.llvm import DOUBLE, INT, Function, Index, Type, Value, Variable
 
 Contents = Literal["positions", "distances", "kernel"]
 Goal = Literal["nearest", "split", "sums"]

@@ -7,10 +7,10 @@ from typing import cast
 import numpy as np
 
 from shifr.arrays import Array, Scalar
-from shifr.codegen import machine
 from shifr.codegen.graph import Graph, Symbol
-from shifr.codegen.llvm import DOUBLE, INT, Value, Variable
 from shifr.codegen.program import BLOCKS, COUNT, Emitter, apply
+from shifr.compiler import machine
+from shifr.compiler.llvm import DOUBLE, INT, Value, Variable
 from shifr.pairwise import interface, tiles
 from shifr.pairwise.interface import Factors, Gram
 from shifr.pairwise.tiles import Arguments, Contents, Goal, Pass

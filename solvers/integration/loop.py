@@ -19,10 +19,10 @@ import torch
 
 from shifr import arrays
 from shifr.arrays import Array
-from shifr.codegen import machine, pool
 from shifr.codegen.graph import UntraceableError
-from shifr.codegen.llvm import DOUBLE, INT, Function
 from shifr.codegen.program import FAILED, POOL, Memory, Program
+from shifr.compiler import machine, pool
+from shifr.compiler.llvm import DOUBLE, INT, Function
 from shifr.errors import EvaluationError
 from shifr.pairwise.interface import direct_work
 from shifr.pairwise.traced import merits_threads

@@ -9,8 +9,8 @@ import numpy as np
 
 from shifr.arrays import Array, Scalar
 from shifr.codegen.graph import Bundle, Graph, Shape, Symbol
-from shifr.codegen.llvm import DOUBLE, INT
 from shifr.codegen.program import BLOCKS, DISPATCHER, FAILED, POOL, Emitter
+from shifr.compiler.llvm import DOUBLE, INT
 from shifr.equations import Terms
 from shifr.pairwise.traced import Table, TracedPairs
 from shifr.parts import is_builtin

@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 from llvmlite import binding
 
-from shifr.codegen.llvm import Function, Type
+from shifr.compiler.llvm import Function, Type
 
 _NOTICE_LINES = 8000  # of assembly, which take about a second
 _lock = threading.Lock()

@@ -13,8 +13,8 @@ from collections.abc import Callable, Iterator
 import numpy as np
 import torch
 
-from shifr.codegen import machine
-from shifr.codegen.llvm import INT, Function, Value, Variable
+from shifr.compiler import machine
+from shifr.compiler.llvm import INT, Function, Value, Variable
 
 #: The byte offsets of what the threads share. The counters have a cache line each.
 _TASK, _ARGUMENTS, _HELPERS, _IN_PYTHON, _WAITING, _DONE = 0, 8, 16, 24, 64, 128

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from shifr.codegen.llvm import Value
+from shifr.compiler.llvm import Value
 
 _LN2_HIGH, _LN2_LOW = 0.693359375, -2.121944400546905827679e-4  # the first has few bits, so its multiples are exact
 

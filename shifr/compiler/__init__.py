@@ -1,0 +1,1 @@
+"""Machine code from plain torch, through LLVM."""
