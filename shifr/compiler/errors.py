@@ -1,0 +1,20 @@
+"""Why a function does not become machine code."""
+
+
+class Refusal(BaseException):
+    """It passes through the recorded code, so it is no `Exception`, which that code might catch.
+
+    `cause` completes the sentence "It runs in Python, because …". `place` is a file and line of the user's, and
+    `part` the name of the part that was being recorded, if any.
+    """
+
+    def __init__(self, cause: str, place: str = "", part: str | None = None) -> None:
+        super().__init__(cause)
+        self.cause, self.place, self.part = cause, place, part
+
+    def __str__(self) -> str:
+        return f"{self.cause} ({self.place})" if self.place else self.cause
+
+
+class SizeRefusal(Refusal):
+    """Compiling would gain nothing, so nobody needs a warning."""
