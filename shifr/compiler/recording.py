@@ -1,0 +1,345 @@
+"""Running torch code once, and writing on a tape what it does with its arguments.
+
+What does not depend on them is left to torch, and captured where it is first used. The record is kept for each
+storage, not each tensor, so views need no entries.
+"""
+
+import contextlib
+import functools
+import math
+import sys
+import threading
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch._decomp import decomposition_table
+from torch._ops import OpOverload
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from shifr.compiler.aten import RULES
+from shifr.compiler.errors import Refusal, SizeRefusal
+from shifr.compiler.purity import Watcher
+from shifr.compiler.surroundings import Surroundings
+from shifr.compiler.tape import Entry, Layout, Operand, Tape
+from shifr.compiler.windows import whole
+
+#: The budget of one function. Compiling takes about a millisecond for each.
+LONGEST_TAPE = 16_000
+_SHAPED_LIKE = {"zeros_like", "ones_like", "full_like", "empty_like"}
+_SHAPED_LIKE |= {"new_zeros", "new_ones", "new_full", "new_empty", "new_empty_strided"}
+#: In these a Python number is only ever an operand. It is captured, so that another one needs no new code.
+_ARITHMETIC = {"add", "sub", "rsub", "mul", "div", "lt", "le", "gt", "ge", "eq", "clamp", "clamp_min", "clamp_max"}
+_COMMON = {0, 1, -1, 2, -2, 0.5, -0.5, math.inf, -math.inf}
+_TRUTHS = {"all", "any", "_is_all_true", "_is_any_true"}
+_WAYS_OUT = {"numpy", "tolist", "__array__", "data_ptr", "__dlpack__", "__repr__", "__format__", "__reduce_ex__"}
+_CONSTRUCTORS = {"tensor", "as_tensor", "asarray", "new_tensor"}
+_DTYPES = {torch.float64, torch.float32, torch.bool, torch.int64, torch.int32, torch.int16, torch.int8, torch.uint8}
+_local = threading.local()
+
+
+class Recording(NamedTuple):
+    """`captured` and `callees` are what the tape's numbers refer to. `origins` has each entry's line and part.
+
+    `values` are what the function returned. They are `real` unless stand-ins took part.
+    """
+
+    tape: Tape
+    captured: list[np.ndarray]
+    callees: list[Any]
+    origins: list[tuple[str, str | None]]
+    values: list[Tensor]
+    real: bool
+    foreign: bool
+    surroundings: Surroundings
+
+
+class _Traits(NamedTuple):
+    name: str
+    passes: bool
+    random: bool
+    writes: bool
+
+
+@functools.cache
+def _traits(operation: OpOverload) -> _Traits:
+    name, tags = operation.overloadpacket.__name__, operation.tags
+    passes = operation.is_view or torch.Tag.inplace_view in tags or name in _SHAPED_LIKE or name == "_unsafe_view"
+    return _Traits(name, passes, torch.Tag.nondeterministic_seeded in tags, operation._schema.is_mutable)
+
+
+def active() -> "Recorder | None":
+    """The recorder of this thread, while a function is being recorded."""
+    return getattr(_local, "recorder", None)
+
+
+def _storage(tensor: Tensor) -> int:
+    key: int = tensor.untyped_storage()._cdata
+    return key
+
+
+def _tensors(values: Sequence[object]) -> Iterator[Tensor]:
+    for value in values:
+        if isinstance(value, Tensor):
+            yield value
+        elif isinstance(value, list | tuple):
+            yield from _tensors(value)
+
+
+class Recorder(TorchDispatchMode):
+    """`refused` holds the parts that are not to be recorded. `parts` lists the ones that were met."""
+
+    def __init__(self, watcher: Watcher, refused: Mapping[str, Refusal]) -> None:
+        super().__init__()
+        self.watcher, self.refused = watcher, refused
+        self.entries: list[Entry] = []
+        self.origins: list[tuple[str, str | None]] = []
+        self.captured: list[np.ndarray] = []
+        self.callees: list[Any] = []
+        self.part: str | None = None
+        self.real = True
+        self._count = 0
+        self._values: dict[int, int] = {}
+        self._owners: dict[int, Tensor] = {}  # of each storage that the call has made
+        self._captures: dict[Hashable, tuple[Tensor, Operand]] = {}
+        self._numbers: dict[float, Operand] = {}
+        self._first_values: dict[Entry, int] = {}
+        self._truths: set[int] = set()
+        self._open: tuple[OpOverload, ...] = ()  # those that are being taken apart
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # or torch would spend seconds importing it
+
+    def follows(self, value: object) -> bool:
+        """Whether it depends on the arguments."""
+        while isinstance(value, Tensor) and torch._C._functorch.is_functorch_wrapped_tensor(value):
+            value = torch._C._functorch.get_unwrapped(value)
+        return isinstance(value, Tensor) and _storage(value) in self._values
+
+    def write(self, operation: OpOverload | str, args: Sequence[object], results: Sequence[Tensor | None]) -> None:
+        """An entry whose results have storages of their own."""
+        self._write(operation, self._encode(args), (), results)
+
+    def _write(
+        self, operation: OpOverload | str, args: Any, keywords: Any, results: Sequence[Tensor | None], writes: bool = False
+    ) -> None:
+        """An operation of torch's that is on the tape already gives the values that it gave there."""
+        layouts = tuple(None if each is None else Layout(tuple(each.shape), each.stride(), each.dtype) for each in results)
+        entry = Entry(operation, args, keywords, layouts, writes)
+        first = self._count if isinstance(operation, str) else self._first_values.setdefault(entry, self._count)
+        if first == self._count:
+            self._append(entry, self.watcher.place())
+        for value, result in enumerate(results, first):
+            if result is not None:
+                self._check_kind(result)
+                self._values[_storage(result)] = value
+                self._owners.setdefault(_storage(result), result)
+
+    def _append(self, entry: Entry, place: str = "") -> int:
+        """Returns the number of its last value."""
+        if len(self.entries) >= LONGEST_TAPE:
+            raise self.watcher.refuse(f"it takes more than {LONGEST_TAPE:,} operations", SizeRefusal)
+        self.entries.append(entry)
+        self.origins.append((place, self.part))
+        self._count += len(entry.results)
+        return self._count - 1
+
+    def _check_kind(self, tensor: Tensor) -> None:
+        if tensor.dtype not in _DTYPES or not tensor.is_cpu:
+            raise self.watcher.refuse(f"it uses a tensor of {tensor.dtype} on the {tensor.device.type} device")
+
+    def _encode(self, value: object) -> Any:
+        if isinstance(value, Tensor):
+            return self.operand(value)
+        return tuple(map(self._encode, value)) if isinstance(value, list | tuple) else value
+
+    def _encode_operand(self, value: object) -> Any:
+        if not isinstance(value, float | int) or value in _COMMON:
+            return self._encode(value)
+        if value not in self._numbers:
+            self._numbers[value] = Operand(self._add_captured(np.array(value, float), torch.float64), (), (), 0)
+        return self._numbers[value]
+
+    def operand(self, tensor: Tensor) -> Operand:
+        storage = _storage(tensor)
+        window = tuple(tensor.shape), tensor.stride(), tensor.storage_offset()
+        if storage in self._values:
+            if tensor.dtype != self._owners[storage].dtype:
+                raise self.watcher.refuse("it reads the bits of a tensor as another type")
+            return Operand(self._values[storage], *window)  # type: ignore[arg-type]
+        if (storage, window) not in self._captures:
+            self._captures[storage, window] = tensor, self._capture(tensor)
+        return self._captures[storage, window][1]
+
+    def _capture(self, tensor: Tensor) -> Operand:
+        """Each number once. Zeros and ones are part of the code."""
+        self._check_kind(tensor)
+        with torch._C._DisableTorchDispatch(), torch._C.DisableTorchFunction():
+            array = tensor.numpy(force=True)
+        array = array[(..., *(slice(None) if step else slice(1) for step in array.strides))]
+        if array.size > 1 and array.flat[0] == array.flat[-1] and (array == array.flat[0]).all():
+            array = array[(..., *[slice(1)] * array.ndim)]
+        if array.dtype == np.int64 and array.size and abs(array).max() > 2**53:
+            raise self.watcher.refuse("it uses whole numbers past 2⁵³")
+        if array.size == 1 and array.item() in (0, 1):
+            value = self._append(Entry("literal", (array.item(),), (), (Layout((), (), tensor.dtype),)))
+        else:
+            value = self._add_captured(array, tensor.dtype)
+        return Operand(value, tuple(tensor.shape), whole(array.shape).strides, 0)
+
+    def _add_captured(self, array: np.ndarray, dtype: torch.dtype) -> int:
+        self.captured.append(np.array(array, np.float32 if dtype == torch.float32 else float, order="C"))
+        layout = Layout(array.shape, whole(array.shape).strides, dtype)
+        return self._append(Entry("captured", (len(self.captured) - 1,), (), (layout,)))
+
+    def __torch_dispatch__(self, operation: OpOverload, types: object, args: Any = (), kwargs: Any = None) -> object:
+        watching = sys.getprofile()
+        sys.setprofile(None)
+        try:
+            return self._dispatch(operation, args, kwargs or {})
+        finally:
+            sys.setprofile(watching)
+
+    def _dispatch(self, operation: OpOverload, args: Any, kwargs: dict[str, Any]) -> object:
+        name, passes, random, writes = _traits(operation)
+        if random:
+            raise self.watcher.refuse(f"it draws random numbers, with {name}")
+        if passes:
+            result = operation(*args, **kwargs)
+            if name in _SHAPED_LIKE or name == "lift_fresh":
+                self._owners.setdefault(_storage(result), result)
+            return result
+        tensors = list(_tensors([*args, *kwargs.values()]))
+        if any(tensor.layout != torch.strided for tensor in tensors):
+            raise self.watcher.refuse("it uses a sparse tensor")
+        if writes and any(_storage(tensor) not in self._owners for tensor in _tensors([kwargs.get("out", args[0])])):
+            raise self.watcher.refuse("it changes a tensor that outlives the call")
+        if writes:
+            self._captures.clear()
+        if not any(_storage(tensor) in self._values for tensor in tensors):
+            result = operation(*args, **kwargs)
+            for tensor in _tensors([result]):
+                if tensor.layout == torch.strided:
+                    self._owners.setdefault(_storage(tensor), tensor)
+            return result
+        if name in ("_local_scalar_dense", "is_nonzero"):
+            return self._assertion(args[0], operation(*args, **kwargs))
+        if name.removesuffix("_") not in RULES or "out" in kwargs or operation.namespace != "aten":
+            return self._decomposed(operation, args, kwargs)
+        if name.startswith(("index", "_index_put")) and isinstance(args[1], list | tuple):
+            args = (args[0], self._without_fixed_masks(args[1]), *args[2:])
+        if writes and _storage(args[0]) not in self._values:
+            owner = self._owners[_storage(args[0])]
+            self.write(torch.ops.aten.clone.default, [owner], [owner])
+        encode = self._encode_operand if name.removesuffix("_") in _ARITHMETIC else self._encode
+        encoded = tuple(map(encode, args)), tuple((key, self._encode(value)) for key, value in kwargs.items())
+        result = operation(*args, **kwargs)
+        results = result if isinstance(result, list | tuple) else [] if result is None else [result]
+        self._write(operation, *encoded, results, writes)
+        if name in _TRUTHS:
+            self._truths.add(_storage(result))
+        return result
+
+    def _without_fixed_masks(self, indices: Sequence[Tensor | None]) -> list[Tensor | None]:
+        found: list[Tensor | None] = []
+        for index in indices:
+            if index is not None and index.dtype == torch.bool and not self.follows(index):
+                found += index.nonzero(as_tuple=True)
+            else:
+                found.append(index)
+        return found
+
+    def _assertion(self, tensor: Tensor, answer: object) -> object:
+        """`all` or `any`, as in torch's validation. The machine code is used only where it has the same answer."""
+        if _storage(tensor) not in self._truths:
+            kind = "a branch on a value" if tensor.dtype == torch.bool else "a value as a Python number, as float() and the functions of math do"
+            raise self.watcher.refuse(f"it takes {kind}")
+        self.write("require", [tensor, bool(answer)], [])
+        return answer
+
+    def _decomposed(self, operation: OpOverload, args: Any, kwargs: Any) -> object:
+        parts = getattr(operation, "impl_aten", None) or decomposition_table.get(operation)
+        if parts is None or operation in self._open:
+            name = (self._open or [operation])[0].overloadpacket.__name__
+            raise self.watcher.refuse(f"the compiler does not know the operation {name}")
+        self._open += (operation,)
+        try:
+            with self:
+                return parts(*args, **kwargs)
+        finally:
+            self._open = self._open[:-1]
+
+
+class _Fence(TorchFunctionMode):
+    """Notices numbers that leave torch without an operation, where the recorder could not follow them."""
+
+    def __init__(self, recorder: Recorder) -> None:
+        super().__init__()
+        self._recorder = recorder
+
+    def __torch_function__(self, function: Any, types: object, args: Any = (), kwargs: Any = None) -> object:
+        name, recorder = getattr(function, "__name__", ""), self._recorder
+        if name in _WAYS_OUT and recorder.follows(args[0]):
+            way = "for NumPy" if name in ("numpy", "__array__") else f"with .{name}()"
+            raise recorder.watcher.refuse(f"it takes numbers out of torch {way}")
+        if name == "item" and recorder.follows(args[0]) and args[0].is_floating_point():
+            return args[0].detach().reshape(()).to(torch.float64, copy=True)  # it serves as a float in arithmetic
+        if name in _CONSTRUCTORS:
+            if name != "as_tensor" and any(map(recorder.follows, args[name == "new_tensor" :])):
+                raise recorder.watcher.refuse(f"it copies a number with torch.{name}. torch.as_tensor would compile")
+            lists = [arg for arg in (*args, *(kwargs or {}).values()) if isinstance(arg, list | tuple)]
+            if any(map(recorder.follows, _tensors(lists))):
+                raise recorder.watcher.refuse(f"it copies numbers with torch.{name}([…]). torch.stack would compile")
+        elif name == "__set__" and isinstance(args[-1], Tensor):
+            raise recorder.watcher.refuse("it assigns to the .data or the .grad of a tensor")
+        elif name == "backward":
+            leaves = [args[0].grad_fn]
+            for node in leaves:
+                leaves += [parent for parent, _ in getattr(node, "next_functions", ()) if parent not in leaves]
+            if not all(recorder.follows(node.variable) for node in leaves if hasattr(node, "variable")):
+                raise recorder.watcher.refuse("it adds to the .grad of a tensor that outlives the call")
+        return function(*args, **kwargs or {})
+
+
+@contextlib.contextmanager
+def _activated(recorder: Recorder) -> Iterator[None]:
+    _local.recorder = recorder
+    try:
+        with torch.inference_mode(False), torch.no_grad(), _Fence(recorder), recorder:
+            yield
+    finally:
+        _local.recorder = None
+
+
+def record(
+    function: Callable[..., Sequence[Tensor]],
+    args: Sequence[Tensor],
+    particles: int,
+    roots: Sequence[object] = (),
+    foreign: bool = True,
+    refused: Mapping[str, Refusal] | None = None,
+) -> Recording:
+    """Raises `Refusal`. `roots` are what the function can reach. Without `foreign`, a user's code is refused."""
+    watcher = Watcher(foreign)
+    recorder = Recorder(watcher, refused or {})
+    with torch.inference_mode(False):
+        inputs = [arg.detach().clone(memory_format=torch.contiguous_format) for arg in args]
+    for tensor in inputs:
+        recorder.write("input", [], [tensor])
+    try:
+        with _activated(recorder), watcher.watching(*roots) as surroundings:
+            values = list(function(*inputs))
+            outputs = tuple(map(recorder.operand, values))
+    except (Refusal, Exception) as error:
+        refusal = watcher.refusal or error
+        if not isinstance(refusal, Refusal):
+            refusal = Refusal(f"it fails when it is recorded: {type(error).__name__}: {error!s:.200}", watcher.place())
+        refusal.part = recorder.part
+        raise refusal from error.__cause__ if refusal is error else error
+    tape = Tape(particles, tuple(recorder.entries), outputs)
+    found = recorder.captured, recorder.callees, recorder.origins
+    return Recording(tape, *found, values, recorder.real, watcher.foreign, surroundings)
