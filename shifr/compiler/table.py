@@ -1,0 +1,90 @@
+"""A program's table: 64-bit slots through which its code finds every size, number and array.
+
+So the code does not depend on them, and one piece of it in the cache serves many programs.
+"""
+
+import struct
+from typing import NamedTuple
+
+import numpy as np
+
+from shifr.compiler import machine
+from shifr.compiler.graph import Graph
+from shifr.compiler.llvm import Type
+from shifr.compiler.nodes import DOUBLE, SINGLE, Node
+
+#: The first slots. The addresses of the arguments and then of the results follow.
+COUNT, BLOCKS, POOL, DISPATCHER, SCRATCH, PYTHON, STATUS, FIRST_ARGUMENT = range(8)
+#: STATUS is 0 while all is well. It is IN_PYTHON during a call to Python, and stays so if that raises.
+CHECK_FAILED, IN_PYTHON = 1, 2
+
+
+class Buffer(NamedTuple):
+    """So many bytes of a run's own memory."""
+
+    size: int
+
+
+class Captured(NamedTuple):
+    """The address of a tensor that the recorded function read."""
+
+    number: int
+
+
+Contents = int | float | np.ndarray | Buffer | Captured
+
+
+class Site(NamedTuple):
+    """A call. Its `slot` and the next hold the callee's code and table, or 0 while the callee is Python."""
+
+    callee: int
+    slot: int
+    args: tuple[Node, ...]
+    results: list[Node]
+
+
+def storage_type(node: Node) -> np.dtype:
+    return SINGLE if node.dtype == SINGLE else DOUBLE
+
+
+class Table:
+    """An array with a particle axis is stored as (blocks, its other axes, lanes). Spare lanes repeat the last particle."""
+
+    def __init__(self, graph: Graph) -> None:
+        real = next((storage_type(node) for node in graph.inputs if node.particles), DOUBLE)
+        self.count, self.lanes = graph.count, machine.lanes_of(real).lanes
+        self.blocks = -(-graph.count // self.lanes)
+        self.slots: list[Contents] = [graph.count, self.blocks, *[0] * (FIRST_ARGUMENT - 2)]
+        self.sites: list[Site] = []
+        self.scratch = 0  # bytes for each thread
+        self.threaded = False
+        self._slot_of: dict[Node, int] = {}
+        for node in (*graph.inputs, *graph.outputs):
+            self.slot_of(node)
+
+    def add(self, contents: Contents) -> int:
+        self.slots.append(contents)
+        return len(self.slots) - 1
+
+    def slot_of(self, node: Node) -> int:
+        """It holds the array's address, or a constant that is one number."""
+        if node not in self._slot_of:
+            contents: Contents = Buffer(self.bytes(node))
+            if node.op == "constant":
+                contents = node.data.astype(storage_type(node)) if node.shape else float(node.data)
+            self._slot_of[node] = self.add(Captured(node.data) if node.op == "captured" else contents)
+        return self._slot_of[node]
+
+    def type_of(self, node: Node) -> Type:
+        """Of an entry in memory; with a particle axis, of that entry for a block."""
+        return Type("float" if node.dtype == SINGLE else "double", self.lanes if node.particles else 0)
+
+    def block_bytes(self, node: Node) -> int:
+        return node.size // self.count * self.type_of(node).bytes
+
+    def bytes(self, node: Node) -> int:
+        return self.blocks * self.block_bytes(node) if node.particles else node.size * self.type_of(node).bytes
+
+
+def bits_of(number: float) -> int:
+    return int(struct.unpack("q", struct.pack("d", number))[0])
