@@ -1,13 +1,77 @@
-"""The exponential and the logarithm of a vector, right to rounding."""
+"""The elementwise functions as machine code. The exponential and the logarithm of a vector are right to rounding."""
 
+import ctypes
 import functools
 import math
 
 import numpy as np
+from llvmlite import binding
 
-from shifr.compiler.llvm import Value
+from shifr.compiler.llvm import DOUBLE, Function, Type, Value
 
+_INSTRUCTIONS = {
+    "add": "+",
+    "sub": "-",
+    "mul": "*",
+    "div": "/",
+    "lt": "<",
+    "le": "<=",
+    "eq": "==",
+    "and": "&",
+    "or": "|",
+}
+_INTRINSICS = {"abs": "fabs", **{name: name for name in ("sqrt", "floor", "ceil", "trunc", "rint", "copysign")}}
+_OF_SCIPY = ("erfinv", "erfcx", "ndtri", "log_ndtr", "i0", "i0e", "i1", "i1e", "gammainc", "gammaincc")
 _LN2_HIGH, _LN2_LOW = 0.693359375, -2.121944400546905827679e-4  # the first has few bits, so its multiples are exact
+
+
+def apply(code: Function, name: str, *operands: Value) -> Value:
+    """The functions that are not named here are the C library's or SciPy's, lane by lane."""
+    if name == "where":
+        condition, lanes = operands[0], max(operand.type.lanes for operand in operands)
+        return code.select(condition, *(code.cast(value, value.type._replace(lanes=lanes)) for value in operands[1:]))
+    a, *_ = values = code.alike(*operands)
+    if name in _INSTRUCTIONS:
+        return code.binary(_INSTRUCTIONS[name], *values)
+    if name in _INTRINSICS:
+        return code.intrinsic(_INTRINSICS[name], *values)
+    if name in ("min", "max"):  # NaN if either is
+        return code.select(a.differs(a), a, (code.least if name == "min" else code.most)(*values))
+    if name in ("not", "neg"):
+        return a ^ 1 if name == "not" else code.emit(f"fneg {a}", a.type)
+    if not a.type.lanes:
+        return code.cast(_of_a_library(code, name, [code.cast(value, DOUBLE) for value in values]), a.type)
+    if name in _OF_VECTORS:
+        return _OF_VECTORS[name](a)
+    lanes_of = [code.stack(a.type.bytes) for _ in values]
+    for address, value in zip(lanes_of, values, strict=True):
+        code.store(address, value)
+    with code.loop(0, a.type.lanes) as lane:
+        found = apply(code, name, *(code.load(address, a.type.item, lane) for address in lanes_of))
+        code.store(lanes_of[0], found, lane)
+    return code.load(lanes_of[0], a.type)
+
+
+def _of_a_library(code: Function, name: str, values: list[Value]) -> Value:
+    if name in _OF_SCIPY:
+        return code.external(_link_scipy(name, len(values)), *values, code.cast(0, Type("i32")))
+    return code.external(name, *values)
+
+
+@functools.cache
+def _link_scipy(name: str, operands: int) -> str:
+    """The symbol of the function's form for doubles, from SciPy's interface for Cython."""
+    from scipy.special import cython_special
+
+    name_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))
+    address_of = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
+        ("PyCapsule_GetPointer", ctypes.pythonapi)
+    )
+    signature = f"double ({'double, ' * operands}int __pyx_skip_dispatch)".encode()
+    forms = (cython_special.__pyx_capi__.get(prefix + name) for prefix in ("", *(f"__pyx_fuse_{k}" for k in range(3))))
+    capsule = next(form for form in forms if form is not None and name_of(form) == signature)
+    binding.add_symbol(f"scipy_{name}", address_of(capsule, signature))
+    return f"scipy_{name}"
 
 
 def _format(value: Value) -> tuple[int, int]:
@@ -41,9 +105,10 @@ def _nearest_power(t: Value) -> tuple[Value, Value]:
     return rounded - rounder, t.code.bits(t.code.bits(rounded, t.type.integer) << mantissa, t.type)
 
 
-def decay(t: Value) -> Value:
-    """2^t for t ≤ 0. It is zero well before underflow, since products of subnormal numbers are slow."""
-    mantissa, _ = _format(t)
+def exp2(t: Value) -> Value:
+    """For a kernel. It is zero well before underflow, since products of subnormal numbers are slow."""
+    mantissa, bias = _format(t)
+    t = t.code.least(bias + 1.0, t)
     n, power = _nearest_power(t)
     value = _polynomial(t - n, _exp2_coefficients(mantissa)) * power
     return t.code.select(t < (-700 if mantissa == 52 else -90), 0.0, value)
@@ -75,3 +140,6 @@ def log(x: Value) -> Value:
     value = code.fma(n, _LN2_HIGH, code.fma(s, series, n * _LN2_LOW))
     value = code.select(x < math.inf, value, x)
     return code.select(x > 0.0, value, code.select(x.equals(0.0), code.cast(-math.inf, x.type), math.nan))
+
+
+_OF_VECTORS = {"exp": exp, "exp2": exp2, "log": log}

@@ -46,7 +46,7 @@ class Type(NamedTuple):
 
 INT, DOUBLE = Type("i64"), Type("double")
 _INSTRUCTIONS = {  # on reals, and on integers
-    **{"+": ("fadd", "add"), "-": ("fsub", "sub"), "*": ("fmul", "mul"), "/": ("fdiv", "sdiv")},
+    **{"+": ("fadd", "add"), "-": ("fsub", "sub"), "*": ("fmul", "mul"), "/": ("fdiv", "udiv")},
     **{"&": ("", "and"), "|": ("", "or"), "^": ("", "xor"), "<<": ("", "shl"), ">>": ("", "lshr")},
     **{"<": ("fcmp olt", "icmp slt"), "<=": ("fcmp ole", "icmp sle")},
     **{"==": ("fcmp oeq", "icmp eq"), "!=": ("fcmp une", "icmp ne")},
@@ -108,6 +108,9 @@ class Function:
             [*self._declarations.values(), head, *self._stack, *self._lines, f"ret {self.result or 'void'}", "}"]
         )
 
+    def __len__(self) -> int:
+        return len(self._lines)
+
     def _name(self) -> str:
         self._names += 1
         return f"n{self._names}"
@@ -162,9 +165,9 @@ class Function:
         return self.emit(f"bitcast {value} to {type}", type)
 
     def external(self, name: str, *values: Value) -> Value:
-        """A function of the C library's, or of LLVM's, that returns the type of its arguments."""
+        """A function of the C library's, or of LLVM's, that returns the type of its first argument."""
         type = values[0].type
-        self._declarations[name] = f"declare {type} @{name}({', '.join([str(type)] * len(values))})"
+        self._declarations[name] = f"declare {type} @{name}({', '.join(str(value.type) for value in values)})"
         return self.emit(f"call {type} @{name}({', '.join(map(str, values))})", type)
 
     def procedure(self, name: str) -> None:
@@ -192,10 +195,19 @@ class Function:
         """The lanes combined into one scalar, by halves."""
         while (half := value.type.lanes // 2) >= 1:
             value = combine(*(self.shuffle(value, value, range(low, low + half)) for low in (0, half)))
-        return self.emit(f"extractelement {value}, i32 0", value.type.item)
+        return self.lane(value, 0)
+
+    def lane(self, vector: Value, lane: int) -> Value:
+        return self.emit(f"extractelement {vector}, i32 {lane}", vector.type.item)
+
+    def vector(self, items: Sequence[Value]) -> Value:
+        vector = Value(self, "undef", Type(items[0].type.scalar, len(items)))
+        for lane, item in enumerate(items):
+            vector = self.emit(f"insertelement {vector}, {item}, i32 {lane}", vector.type)
+        return vector
 
     def lane_numbers(self, type: Type) -> Value:
-        numbers = (_real_literal(lane, type.item_bytes) for lane in range(type.lanes))
+        numbers = (self.cast(lane, type.item).text for lane in range(type.lanes))
         return Value(self, f"<{', '.join(f'{type.scalar} {number}' for number in numbers)}>", type)
 
     def pointer(self, address: Value, type: Type) -> str:

@@ -78,11 +78,17 @@ class Pool:
         self._shared = machine.aligned(192).view(np.int64)
         self._lock = threading.Lock()
         self._alarms: list[threading.Event] = []
+        self._borrower: int | None = None
 
     @contextlib.contextmanager
     def borrowed(self, wanted: bool) -> Iterator[int]:
         """The pool's address, or 0 if it is not wanted or is in use."""
         helpers = min(torch.get_num_threads(), size()) - 1 if wanted else 0
+        if helpers and self._borrower == threading.get_ident():  # from Python that the machine code has called
+            self.wake()
+            yield self._shared.ctypes.data
+            self.rest()
+            return
         if not (helpers and self._lock.acquire(False)):
             yield 0
             return
@@ -91,11 +97,12 @@ class Pool:
                 self._alarms.append(threading.Event())
                 serve = machine.caller(_server(), 2)
                 threading.Thread(target=self._help, args=[serve, len(self._alarms)], daemon=True).start()
-            self._shared[_HELPERS // 8] = helpers
+            self._shared[_HELPERS // 8], self._borrower = helpers, threading.get_ident()
             self.wake()
             yield self._shared.ctypes.data
         finally:
             self._shared[_HELPERS // 8] = 0  # or they would spin while torch's threads work
+            self._borrower = None
             self._lock.release()
 
     def rest(self) -> None:
