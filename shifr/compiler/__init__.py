@@ -1,1 +1,47 @@
-"""Machine code from plain torch, through LLVM."""
+"""Machine code from plain torch, through LLVM, with no compiler to install. It imports nothing else of shifr's.
+
+    torch ──recording──▶ tape ──lowering──▶ graph ──schedule──▶ stages ──program──▶ LLVM ──machine──▶ cached code
+
+`Function` is the way in, and `primitives` has the little that recorded code needs beside torch.
+"""
+
+from shifr.compiler.errors import Refusal, SizeRefusal
+from shifr.compiler.function import ENABLED, Function, as_tensor
+from shifr.compiler.passes import work_of_pairs
+from shifr.compiler.primitives import (
+    Distances,
+    draws,
+    floor,
+    identity,
+    is_recording,
+    is_refused,
+    is_unknown,
+    part,
+    require,
+    select,
+    watched,
+)
+from shifr.compiler.purity import NotYetError
+from shifr.compiler.surroundings import Surroundings
+
+__all__ = [
+    "ENABLED",
+    "Distances",
+    "Function",
+    "NotYetError",
+    "Refusal",
+    "SizeRefusal",
+    "Surroundings",
+    "as_tensor",
+    "draws",
+    "floor",
+    "identity",
+    "is_recording",
+    "is_refused",
+    "is_unknown",
+    "part",
+    "require",
+    "select",
+    "watched",
+    "work_of_pairs",
+]

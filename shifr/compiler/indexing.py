@@ -87,7 +87,9 @@ def _index_put(x: Node, indices: Sequence[Node | None], values: Node, accumulate
     return changed.reshape(*(x.shape[axis] for axis in found.order)).permute(np.argsort(found.order).tolist())
 
 
-def _put_slice(x: Node, new: Node, dim: int = 0, start: int | None = None, end: int | None = None, step: int = 1) -> Node:
+def _put_slice(
+    x: Node, new: Node, dim: int = 0, start: int | None = None, end: int | None = None, step: int = 1
+) -> Node:
     window = x.window(dim, slice(start, end, step))
     return x.graph.update(x, window, new.reshape(*window.shape))
 

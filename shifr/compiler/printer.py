@@ -11,7 +11,10 @@ def text(graph: Graph) -> str:
     """A star marks each axis that runs over the particles."""
     nodes = needed(graph)
     names = {node: f"%{number}" for number, node in enumerate(nodes)}
-    lines = [" ".join([names[node], _type(node), "=", *_operation(node), *map(names.__getitem__, node.args)]) for node in nodes]
+    lines = [
+        " ".join([names[node], _type(node), "=", *_operation(node), *map(names.__getitem__, node.args)])
+        for node in nodes
+    ]
     return "\n".join([*lines, " ".join(["return", *map(names.__getitem__, graph.outputs)])])
 
 

@@ -4,6 +4,7 @@ A watched call leaves no trace. It is ended before it prints or writes, and what
 """
 
 import contextlib
+import gc
 import sys
 import types
 from collections.abc import Iterator
@@ -23,6 +24,9 @@ _EFFECTS = {
     **{name: "it uses random numbers" for name in ("manual_seed", "seed")},
 }
 _STANDARD = sys.stdlib_module_names
+_STATELESS = {"abc", "collections", "contextlib", "copy", "dataclasses", "enum", "functools", "numbers", "typing"}
+#: What runs within these is no part of the call.
+_ASIDE = {"importlib", "_frozen_importlib", "weakref", "_weakrefset"}
 _RANDOM = ("_random", "random")
 
 
@@ -31,15 +35,20 @@ class NotYetError(Refusal):
 
 
 class Watcher:
-    """`foreign` says whether any of the user's code has run. Without `welcome`, the first of it is refused."""
+    """`foreign` says whether any of the user's code has run. Without `welcome`, the first of it is refused.
+
+    `seen` has the surroundings of each call that has been watched.
+    """
 
     def __init__(self, welcome: bool) -> None:
         self.foreign = False
         self.refusal: Refusal | None = None
         self._welcome = welcome
+        self.seen: list[Surroundings] = []
         self._surroundings: Surroundings | None = None
         self._frames: list[types.FrameType] = []
         self._first = ""
+        self._aside: types.FrameType | None = None
 
     def place(self) -> str:
         """The line of the user's that is running, or else the first that ran."""
@@ -52,16 +61,18 @@ class Watcher:
         return self.refusal
 
     @contextlib.contextmanager
-    def watching(self, *roots: object) -> Iterator[Surroundings]:
+    def watching(self, *roots: object) -> Iterator[None]:
         """For a call of code that can reach the `roots`."""
-        outer, previous = (self._surroundings, self._first), sys.getprofile()
+        outer, previous, collecting = (self._surroundings, self._first), sys.getprofile(), gc.isenabled()
         sys.setprofile(None)
+        gc.disable()  # or anybody's callbacks could run in the middle of it
         try:
             self._first = ""
             self._surroundings = surroundings = Surroundings(*roots)
+            self.seen.append(surroundings)
             try:
                 sys.setprofile(self.observe)
-                yield surroundings
+                yield
             finally:
                 sys.setprofile(None)
                 change = surroundings.undo()
@@ -69,18 +80,26 @@ class Watcher:
                 raise self.refuse(change or "")
         finally:
             self._surroundings, self._first = outer
-            resume(previous)
+            if collecting:
+                gc.enable()
+            _resume(previous)
 
     def observe(self, frame: types.FrameType, event: str, function: Any) -> None:
         frames = self._frames
-        if event == "call":
+        if self._aside is not None:
+            self._aside = None if event == "return" and frame is self._aside else self._aside
+        elif event == "call":
             package = package_of(frame.f_globals.get("__name__"))
             if package in LIBRARIES:
                 return
-            if package not in _STANDARD and not package.startswith("namedtuple_"):
+            if package in _ASIDE or frame.f_code.co_name == "__del__":
+                self._aside = frame
+            elif package not in _STANDARD and not package.startswith("namedtuple_"):
                 self._enter(frame)
-            elif frames and frame.f_back is frames[-1] and package not in ("importlib", "_frozen_importlib"):
+            elif frames and frame.f_back is frames[-1]:
                 frames.append(frame)
+                if package not in _STATELESS and self._surroundings is not None:
+                    self._surroundings.complete = False
         elif frames and frame is frames[-1]:
             if event == "return":
                 frames.pop()
@@ -115,7 +134,7 @@ class Watcher:
             raise self.refuse(f"it calls {package.lstrip('_')}.{name}, which may have effects")
 
 
-def resume(profiler: Any) -> None:
+def _resume(profiler: Any) -> None:
     """`cProfile`'s is an object that must be switched on again."""
     if profiler is None or callable(profiler):
         sys.setprofile(profiler)

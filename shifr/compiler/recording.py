@@ -54,7 +54,11 @@ class Recording(NamedTuple):
     values: list[Tensor]
     real: bool
     foreign: bool
-    surroundings: Surroundings
+    surroundings: list[Surroundings]
+
+    def holds(self) -> bool:
+        """Whether it is certain that recording again would give the same."""
+        return all(each.is_intact() for each in self.surroundings)
 
 
 class _Traits(NamedTuple):
@@ -105,7 +109,7 @@ class Recorder(TorchDispatchMode):
         self._values: dict[int, int] = {}
         self._owners: dict[int, Tensor] = {}  # of each storage that the call has made
         self._captures: dict[Hashable, tuple[Tensor, Operand]] = {}
-        self._numbers: dict[float, Operand] = {}
+        self._numbers: dict[tuple[float, torch.dtype], int] = {}
         self._first_values: dict[Entry, int] = {}
         self._truths: set[int] = set()
         self._open: tuple[OpOverload, ...] = ()  # those that are being taken apart
@@ -125,10 +129,17 @@ class Recorder(TorchDispatchMode):
         self._write(operation, self._encode(args), (), results)
 
     def _write(
-        self, operation: OpOverload | str, args: Any, keywords: Any, results: Sequence[Tensor | None], writes: bool = False
+        self,
+        operation: OpOverload | str,
+        args: Any,
+        keywords: Any,
+        results: Sequence[Tensor | None],
+        writes: bool = False,
     ) -> None:
         """An operation of torch's that is on the tape already gives the values that it gave there."""
-        layouts = tuple(None if each is None else Layout(tuple(each.shape), each.stride(), each.dtype) for each in results)
+        layouts = tuple(
+            None if each is None else Layout(tuple(each.shape), each.stride(), each.dtype) for each in results
+        )
         entry = Entry(operation, args, keywords, layouts, writes)
         first = self._count if isinstance(operation, str) else self._first_values.setdefault(entry, self._count)
         if first == self._count:
@@ -160,9 +171,15 @@ class Recorder(TorchDispatchMode):
     def _encode_operand(self, value: object) -> Any:
         if not isinstance(value, float | int) or value in _COMMON:
             return self._encode(value)
-        if value not in self._numbers:
-            self._numbers[value] = Operand(self._add_captured(np.array(value, float), torch.float64), (), (), 0)
-        return self._numbers[value]
+        return Operand(self._number(value, torch.float64), (), (), 0)
+
+    def _number(self, number: float, dtype: torch.dtype) -> int:
+        """Its value on the tape. Zeros and ones are part of the code."""
+        if (number, dtype) not in self._numbers:
+            literal = Entry("literal", (number,), (), (Layout((), (), dtype),))
+            value = self._append(literal) if number in (0, 1) else self._add_captured(np.array(number), dtype)
+            self._numbers[number, dtype] = value
+        return self._numbers[number, dtype]
 
     def operand(self, tensor: Tensor) -> Operand:
         storage = _storage(tensor)
@@ -176,7 +193,7 @@ class Recorder(TorchDispatchMode):
         return self._captures[storage, window][1]
 
     def _capture(self, tensor: Tensor) -> Operand:
-        """Each number once. Zeros and ones are part of the code."""
+        """A number that is repeated throughout is captured once."""
         self._check_kind(tensor)
         with torch._C._DisableTorchDispatch(), torch._C.DisableTorchFunction():
             array = tensor.numpy(force=True)
@@ -185,10 +202,7 @@ class Recorder(TorchDispatchMode):
             array = array[(..., *[slice(1)] * array.ndim)]
         if array.dtype == np.int64 and array.size and abs(array).max() > 2**53:
             raise self.watcher.refuse("it uses whole numbers past 2⁵³")
-        if array.size == 1 and array.item() in (0, 1):
-            value = self._append(Entry("literal", (array.item(),), (), (Layout((), (), tensor.dtype),)))
-        else:
-            value = self._add_captured(array, tensor.dtype)
+        value = self._number(array.item(), tensor.dtype) if array.size == 1 else self._add_captured(array, tensor.dtype)
         return Operand(value, tuple(tensor.shape), whole(array.shape).strides, 0)
 
     def _add_captured(self, array: np.ndarray, dtype: torch.dtype) -> int:
@@ -256,13 +270,19 @@ class Recorder(TorchDispatchMode):
     def _assertion(self, tensor: Tensor, answer: object) -> object:
         """`all` or `any`, as in torch's validation. The machine code is used only where it has the same answer."""
         if _storage(tensor) not in self._truths:
-            kind = "a branch on a value" if tensor.dtype == torch.bool else "a value as a Python number, as float() and the functions of math do"
+            kind = (
+                "a branch on a value"
+                if tensor.dtype == torch.bool
+                else "a value as a Python number, as float() and the functions of math do"
+            )
             raise self.watcher.refuse(f"it takes {kind}")
         self.write("require", [tensor, bool(answer)], [])
         return answer
 
     def _decomposed(self, operation: OpOverload, args: Any, kwargs: Any) -> object:
         parts = getattr(operation, "impl_aten", None) or decomposition_table.get(operation)
+        if operation.has_kernel_for_dispatch_key(torch._C.DispatchKey.CompositeImplicitAutograd):
+            parts = operation.decompose
         if parts is None or operation in self._open:
             name = (self._open or [operation])[0].overloadpacket.__name__
             raise self.watcher.refuse(f"the compiler does not know the operation {name}")
@@ -331,7 +351,7 @@ def record(
     for tensor in inputs:
         recorder.write("input", [], [tensor])
     try:
-        with _activated(recorder), watcher.watching(*roots) as surroundings:
+        with _activated(recorder), watcher.watching(*roots):
             values = list(function(*inputs))
             outputs = tuple(map(recorder.operand, values))
     except (Refusal, Exception) as error:
@@ -342,4 +362,4 @@ def record(
         raise refusal from error.__cause__ if refusal is error else error
     tape = Tape(particles, tuple(recorder.entries), outputs)
     found = recorder.captured, recorder.callees, recorder.origins
-    return Recording(tape, *found, values, recorder.real, watcher.foreign, surroundings)
+    return Recording(tape, *found, values, recorder.real, watcher.foreign, watcher.seen)

@@ -91,4 +91,6 @@ def polygamma(order: int, x: Node) -> Node:
     small, z, series = _asymptotic(x, lambda k: factorial(2 * k + order - 1) / factorial(2 * k))
     skipped = small.where((1 / _shifted(x) ** (order + 1)).sum(-1).reshape(*x.shape), 0.0)
     first = factorial(order - 1) / z**order if order else -z.log()
-    return (-1) ** (order + 1) * (first + (factorial(order) / 2 + series / z) / z ** (order + 1) + factorial(order) * skipped)
+    return (-1) ** (order + 1) * (
+        first + (factorial(order) / 2 + series / z) / z ** (order + 1) + factorial(order) * skipped
+    )

@@ -1,29 +1,43 @@
-"""The state that a function can reach, copied, so that a change to it can be seen and undone."""
+"""The state that a function can reach, copied, so that a change to it can be seen and undone.
+
+The walk knows a fixed list of kinds of object. Anything else makes it *incomplete*, and it then vouches for nothing.
+"""
 
 import collections
-import contextlib
 import dis
 import functools
-import itertools
-import operator
 import random
 import sys
 import types
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Collection, Hashable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
+from shifr.compiler import copies
+from shifr.compiler.copies import Copy
+
 #: Their code is taken to have no effects but those on what it is given, and on NumPy's global random state.
-LIBRARIES = frozenset({"shifr", "torch", "numpy", "scipy", "pandas", "pyro", "opt_einsum", "torchdiffeq"})
-_PLAIN = (type(None), int, float, complex, str, bytes, range, slice, np.generic, np.dtype, np.ufunc, torch.dtype)
-_CALLABLES = (types.MethodDescriptorType, types.WrapperDescriptorType, types.GenericAlias, staticmethod)
-_STORES = ("STORE_ATTR", "STORE_GLOBAL", "STORE_DEREF", "STORE_SUBSCR", "STORE_SLICE", "DELETE_SUBSCR", "DELETE_ATTR")
+LIBRARIES = frozenset(
+    {"shifr", "torch", "numpy", "scipy", "pandas", "pyro", "opt_einsum", "torchdiffeq", "sympy", "typing_extensions"}
+)
+_UNCHANGING = (
+    *(type(None), type(...), type(NotImplemented), int, float, complex, str, bytes, range, slice),
+    *(np.generic, np.dtype, np.ufunc, torch.dtype, torch.device, torch.layout, torch.memory_format, torch.finfo),
+    *(types.MethodDescriptorType, types.WrapperDescriptorType, types.MemberDescriptorType),
+    *(types.GetSetDescriptorType, types.GenericAlias, types.UnionType, types.CodeType),
+)
+_WALKED = (object, dict, list, set, tuple, frozenset, bytearray, collections.deque, collections.OrderedDict)
+_WALKED += (collections.defaultdict, types.SimpleNamespace, functools.partial, staticmethod, classmethod, property)  # type: ignore[assignment]
+#: What Python itself keeps in a class.
+_BOOKKEEPING = {"_abc_impl", "__annotations__", "__dataclass_fields__", "__dataclass_params__", "__orig_bases__"}
+_STORES = {"STORE_ATTR", "STORE_GLOBAL", "STORE_DEREF", "STORE_SUBSCR", "STORE_SLICE", "DELETE_SUBSCR", "DELETE_ATTR"}
 _CHANGING = {"append", "extend", "insert", "pop", "remove", "clear", "update", "add", "fill", "setdefault", "copyto"}
 _CHANGING |= {"setattr", "step", "load_state_dict", "train", "eval", "put", "shuffle"}
-_FOLLOWED = 1000  # entries of a container
-_ABSENT = object()
+_BY_ANY_NAME = {"getattr", "hasattr", "vars", "__dict__", "attrgetter"}
+_FOLLOWED = 1000  # objects in one container
+_HEAP_TYPE, _IMMUTABLE_TYPE = 1 << 9, 1 << 8
 
 
 def package_of(module: object) -> str:
@@ -34,55 +48,91 @@ def _is_foreign(module: object) -> bool:
     return package_of(module) not in LIBRARIES and package_of(module) not in sys.stdlib_module_names
 
 
-def _identical(first: Iterable[object], second: Iterable[object]) -> bool:
-    return all(a is b for a, b in itertools.zip_longest(first, second, fillvalue=_ABSENT))
+class _Bytecode(NamedTuple):
+    """The globals that it uses, the names that it assigns to, and whether it could change anything at all."""
+
+    globals: frozenset[str]
+    stored: frozenset[str]
+    writes: bool
 
 
-class _Copy(NamedTuple):
-    what: str
-    is_intact: Callable[[], bool]
-    restore: Callable[[], object]
+@functools.lru_cache(maxsize=1024)
+def _read(code: types.CodeType) -> _Bytecode:
+    steps = list(dis.get_instructions(code))
+    names = {step.argval for step in steps if step.opname.endswith(("_GLOBAL", "_NAME"))}
+    stores = [step for step in steps if step.opname in _STORES]
+    in_place = any(
+        step.opname.startswith("INPLACE") or (step.opname == "BINARY_OP" and "=" in step.argrepr) for step in steps
+    )
+    methods = any(name in _CHANGING or (name.endswith("_") and name[0] != "_") for name in code.co_names)
+    stored = frozenset(step.argval for step in stores if step.argval is not None)
+    return _Bytecode(frozenset(names), stored, bool(stores) or in_place or methods)
 
 
 class Surroundings:
     """All that `roots` hold, and the globals that `add_code` is told of.
 
-    `doubt` says why there may be more that cannot be copied, and is otherwise empty.
+    `doubt` names something there whose use has effects that could not be seen, and is otherwise empty.
     """
 
     def __init__(self, *roots: object) -> None:
-        self._places: dict[Hashable, str | None] = {}  # with the name that a binding has
-        self.doubt = ""
-        self._copies: list[_Copy] = []
+        self.doubt, self.complete = "", True
+        self._copies: list[Copy] = []
+        self._generators: list[Copy] = []
         self._tensors: list[torch.Tensor] = []
+        self._places: dict[Hashable, str | None] = {}  # what could change, with the name that a binding has
         self._seen: dict[int, object] = {}
         self._modules: list[types.ModuleType] = []
         self._names: set[str] = set()
         self._waiting: list[object] = []
+        self._default_dtype = torch.get_default_dtype()
         self.add(*roots)
 
     def add(self, *roots: object) -> None:
         self._waiting += roots
-        self._walk()
+        while self._waiting:
+            value = self._waiting.pop()
+            if not isinstance(value, _UNCHANGING) and id(value) not in self._seen and value is not copies.ABSENT:
+                self._seen[id(value)] = value
+                self._visit(value)
 
     def add_code(self, code: types.CodeType, namespace: dict[str, Any]) -> None:
         if id(code) not in self._seen:
             self._seen[id(code)] = code
-            self._add_names(namespace, code.co_names)
-            self._waiting += [sys.modules[name] for name in code.co_names if name in sys.modules]
+            self._add_names(namespace, _read(code).globals)
             for module in self._modules:
                 self._add_names(vars(module), set(code.co_names) - self._names)
             self._names.update(code.co_names)
-            self._walk()
+            self.add(*(sys.modules[name] for name in _read(code).globals - namespace.keys() if name in sys.modules))
+
+    def undo(self) -> str | None:
+        """Put back what has changed, and say what that was."""
+        changed = [copy for copy in (*self._generators, *self._copies) if not copy.is_intact()]
+        for copy in changed:
+            copy.restore()
+        return changed[0].change if changed else None
+
+    def seal(self) -> None:
+        """After a recording, for `is_intact`."""
+        if self._names & _BY_ANY_NAME and any(_is_foreign(module.__name__) for module in self._modules):
+            self.complete = False
+        try:
+            self._copies += map(copies.of_tensor, self._tensors if self.complete else ())
+        except (TypeError, RuntimeError):  # NumPy has no such array
+            self.complete = False
+
+    def is_intact(self) -> bool:
+        """Whether it is certain that nothing has changed."""
+        same = self.complete and self._default_dtype is torch.get_default_dtype()
+        return same and all(copy.is_intact() for copy in self._copies)
 
     def may_change(self, other: "Surroundings") -> bool:
         """Whether the user's code here, run or not, could write to something that the other's could read."""
-        instructions = [each for code in self._all_code() for each in dis.get_instructions(code)]
+        codes = list(map(_read, self._all_code()))
         other._all_code()
-        if not any(map(_writes, instructions)):
-            return False
-        stored = {None, *(each.argval for each in instructions if each.opname in _STORES)}
-        return any(name in stored and place in other._places for place, name in self._places.items())
+        stored = {None, *(name for code in codes for name in code.stored)}
+        shared = any(name in stored and place in other._places for place, name in self._places.items())
+        return shared and any(code.writes for code in codes)
 
     def _all_code(self) -> list[types.CodeType]:
         """Of every function of the user's that can be reached. Their globals are added."""
@@ -99,36 +149,16 @@ class Surroundings:
                     codes += own
         return codes
 
-    def copy_tensors(self) -> None:
-        """Notice changes to them too. While a function is recorded, the recorder does."""
-        for tensor in self._tensors:
-            if tensor.device.type == "cpu" and not tensor.is_sparse:
-                self._add_array(tensor.detach().numpy())
-
-    def is_intact(self) -> bool:
-        return all(copy.is_intact() for copy in self._copies)
-
-    def undo(self) -> str | None:
-        """What had changed, if anything."""
-        changed = [copy for copy in self._copies if not copy.is_intact()]
-        for copy in changed:
-            copy.restore()
-        return changed[0].what if changed else None
-
-    def _walk(self) -> None:
-        while self._waiting:
-            value = self._waiting.pop()
-            if not isinstance(value, _PLAIN) and id(value) not in self._seen:
-                self._seen[id(value)] = value
-                self._visit(value)
-
     def _visit(self, value: Any) -> None:
         if isinstance(value, torch.Tensor):
             self._places[id(value)] = None
             self._tensors.append(value)
         elif isinstance(value, np.ndarray):
-            self._add_array(value)
+            self.complete &= not value.dtype.hasobject and not isinstance(value, np.memmap)
+            if not isinstance(value, np.memmap):
+                self._keep(id(value), copies.of_array(value))
         elif isinstance(value, types.ModuleType):
+            self.complete &= package_of(value.__name__) != "pyro"  # it has a store of parameters
             self._modules.append(value)
             self._add_names(vars(value), self._names)
         elif isinstance(value, type):
@@ -138,109 +168,57 @@ class Surroundings:
         elif isinstance(value, types.MethodType | types.BuiltinMethodType | types.MethodWrapperType):
             owner = value.__self__
             self._waiting += [getattr(value, "__func__", None), None if isinstance(owner, types.ModuleType) else owner]
-        elif isinstance(value, np.random.Generator | np.random.RandomState | np.random.BitGenerator | random.Random):
-            self._add_generator(value)
+        elif isinstance(value, copies.GENERATORS):
+            self._generators += [] if isinstance(value, random.SystemRandom) else [copies.of_generator(value)]
         else:
             self._add_contents(value)
             self._add_object(value)
 
-    def _keep(self, place: Hashable, what: str, is_intact: Callable[[], bool], restore: Callable[[], object]) -> None:
-        self._places.setdefault(place, None)
-        self._copies.append(_Copy(what, is_intact, restore))
+    def _keep(self, place: Hashable, copy: Copy, name: str | None = None) -> None:
+        self._places[place] = name
+        self._copies.append(copy)
+
+    def _follow(self, values: Collection[object]) -> None:
+        objects = [value for value in values if not isinstance(value, _UNCHANGING)]
+        self.complete &= len(objects) <= _FOLLOWED
+        self._waiting += objects[:_FOLLOWED]
+
+    def _add_binding(self, owner: object, name: str, what: str, called: str | None = None) -> None:
+        self._keep((id(owner), name), copies.of_binding(owner, name, what), called or name)
+        self._waiting.append(copies.bound(owner, name))
 
     def _add_names(self, namespace: dict[str, Any], names: Iterable[str]) -> None:
-        if not _is_foreign(namespace.get("__name__")):
-            self._waiting += [namespace[name] for name in names if name in namespace]
-            return
+        foreign = _is_foreign(namespace.get("__name__"))
         for name in names:
-            self._add_binding((id(namespace), name), f"the global {name}", namespace, name)
-
-    def _add_binding(self, place: Hashable, what: str, owner: Any, name: str) -> None:
-        """An entry of a namespace, or an attribute."""
-        keyed = type(owner) is dict
-
-        def read() -> object:
-            try:
-                return owner[name] if keyed else object.__getattribute__(owner, name)
-            except (KeyError, AttributeError, ValueError):
-                return _ABSENT
-
-        def restore() -> None:
-            if before is _ABSENT:
-                (dict.__delitem__ if keyed else object.__delattr__)(owner, name)
-            else:
-                (dict.__setitem__ if keyed else object.__setattr__)(owner, name, before)
-
-        before, self._places[place] = read(), name
-        self._waiting.append(None if before is _ABSENT else before)
-        self._keep(place, f"it changes {what}", lambda: read() is before, restore)
-
-    def _add_array(self, array: np.ndarray) -> None:
-        if array.flags.writeable:
-            before = array.tobytes()
-            self._keep(
-                id(array),
-                "it changes a NumPy array",
-                lambda: array.tobytes() == before,
-                lambda: np.copyto(array, np.frombuffer(before, array.dtype).reshape(array.shape)),
-            )
-
-    def _add_generator(self, generator: Any) -> None:
-        if isinstance(generator, random.SystemRandom):
-            return
-        read, write = _state_of(generator)
-        before = read()
-        what = "it draws random numbers"
-        self._keep(id(generator), what, lambda: _same_state(read(), before), lambda: write(before))
+            if foreign or name in namespace:
+                self._add_binding(namespace, name, f"the global {name}")
 
     def _add_class(self, kind: type) -> None:
         if _is_foreign(kind.__module__):
-            before = dict(vars(kind))
-
-            def restore() -> None:
-                for name in vars(kind).keys() - before.keys():
-                    delattr(kind, name)
-                for name, value in before.items():
-                    if vars(kind).get(name, _ABSENT) is not value:
-                        setattr(kind, name, value)
-
-            what = f"it changes an attribute of the class {kind.__name__}"
-            self._keep(id(kind), what, lambda: _identical(vars(kind).values(), before.values()), restore)
-            self._waiting += [*kind.__bases__, *(value for name, value in before.items() if not name.startswith("__"))]
-            self._waiting.append(before.get("__call__"))
+            self._keep(id(kind), copies.of_class(kind))
+            self._follow([*kind.__bases__, *(value for name, value in vars(kind).items() if name not in _BOOKKEEPING)])
 
     def _add_function(self, function: types.FunctionType) -> None:
+        self.complete &= package_of(function.__module__) != "pyro"
         for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
-            self._add_binding(id(cell), f"the variable {name}", cell, "cell_contents")
-            self._places[id(cell)] = name
-        self._waiting += [function.__defaults__, function.__kwdefaults__]
+            self._add_binding(cell, "cell_contents", f"the variable {name}", name)
         if _is_foreign(function.__module__):
+            for name in ("__code__", "__defaults__", "__kwdefaults__"):
+                self._add_binding(function, name, f"the function {function.__name__}")
             self._add_dictionary(vars(function), f"an attribute of {function.__name__}")
 
     def _add_dictionary(self, entries: dict[Any, Any], what: str) -> None:
-        before = dict(entries)
-
-        def is_intact() -> bool:
-            return len(entries) == len(before) and all(map(operator.is_, entries.values(), before.values()))
-
-        def restore() -> None:
-            entries.clear()
-            for key, value in before.items():
-                entries[key] = value
-
-        self._keep(id(entries), f"it changes {what}", is_intact, restore)
-        self._waiting += itertools.islice(before.values(), _FOLLOWED)
+        self._keep(id(entries), copies.of_dictionary(entries, what))
+        self._follow(entries.values())
 
     def _add_contents(self, value: Any) -> None:
         if isinstance(value, dict):
             self._add_dictionary(value, "a dictionary")
         elif isinstance(value, list | set | collections.deque | bytearray):
-            before, refill = list(value), value.update if isinstance(value, set) else value.extend
-            what = f"it changes a {type(value).__name__}"
-            self._keep(id(value), what, lambda: _identical(value, before), lambda: (value.clear(), refill(before)))
-            self._waiting += before[:_FOLLOWED]
+            self._keep(id(value), copies.of_entries(value))
+            self._follow(value)
         elif isinstance(value, tuple | frozenset):
-            self._waiting += itertools.islice(value, _FOLLOWED)
+            self._follow(value)
         elif isinstance(value, functools.partial):
             self._waiting += [value.func, value.args, value.keywords]
         elif isinstance(value, staticmethod | classmethod | property):
@@ -249,47 +227,43 @@ class Surroundings:
     def _add_object(self, value: object) -> None:
         kind = type(value)
         if hasattr(kind, "__next__") and not isinstance(kind.__next__, types.FunctionType):
-            self.doubt = f"it holds a {kind.__name__}, which changes as it is used"
+            self.doubt, self.complete = f"it holds a {kind.__name__}, which changes as it is used", False
             return
         if _is_opaque_function(value):
-            self.doubt = f"it can call {getattr(value, '__name__', kind.__name__)}, whose effects cannot be seen"
+            name = getattr(value, "__name__", kind.__name__)
+            self.doubt, self.complete = f"it can call {name}, whose effects cannot be seen", False
             return
-        what = f"an attribute of a {kind.__name__}"
-        with contextlib.suppress(AttributeError, TypeError):
-            self._add_dictionary(object.__getattribute__(value, "__dict__"), what)
+        self.complete &= _is_transparent(kind) or _is_function_of_a_library(value)
+        what, attributes = f"an attribute of a {kind.__name__}", copies.bound(value, "__dict__")
+        if isinstance(attributes, dict) and not _is_function_of_a_library(value):
+            self._add_dictionary(attributes, what)
         for base in kind.__mro__:
             for name, slot in vars(base).items() if "__slots__" in vars(base) else ():
                 if isinstance(slot, types.MemberDescriptorType):
-                    self._add_binding((id(value), name), what, value, name)
+                    self._add_binding(value, name, what)
         self._waiting.append(kind)
 
 
-def _writes(instruction: dis.Instruction) -> bool:
-    if instruction.opname in ("LOAD_METHOD", "LOAD_ATTR", "LOAD_GLOBAL"):
-        return instruction.argval in _CHANGING or (instruction.argval.endswith("_") and instruction.argval[0] != "_")
-    in_place = instruction.opname.startswith("INPLACE") or (instruction.opname == "BINARY_OP" and "=" in instruction.argrepr)
-    return in_place or instruction.opname in _STORES
+def _is_transparent(kind: type) -> bool:
+    """Whether an instance has no state but what Python shows."""
+    return kind.__name__ == "_tuplegetter" or all(
+        base in _WALKED
+        or (
+            base.__flags__ & (_HEAP_TYPE | _IMMUTABLE_TYPE) == _HEAP_TYPE
+            and not isinstance(vars(base).get("__new__"), types.BuiltinFunctionType)
+        )
+        for base in kind.__mro__
+    )
+
+
+def _is_function_of_a_library(value: object) -> bool:
+    return type(value).__name__ == "_ArrayFunctionDispatcher" or isinstance(value, torch._ops.OpOverloadPacket)
 
 
 def _is_opaque_function(value: object) -> bool:
     """One of an extension module, whose calls Python does not report."""
     call = getattr(type(value), "__call__", None)  # noqa: B004
-    if not callable(value) or isinstance(call, types.FunctionType) or isinstance(value, _CALLABLES):
+    if not callable(value) or isinstance(call, types.FunctionType) or isinstance(value, staticmethod):
         return False
     packages = {package_of(getattr(value, "__module__", None)), package_of(type(value).__module__)}
     return not packages & {*LIBRARIES, "functools", "operator", "weakref"}
-
-
-def _state_of(generator: Any) -> tuple[Callable[[], Any], Callable[[Any], object]]:
-    if isinstance(generator, random.Random):
-        return generator.getstate, generator.setstate
-    if isinstance(generator, np.random.RandomState):
-        return functools.partial(generator.get_state, legacy=False), generator.set_state
-    bits = getattr(generator, "bit_generator", generator)
-    return lambda: bits.state, functools.partial(setattr, bits, "state")
-
-
-def _same_state(first: Any, second: Any) -> bool:
-    if isinstance(first, dict):
-        return all(_same_state(value, second[key]) for key, value in first.items())
-    return first.tobytes() == second.tobytes() if isinstance(first, np.ndarray) else bool(first == second)

@@ -1,0 +1,217 @@
+"""A torch function that runs as machine code where it can, and as it is where it cannot."""
+
+import contextlib
+import os
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Sequence
+from typing import Generic, NamedTuple, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from shifr.compiler.errors import Refusal, SizeRefusal
+from shifr.compiler.lowering import lower
+from shifr.compiler.program import Program
+from shifr.compiler.purity import NotYetError
+from shifr.compiler.recording import Recording, active, record
+from shifr.compiler.runtime import Argument, Executable, Repeated, Signature, signature_of
+
+#: False under NUMBA_DISABLE_JIT=1. torch then does all the work.
+ENABLED = os.environ.get("NUMBA_DISABLE_JIT", "0").strip() in ("", "0")
+_TOLERANCES = {np.dtype(np.float64): 1e-6, np.dtype(np.float32): 1e-3}
+_Value = TypeVar("_Value")
+Results = Sequence[Argument]
+
+
+class _Recent(Generic[_Value]):
+    """The entries that were used last."""
+
+    def __init__(self, size: int) -> None:
+        self._size, self._entries = size, OrderedDict[Hashable, _Value]()
+
+    def get(self, key: Hashable) -> _Value | None:
+        with contextlib.suppress(KeyError, TypeError):  # it is not there, or has no hash
+            self._entries.move_to_end(key)
+            return self._entries[key]
+        return None
+
+    def put(self, key: Hashable, value: _Value) -> _Value:
+        with contextlib.suppress(KeyError, TypeError):
+            self._entries[key] = value
+            if len(self._entries) > self._size:
+                self._entries.popitem(last=False)
+        return value
+
+
+class _Compiled(NamedTuple):
+    program: Program
+    recording: Recording
+    callees: list[int]
+
+
+_programs = _Recent[Program](256)
+_recordings = _Recent[_Compiled](64)
+
+
+class Function:
+    """`function` takes tensors on the CPU and floats, and returns a sequence of them. No gradient passes through it.
+
+    It is recorded at the first call with each shape of arguments. The machine code then stands for it until `refresh`.
+
+    Parameters
+    ----------
+    results : the arguments -> tensors like its results, optional
+        With this, other functions may call it while they are recorded. It keeps its own code, or stays Python.
+    roots
+        The objects whose code it calls and whose state it reads.
+    key, calls : optional
+        If none of the user's code runs, another function of the same key will use this one's recording, with its own
+        `calls` for these.
+    record : bool
+        False keeps it in Python.
+
+    Attributes
+    ----------
+    refusal : Refusal or None
+        Why it runs in Python.
+    refused : dict
+        The same for each of its parts that does.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Results],
+        results: Callable[..., Sequence[Tensor]] | None = None,
+        *,
+        roots: Sequence[object] = (),
+        key: Hashable = None,
+        calls: Sequence["Function"] = (),
+        record: bool = True,
+    ) -> None:
+        self.in_python, self._results, self.record = function, results, record
+        self._roots, self._key, self._calls = roots, key, calls
+        self.refusal: Refusal | None = None
+        self.refused: dict[str, Refusal] = {}
+        self._foreign = True
+        self._compiled: dict[Signature, tuple[Executable, Recording]] = {}
+
+    def __call__(self, *args: Argument) -> Results:
+        if (recorder := active()) is not None:
+            assert self._results is not None
+            args = tuple(map(as_tensor, args))
+            with torch._C._DisableTorchDispatch():
+                results = [result.clone(memory_format=torch.contiguous_format) for result in self._results(*args)]
+            if self not in recorder.callees:
+                recorder.callees.append(self)
+            recorder.real = False
+            recorder.write("call", [recorder.callees.index(self), args], results)
+            return results
+        executable = self.executable(*args)
+        found = None if executable is None else executable.run(args)
+        return self.in_python(*args) if found is None else found
+
+    def repeat(self, state: Sequence[Argument], constants: Sequence[Argument], limit: int) -> Repeated:
+        """`Executable.repeat`. There must be machine code."""
+        executable = self.executable(*state, *constants)
+        assert executable is not None
+        return executable.repeat(state, constants, limit)
+
+    @property
+    def is_foreign(self) -> bool:
+        """Whether any of its machine code was made from the user's code."""
+        return any(recording.foreign for _, recording in self._compiled.values())
+
+    def admit_foreign(self, admitted: bool) -> None:
+        """Say whether the user's code is to be recorded. Otherwise it is called as Python."""
+        if admitted == self._foreign:
+            return
+        self._foreign = admitted
+        waiting = [name for name, refusal in self.refused.items() if isinstance(refusal, NotYetError)]
+        if waiting or isinstance(self.refusal, NotYetError) or self.is_foreign:
+            self.refused = {name: refusal for name, refusal in self.refused.items() if name not in waiting}
+            self.refusal = None if isinstance(self.refusal, NotYetError) else self.refusal
+            self._compiled = {}
+
+    def refresh(self) -> bool:
+        """Other code has run, and may have changed anything. Returns whether there is code to be recorded again."""
+        stale = [signature for signature, (_, recording) in self._compiled.items() if not recording.holds()]
+        for signature in stale:
+            del self._compiled[signature]
+        return bool(stale)
+
+    def compiled_for(self, signature: Signature) -> Executable | None:
+        found = self._compiled.get(signature)
+        return found[0] if found else None
+
+    def executable(self, *args: Argument) -> Executable | None:
+        """For arguments like these. It is made now if need be."""
+        if not (self.record and ENABLED) or self.refusal is not None:
+            return None
+        signature = signature_of(args)
+        if signature not in self._compiled:
+            try:
+                self._compiled[signature] = self._build(args, signature)
+            except Refusal as refusal:
+                self.refusal = refusal.with_traceback(None)
+        return self.compiled_for(signature)
+
+    def _build(self, args: Sequence[Argument], signature: Signature) -> tuple[Executable, Recording]:
+        key = None if self._key is None or self.refused else (self._key, signature)
+        known = _recordings.get(key)
+        if known is not None and known.recording.holds():
+            callees = [self._calls[number] for number in known.callees]
+            return Executable(known.program, known.recording.captured, callees), known.recording
+        program, recording = self._compile(args)
+        executable = Executable(program, recording.captured, recording.callees)
+        if recording.real:
+            _compare(executable.run(args), recording)
+        callees, recording = recording.callees, recording._replace(values=[], callees=[], origins=[])
+        for surroundings in recording.surroundings:
+            surroundings.seal()
+        if key is not None and not (recording.foreign or self.refused):
+            _recordings.put(key, _Compiled(program, recording, list(map(self._calls.index, callees))))
+        return executable, recording
+
+    def _compile(self, args: Sequence[Argument]) -> tuple[Program, Recording]:
+        """A part that is refused is left out, and the rest is recorded again."""
+        tensors = list(map(as_tensor, args))
+        particles = next((len(tensor) for tensor in tensors if tensor.ndim > 1), 1)
+        while True:
+            try:
+                recording = record(self.in_python, tensors, particles, self._roots, self._foreign, self.refused)
+                return _programs.get(recording.tape) or _programs.put(recording.tape, _program(recording)), recording
+            except Refusal as refusal:
+                if refusal.part is None or refusal.part in self.refused:
+                    raise
+                self.refused[refusal.part] = refusal.with_traceback(None)
+
+
+def as_tensor(value: Argument) -> Tensor:
+    return value if isinstance(value, Tensor) else torch.tensor(value, dtype=torch.float64, device="cpu")
+
+
+def _program(recording: Recording) -> Program:
+    try:
+        return Program(lower(recording.tape, recording.origins))
+    except RecursionError as error:
+        raise SizeRefusal("its formula is nested too deeply") from error
+    except Exception as error:
+        raise Refusal(f"the compiler has failed, with {type(error).__name__}: {error!s:.200}") from error
+
+
+def _compare(found: Results | None, recording: Recording) -> None:
+    """The machine code's results against those that torch gave while it was recorded."""
+    single = any(
+        layout and layout.dtype == torch.float32 for entry in recording.tape.entries for layout in entry.results
+    )
+    tolerance = _TOLERANCES[np.dtype(np.float32 if single else np.float64)]
+    for result, value in zip(found or (), recording.values, strict=False):
+        ours, theirs = np.asarray(result, float), value.numpy(force=True).astype(float)
+        finite = np.isfinite(theirs)
+        sizes = abs(theirs[finite])
+        worst = (abs(ours[finite] - theirs[finite]) / (sizes + sizes.sum() / max(1, sizes.size) + 1e-3)).max(initial=0)
+        if not worst <= tolerance:
+            place = next((place for place, _ in reversed(recording.origins) if place), "")
+            cause = f"its machine code differs from torch by {worst:.1g}, as rounding does if it is ill-conditioned"
+            raise Refusal(cause, place)

@@ -1,0 +1,141 @@
+"""What code needs beside torch, so that one text serves when it runs as it is and when it is recorded."""
+
+import contextlib
+import math
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import TypeVar, cast
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from shifr.compiler.function import Function, Results, as_tensor
+from shifr.compiler.recording import active
+from shifr.compiler.runtime import Argument
+
+_Number = TypeVar("_Number", bound=Argument)
+Profile = Callable[[Tensor], Tensor]
+
+
+def is_recording() -> bool:
+    return active() is not None
+
+
+def is_unknown(value: object) -> bool:
+    """Whether it is being recorded, and depends on the arguments. Python must then not look at it."""
+    recorder = active()
+    return recorder is not None and recorder.follows(value)
+
+
+def identity(number: Argument) -> Hashable:
+    """Equal for numbers that are sure to be equal, whatever the arguments are."""
+    recorder = active()
+    return recorder.operand(number) if recorder is not None and isinstance(number, Tensor) else float(number)
+
+
+def require(condition: bool | Tensor) -> bool:
+    """Whether it holds everywhere. A recording takes that for granted, and its machine code gives up where it fails.
+
+    So `if not require(ok): raise …` raises in the same way on both paths, since Python then runs the code again.
+    """
+    recorder = active()
+    if recorder is None or not recorder.follows(condition):
+        return bool(condition.all() if isinstance(condition, Tensor) else condition)
+    recorder.write("require", [condition, True], [])
+    return True
+
+
+def select(condition: bool | Tensor, then: _Number, otherwise: _Number) -> _Number:
+    """An `if` on numbers that can be recorded."""
+    if not isinstance(condition, Tensor):
+        return then if condition else otherwise
+    return cast(_Number, torch.where(condition, as_tensor(then), as_tensor(otherwise)))
+
+
+def floor(number: _Number) -> _Number:
+    return cast(_Number, number.floor() if isinstance(number, Tensor) else math.floor(number))
+
+
+def draws(kind: str, words: Sequence[Argument], shape: Sequence[int]) -> Tensor:
+    """What the method `kind` of `np.random.default_rng(words)` draws first, for four words."""
+    recorder = active()
+    if recorder is None:
+        return torch.from_numpy(getattr(np.random.default_rng([int(word) for word in words]), kind)(tuple(shape)))
+    if any(word >= 2**32 for word in words if not isinstance(word, Tensor)):
+        raise recorder.watcher.refuse("its seed has more than 64 bits")
+    result = torch.ones(tuple(shape), dtype=torch.float64, device="cpu")
+    recorder.real = False
+    recorder.write("draws", [kind, torch.stack(list(map(as_tensor, words)))], [result])
+    return result
+
+
+def part(
+    name: str,
+    owner: object,
+    inline: Callable[[], Results],
+    in_python: Callable[..., Results],
+    args: Sequence[Argument],
+    like: Sequence[Tensor],
+) -> Results:
+    """While recording: `inline()`, which runs the code of `owner`.
+
+    If that cannot be compiled, the machine code calls `in_python(*args)` in its place, for results `like` these.
+    """
+    if is_refused(name):
+        return Function(in_python, lambda *_: like, record=False)(*args)
+    with watched(name, owner):
+        return inline()
+
+
+def is_refused(name: str) -> bool:
+    """While recording: whether the part of that name is to be left out."""
+    recorder = active()
+    return recorder is not None and name in recorder.refused
+
+
+@contextlib.contextmanager
+def watched(name: str | None, owner: object) -> Iterator[None]:
+    """While recording: for running the code of `owner`. Without a `name`, its refusal is the whole function's."""
+    recorder = active()
+    assert recorder is not None
+    outer, recorder.part = recorder.part, name
+    with recorder.watcher.watching(owner):
+        yield
+    recorder.part = outer
+
+
+class Distances:
+    """While recording: |x_i − x_j|² for all pairs of the positions x (M, d). No M × M array stands for them."""
+
+    def __init__(self, x: Tensor) -> None:
+        self._x = x
+        self._any = self._write("distance", [x], ())
+
+    def _write(self, name: str, args: Sequence[object], shape: Sequence[int]) -> Tensor:
+        recorder, result = active(), self._x.new_ones(shape)
+        assert recorder is not None
+        recorder.real = False
+        recorder.write(name, args, [result])
+        return result
+
+    def nearest(self) -> Tensor:
+        """min_{j≠i} |x_i − x_j|², (M,)."""
+        return self._write("nearest", [self._any], self._x.shape[:1])
+
+    def median(self) -> Tensor:
+        """Over i < j."""
+        return self._write("median", [self._any], ())
+
+    def kernel_sum(
+        self, kernel: Profile, slope: Profile, values: Tensor | None, factors: tuple[Tensor, Tensor] | None
+    ) -> tuple[Tensor, Tensor]:
+        """Σ_j kernel_ij values_j, and Σ_j (left_i · right_j) slope_ij (x_i − x_j) for the `factors` (left, right).
+
+        Both functions are given the squared distance of a pair, and their code is inlined into the tiled sums.
+        """
+        x, nothing = self._x, self._x.new_empty((len(self._x), 0))
+        arrays = [nothing if values is None else values, *(factors or (nothing, nothing))]
+        kernels = [self._any if values is None else kernel(self._any), slope(self._any) if factors else self._any]
+        width = arrays[0].shape[1]
+        found = self._write("pairs", [self._any, kernels, arrays], (len(x), width + (x.shape[1] + 1) * bool(factors)))
+        return found[:, :width], x * found[:, -1:] - found[:, width:-1] if factors else nothing

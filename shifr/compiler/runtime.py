@@ -1,0 +1,247 @@
+"""Running a program: its memory, its calls, and the loop that repeats it."""
+
+import ctypes
+import functools
+import itertools
+import threading
+from collections.abc import Callable, Generator, Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from shifr.compiler import machine, pool
+from shifr.compiler.llvm import DOUBLE, INT, Function
+from shifr.compiler.nodes import BOOL, Node
+from shifr.compiler.program import Program
+from shifr.compiler.table import (
+    DISPATCHER,
+    FIRST_ARGUMENT,
+    IN_PYTHON,
+    POOL,
+    PYTHON,
+    SCRATCH,
+    STATUS,
+    Buffer,
+    Captured,
+    Site,
+    bits_of,
+    storage_type,
+)
+
+#: A Python float is an argument like any other. While it is recorded, it is a tensor with no axes.
+Argument = Tensor | float
+Signature = tuple[tuple[tuple[int, ...], torch.dtype], ...]
+_raised = threading.local()
+
+
+class Callee(Protocol):
+    def __call__(self, *args: Argument) -> Sequence[Argument]: ...
+
+    def in_python(self, *args: Argument) -> Sequence[Argument]: ...
+
+    def compiled_for(self, signature: Signature) -> "Executable | None": ...
+
+
+class Repeated(NamedTuple):
+    """`last` is what the last of `count` rounds made of the state `before`. It is None if that round gave up.
+
+    `logs` have a row for each round that was completed. `error` is what a call to Python raised.
+    """
+
+    count: int  # type: ignore[assignment]
+    before: list[Argument]
+    last: list[Argument] | None
+    logs: list[np.ndarray]
+    error: BaseException | None
+
+
+def signature_of(args: Sequence[Argument]) -> Signature:
+    return tuple((tuple(arg.shape), arg.dtype) if isinstance(arg, Tensor) else ((), torch.float64) for arg in args)
+
+
+class Executable:
+    """A program with memory of its own, the tensors that it captured, and the functions that it calls."""
+
+    def __init__(self, program: Program, captured: Sequence[np.ndarray], callees: Sequence[Callee]) -> None:
+        self.program, self._captured, self._callees = program, captured, callees
+        self._inputs, self._outputs = program.graph.inputs, program.graph.outputs
+        slots = [*program.table.slots, *[Buffer(program.table.scratch)] * pool.size()]
+        sizes = [-(-slot.size // 64) * 64 if isinstance(slot, Buffer) else 0 for slot in slots]
+        self._arena = machine.aligned(sum(sizes))
+        starts = itertools.accumulate(sizes, initial=self._arena.ctypes.data)
+        self.table = np.array([self._word(slot, start) for slot, start in zip(slots, starts, strict=False)], np.int64)
+        self.address = self.table.ctypes.data
+        self.table[DISPATCHER], self.table[SCRATCH] = pool.dispatcher(), self.address + 8 * len(program.table.slots)
+        self._ends = slice(FIRST_ARGUMENT, FIRST_ARGUMENT + len(self._inputs) + len(self._outputs))
+        self._own_ends = self.table[self._ends].copy()  # a caller puts its own arrays there
+        self._views: dict[tuple[int, Node], np.ndarray] = {}
+        self._signatures = [tuple((arg.shape, _torch_type(arg)) for arg in site.args) for site in program.table.sites]
+        self._linked: list[Executable | None] = [None] * len(program.table.sites)
+        if program.table.sites:
+            server = self._serve()
+            next(server)
+            # A generator resumes inside its `try`, where a function would meet a waiting Ctrl-C before it.
+            self._python = ctypes.CFUNCTYPE(None, ctypes.c_int64)(server.send)
+            self.table[PYTHON] = ctypes.cast(self._python, ctypes.c_void_p).value
+
+    def _word(self, slot: object, start: int) -> int:
+        if isinstance(slot, Buffer):
+            return start
+        slot = self._captured[slot.number] if isinstance(slot, Captured) else slot
+        return slot.ctypes.data if isinstance(slot, np.ndarray) else bits_of(slot) if isinstance(slot, float) else slot  # type: ignore[return-value]
+
+    def link(self) -> tuple[bool, int]:
+        """Point each call at its callee's present code. Returns whether threads would help, and about the work."""
+        threaded, work = self.program.table.threaded, self.program.work
+        for number, site in enumerate(self.program.table.sites):
+            callee = self._callees[site.callee].compiled_for(self._signatures[number])
+            if callee is not self._linked[number]:
+                self._linked[number] = callee
+                self.table[site.slot : site.slot + 2] = (callee.program.address, callee.address) if callee else 0
+            theirs, their_work = callee.link() if callee else (False, 10**6)
+            threaded, work = threaded or theirs, work + their_work
+        return threaded, work
+
+    def _serve(self) -> Generator[None, int, None]:
+        while True:
+            try:
+                while True:
+                    self._call_python((yield))
+                    self.table[STATUS] = 0
+            except GeneratorExit:
+                return
+            except BaseException as error:
+                _raised.error = error
+
+    def _call_python(self, number: int) -> None:
+        site: Site = self.program.table.sites[number]
+        callee, threads = self._callees[site.callee], pool.current() if self.table[POOL] else None
+        if threads:
+            threads.rest()
+        args = list(map(self._read, site.args))
+        results = callee.in_python(*args) if self._linked[number] else callee(*args)
+        for node, values in zip(site.results, results, strict=True):
+            self._write(node, values)
+        if callee.compiled_for(self._signatures[number]) is not self._linked[number]:
+            self.link()
+        if threads:
+            threads.wake()
+
+    def _view(self, node: Node) -> np.ndarray:
+        """With a particle axis it is (blocks, lanes, entries). It follows the table, in which arrays change places."""
+        table = self.program.table
+        address = int(self.table[table.slot_of(node)])
+        if (address, node) not in self._views:
+            memory = (ctypes.c_char * table.bytes(node)).from_address(address)
+            self._views[address, node] = self._shaped(np.frombuffer(memory, storage_type(node)), node)[0]
+        return self._views[address, node]
+
+    def _shaped(self, memory: np.ndarray, node: Node, copies: int = 1) -> np.ndarray:
+        table = self.program.table
+        if not node.particles:
+            return memory.reshape(copies, *node.shape or (1,))
+        return memory.reshape(copies, table.blocks, node.size // table.count, table.lanes).swapaxes(2, 3)
+
+    def _write(self, node: Node, values: Argument) -> None:
+        view, array = self._view(node), values.numpy(force=True) if isinstance(values, Tensor) else values
+        if not node.particles:
+            view[...] = array
+            return
+        count = self.program.table.count
+        rows = np.reshape(array, (count, view.shape[2]))
+        full, rest = divmod(count, view.shape[1])
+        view[:full] = rows[: count - rest].reshape(view[:full].shape)
+        if rest:
+            view[full, :rest], view[full, rest:] = rows[-rest:], rows[-1]
+
+    def _read(self, node: Node) -> Argument:
+        view = self._view(node)
+        if not node.shape:
+            return float(view[0])
+        values = view.astype(node.dtype, order="C")
+        if node.particles:
+            values = values.reshape(view.shape[0] * view.shape[1], *node.shape[1:])[: node.shape[0]]
+        return torch.from_numpy(values)
+
+    def _start(self, args: Sequence[Argument]) -> bool:
+        self.table[self._ends], self.table[STATUS] = self._own_ends, 0
+        for node, values in zip(self._inputs, args, strict=True):
+            self._write(node, values)
+        return self.link()[0]
+
+    def _error(self) -> BaseException | None:
+        return vars(_raised).pop("error", KeyboardInterrupt()) if self.table[STATUS] == IN_PYTHON else None
+
+    def run(self, args: Sequence[Argument]) -> list[Argument] | None:
+        """None if a check fails."""
+        with pool.current().borrowed(self._start(args)) as threads:
+            self.table[POOL] = threads
+            _caller(self.program.address)(self.address, 0, 0)
+        if (error := self._error()) is not None:
+            raise error
+        return None if self.table[STATUS] else list(map(self._read, self._outputs))
+
+    def repeat(self, state: Sequence[Argument], constants: Sequence[Argument], limit: int) -> Repeated:
+        """For a program of (*state, *constants) that gives (go on, *the next state, *logs); at most `limit` times."""
+        table, size = self.program.table, len(state)
+        after, logged = self._outputs[1 : 1 + size], self._outputs[1 + size :]
+        limit = min(limit, 1 + _LOG_BYTES // (1 + sum(map(table.bytes, logged))))
+        logs = [np.empty(limit * table.bytes(node), np.uint8) for node in logged]
+        plan = [0, limit, table.slot_of(self._outputs[0]), size, len(logs)]
+        plan += [table.slot_of(node) for pair in zip(self._inputs, after, strict=False) for node in pair]
+        plan += [
+            k
+            for node, log in zip(logged, logs, strict=True)
+            for k in (table.slot_of(node), table.bytes(node), log.ctypes.data)
+        ]
+        words = np.array(plan, np.int64)
+        with pool.current().borrowed(self._start([*state, *constants])) as threads:
+            self.table[POOL] = threads
+            _driver()(self.address, self.program.address, words.ctypes.data)
+        count, gave_up = int(words[0]), bool(self.table[STATUS])
+        rows = [self._rows(log, node, count - gave_up) for node, log in zip(logged, logs, strict=True)]
+        before = list(state) if count == 1 else list(map(self._read, self._inputs[:size]))
+        return Repeated(count, before, None if gave_up else list(map(self._read, after)), rows, self._error())
+
+    def _rows(self, log: np.ndarray, node: Node, count: int) -> np.ndarray:
+        table = self.program.table
+        rows = self._shaped(log[: count * table.bytes(node)].view(storage_type(node)), node, count)
+        if node.particles:
+            rows = rows.reshape(count, table.blocks * table.lanes, rows.shape[-1])[:, : table.count]
+        return rows.reshape(count, *node.shape).astype(node.dtype)
+
+
+_LOG_BYTES = 2**24
+
+
+def _torch_type(node: Node) -> torch.dtype:
+    return torch.bool if node.dtype == BOOL else torch.float32 if node.dtype.itemsize == 4 else torch.float64
+
+
+@functools.cache
+def _caller(address: int) -> Callable[..., None]:
+    return machine.caller(address, 3)
+
+
+@functools.cache
+def _driver() -> Callable[..., None]:
+    """(table, program, plan), for the plan that `repeat` makes. It counts the rounds in the plan's first word."""
+    code = Function(3)
+    table, program, plan = code.arguments
+    limit, go_on_slot, pairs, logs = (code.load(plan, INT, k) for k in range(1, 5))
+    with code.repeat() as go_on:
+        code.call(program, table, 0, 0)
+        done = code.load(plan)
+        code.store(plan, done + 1)
+        with code.loop(0, logs) as log:
+            slot, size, rows = (code.load(plan, INT, 5 + pairs * 2 + log * 3 + k) for k in range(3))
+            code.external("memcpy", rows + done * size, code.load(table, INT, slot), size)
+        wanted = code.load(code.load(table, INT, go_on_slot), DOUBLE).differs(0.0)
+        go_on(code.load(table, INT, STATUS).equals(0) & wanted & (done + 1 < limit))
+        with code.loop(0, pairs) as pair:
+            slots = [code.load(plan, INT, 5 + pair * 2 + side) for side in (0, 1)]
+            for slot, address in zip(slots, [code.load(table, INT, slot) for slot in slots[::-1]], strict=True):
+                code.store(table, address, slot)
+    return machine.caller(machine.address_of(code), 3)
