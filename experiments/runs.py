@@ -175,7 +175,7 @@ class Cooling:
     span: float
 
     def __call__(self, t: float) -> arrays.Scalar:
-        return arrays.exp(math.log(0.01) * arrays.most(0.0, 1 - (t - self.t0) / self.span))
+        return arrays.exp(math.log(0.01) * arrays.larger(0.0, 1 - (t - self.t0) / self.span))
 
 
 def _options(problem: Problem, task: Task, method: str, particles: int, given: Options) -> Options:

@@ -39,6 +39,7 @@ if TYPE_CHECKING:
     from shifr.solvers.fitting.posterior import Posterior as Posterior
     from shifr.solvers.integration.driver import solve as solve
     from shifr.solvers.integration.events import Event as Event
+    from shifr.solvers.integration.explanation import explain as explain
     from shifr.solvers.integration.integrator import Integrator as Integrator
     from shifr.solvers.methods import gad_pvi as gad_pvi
     from shifr.solvers.solution import Solution as Solution
@@ -58,6 +59,7 @@ _NAMES = {
     "smoothings": "Blob Functional GFSD KSDD Langevin",
     "solvers.integration.driver": "solve",
     "solvers.integration.events": "Event",
+    "solvers.integration.explanation": "explain",
     "solvers.fitting.fit": "fit",
     "solvers.fitting.posterior": "Posterior",
     "solvers.integration.integrator": "Integrator",

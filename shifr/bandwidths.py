@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from torch import Tensor
 
 from shifr import checks
-from shifr.arrays import Scalar, row_dot, weighted_sum
+from shifr.arrays import Scalar, row_dot
 from shifr.schedules import check_coefficient
 
 if TYPE_CHECKING:
@@ -32,7 +32,7 @@ def silverman(cloud: "Cloud") -> Scalar:
     """2 σ² (4/((d + 2) M))^(2/(d + 4)), where σ² is the mean of the coordinates' weighted variances."""
     count, dim = cloud.x.shape
     w = cloud.w / cloud.w.sum()
-    deviations = cloud.centred - weighted_sum(w, cloud.centred)
+    deviations = cloud.centred - w @ cloud.centred
     return (w * row_dot(deviations, deviations)).sum() * (silverman_factor(count, dim) / dim)
 
 

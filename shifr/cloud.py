@@ -1,23 +1,53 @@
 """What the parts of a flow share in one evaluation."""
 
+import functools
 import math
-from collections.abc import Callable
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
 import torch
+from torch import Tensor
 
-from shifr import checks
-from shifr.arrays import Array, Scalar
+from shifr import checks, compiler
+from shifr.arrays import Scalar
 from shifr.bandwidths import RULES, Bandwidth
-from shifr.codegen.graph import Symbol, UntraceableError
 from shifr.errors import ArgumentError, EvaluationError
-from shifr.kernels import Kernel, has_closed_form
-from shifr.pairwise import Gram, Pairs, pairs_of
+from shifr.kernels import Kernel
+from shifr.numpy_parts import Shared, call_in_numpy, wants_numpy
+from shifr.pairwise import Gram, Pairs, Workspace, pairs_of
 from shifr.schedules import value_at
 from shifr.targets.base import Density
 
 
-class Cloud:
+@dataclass(eq=False)
+class Setting:
+    """What all the clouds of a run have in common. `density(t, x)` evaluates the target.
+
+    Without a `workspace`, the sums are torch's.
+    """
+
+    density: Callable[[float, Tensor], Density]
+    kernel: Kernel
+    bandwidth: Bandwidth
+    inertia: Scalar = 1.0
+    workspace: Workspace | None = None
+    _last: "Cloud | None" = field(default=None, init=False)
+
+    def cloud_for(self, t: float, x: Tensor, w: Tensor, log_prob: Tensor, score: Tensor) -> "Cloud":
+        """For a part that machine code calls in Python. Those of one evaluation share it."""
+        last = self._last
+        if (
+            last is None
+            or last.t != t
+            or not all(map(torch.equal, (last.x, last.w, last.density.score), (x, w, score)))
+        ):
+            density = Density(log_prob, score, lambda u: self.density(t, x).hessian_product(u))
+            last = self._last = Cloud(t, x, w, self, density)
+        return last
+
+
+class Cloud(Shared):
     """Weighted positions, with the target and the kernel at them, each computed once.
 
     Attributes
@@ -31,39 +61,33 @@ class Cloud:
     inertia : float
     """
 
-    def __init__(
-        self,
-        x: Array,
-        w: Array,
-        density: Density,
-        kernel: Kernel,
-        bandwidth: Bandwidth,
-        inertia: Scalar = 1.0,
-        t: float = 0.0,
-        make_pairs: Callable[[Array], Pairs] = pairs_of,
-    ) -> None:
-        self.t, self.x, self.w, self.density, self.inertia = t, x, w, density, inertia
-        self._kernel, self._bandwidth, self._make_pairs = kernel, bandwidth, make_pairs
+    def __init__(self, t: float, x: Tensor, w: Tensor, setting: Setting, density: Density | None = None) -> None:
+        self.t, self.x, self.w, self._setting = t, x, w, setting
+        self.inertia = value_at("inertia", setting.inertia, t, positive=True)
+        self._density = density
         self._measured: dict[str | int, Scalar | None] = {}
 
-    @cached_property
+    @property
+    def density(self) -> Density:
+        if self._density is None:
+            self._density = self._setting.density(self.t, self.x)
+        return self._density
+
+    @functools.cached_property
     def pairs(self) -> Pairs:
-        return self._make_pairs(self.x)
+        return pairs_of(self.x, self._setting.workspace)
 
     @property
-    def centred(self) -> Array:
+    def centred(self) -> Tensor:
         return self.pairs.centred
 
     def gram(self, kernel: Kernel | None = None, bandwidth: Bandwidth | None = None) -> Gram:
         """The kernel matrix; by default that of the flow's smoothing."""
-        kernel = self._kernel if kernel is None else kernel
-        if not (torch.is_tensor(self.x) or has_closed_form(kernel)):
-            raise ArgumentError(f"The compiled sums do not know the kernel {kernel!r}. Leave takes_numpy out.")
-        return Gram(self.pairs, kernel, self.bandwidth(bandwidth))
+        return Gram(self.pairs, self._setting.kernel if kernel is None else kernel, self.bandwidth(bandwidth))
 
     def bandwidth(self, rule: Bandwidth | None = None) -> Scalar:
         """h by this rule; by default that of the flow's smoothing."""
-        rule = self._bandwidth if rule is None else rule
+        rule = self._setting.bandwidth if rule is None else rule
         if isinstance(rule, float):
             return rule
         key = rule if isinstance(rule, str) else id(rule)
@@ -80,22 +104,67 @@ class Cloud:
 
     def _by_name(self, name: str) -> Scalar:
         h = RULES[name if name in RULES else checks.choice("bandwidth rule", name, RULES)](self)
-        if isinstance(h, Symbol):
-            h.graph.require((h > 0) & (h < math.inf))
+        if compiler.require((h > 0) & (h < math.inf)):
             return h
         if h == 0:
             raise EvaluationError(
                 f"The {name} bandwidth is zero because particles are identical. "
                 "Spread them with noise, give duplicate/kill some jitter, or fix the bandwidth."
             )
-        if not h < math.inf:
-            raise EvaluationError(f"The {name} bandwidth is not finite: the positions overflow or hold a NaN.")
-        return h
+        raise EvaluationError(f"The {name} bandwidth is not finite: the positions overflow or hold a NaN.")
 
     def _given(self, rule: Bandwidth) -> Scalar:
-        if isinstance(self.x, Symbol):
-            raise UntraceableError("a bandwidth that is a tensor")
+        if compiler.is_recording() and callable(rule):
+            inline, in_python = (lambda: [self._checked(rule)]), (lambda cloud: [cloud.bandwidth(rule)])
+            return self._as_part("bandwidth", rule, inline, in_python, [], [compiler.as_tensor(1.0)])[0]
+        return self._checked(rule)
+
+    def _checked(self, rule: Bandwidth) -> Scalar:
         h = checks.result("The bandwidth rule", rule, self) if callable(rule) else checks.tensor("bandwidth", rule)
-        if h.numel() == 1 and not 0 < h.item() < math.inf:
+        if h.numel() == 1 and not compiler.require((h > 0) & (h < math.inf)):
             raise EvaluationError(f"The bandwidth is {h.item():g} at t = {self.t:g}. It must be positive and finite.")
-        return value_at("bandwidth", h if torch.is_tensor(self.x) else h.detach(), self.t)
+        return value_at("bandwidth", h, self.t)
+
+    def ask(self, role: str, part: object, method: Callable[..., Any], *arrays: Tensor, like: Sequence[Tensor]) -> Any:
+        """`method(cloud, *arrays)` of the flow's part in that role. Its results are `like` these, or None for zero."""
+        if not compiler.is_recording():
+            in_numpy = self._setting.workspace is not None and wants_numpy(part, method)
+            return call_in_numpy(method, self, *arrays) if in_numpy else method(self, *arrays)
+        shapes = [model.shape for model in like]
+
+        def in_python(cloud: Cloud, *arrays: Tensor) -> list[Tensor]:
+            found = cloud.ask(role, part, method, *arrays, like=())
+            results = found if len(shapes) > 1 else [cloud.x.new_zeros(()) if found is None else found]
+            return [_fitted(role, method, result, shape) for result, shape in zip(results, shapes, strict=True)]
+
+        owners = (part, self._setting.kernel)
+        found = self._as_part(role, owners, lambda: method(self, *arrays), in_python, arrays, like)
+        return found[0] if compiler.is_refused(role) and len(like) == 1 else found
+
+    def _as_part(
+        self,
+        name: str,
+        owner: object,
+        inline: Callable[[], Any],
+        in_python: Callable[..., Sequence[Scalar]],
+        arrays: Sequence[Tensor],
+        like: Sequence[Tensor],
+    ) -> Any:
+        """`compiler.part`, where `in_python` is given a cloud first."""
+        setting = self._setting
+        state = [self.t, self.x, self.w, *self.density[:2]] if compiler.is_refused(name) else []
+
+        def on_cloud(*args: Any) -> Sequence[Scalar]:
+            return in_python(setting.cloud_for(*args[:5]), *args[5:])
+
+        return compiler.part(name, owner, inline, on_cloud, [*state, *arrays], like)
+
+
+def _fitted(role: str, method: Callable[..., object], result: object, shape: torch.Size) -> Tensor:
+    values = checks.tensor(f"The result of the {role}", result)
+    if values.shape != shape and (values.ndim == len(shape) == 1 or values.ndim not in (0, len(shape))):
+        name = getattr(method, "__name__", role)
+        raise ArgumentError(
+            f"{name} must give shape {tuple(shape)}, a row for each particle, not {tuple(values.shape)}."
+        )
+    return values.expand(shape)

@@ -7,9 +7,10 @@ import torch
 
 from shifr import arrays, checks
 from shifr.bandwidths import Bandwidth
-from shifr.cloud import Cloud
+from shifr.cloud import Cloud, Setting
 from shifr.errors import ArgumentError
-from shifr.kernels import IMQ, Kernel, has_closed_form
+from shifr.kernels import IMQ, Kernel
+from shifr.pairwise import Workspace
 from shifr.particles import Particles, Start, as_particles
 from shifr.smoothings import KSDD
 from shifr.targets.base import Target
@@ -56,12 +57,12 @@ def ksd(particles: Start, target: Target, *, kernel: Kernel | None = None, bandw
     checks.provides("target", target, ["evaluate"], "shifr.Target(log_prob, dim)")
     checked, smoothing = _checked(particles), KSDD(bandwidth, kernel or IMQ())
     target.check_dimension(checked.x)
-    compiled = arrays.compilable(checked.x) and has_closed_form(smoothing.kernel) and not callable(bandwidth)
-    x, w = (arrays.to_numpy(part) if compiled else part for part in (checked.x, checked.w))
+    x, w, workspace = checked.x, checked.w, Workspace() if arrays.compilable(checked.x) else None
     with torch.no_grad():
         # The Hessian enters ∇U alone, which is not used here.
         density = target.evaluate(x)._replace(hessian_product=lambda u: u)
-        potential, _ = smoothing.variation(Cloud(x, w, density, smoothing.kernel, smoothing.bandwidth))
+        setting = Setting(lambda *_: density, smoothing.kernel, smoothing.bandwidth, workspace=workspace)
+        potential, _ = smoothing.variation(Cloud(0.0, x, w, setting))
     return math.sqrt(max(float((w * potential).sum()), 0.0))
 
 

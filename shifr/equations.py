@@ -1,19 +1,20 @@
 """The equations of a flow, term by term, for the solvers."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
+from torch import Tensor
 
-from shifr import arrays, codegen
-from shifr.arrays import Array, Scalar
+from shifr import arrays, compiler
+from shifr.arrays import SameArray, Scalar
 from shifr.bandwidths import Bandwidth
-from shifr.cloud import Cloud
+from shifr.cloud import Cloud, Setting
 from shifr.errors import ArgumentError
 from shifr.kernels import RBF, Kernel, has_closed_form
 from shifr.metrics import Metric, Stein
-from shifr.pairwise import Pairs, pairs_of
+from shifr.numpy_parts import Shared
+from shifr.pairwise import Workspace
 from shifr.parts import conform
 from shifr.reactions import DuplicateKill, Reaction, excess
 from shifr.schedules import Schedule, value_at
@@ -49,6 +50,10 @@ class Equations:
         return self.smoothing is not None and self.smoothing.noisy
 
     @property
+    def curvature(self) -> bool:
+        return self.smoothing is not None and self.smoothing.curvature
+
+    @property
     def kernel(self) -> Kernel:
         return (self.smoothing or Smoothing).kernel
 
@@ -61,17 +66,19 @@ class Equations:
         """The metric, if it has a kernel and a bandwidth of its own, and otherwise one with neither."""
         return self.metric if isinstance(self.metric, Stein) else _PLAIN_STEIN
 
-    def split(self, y: Array) -> tuple[Array, Array, Array]:
+    def split(self, y: SameArray) -> tuple[SameArray, SameArray, SameArray]:
         """Views of x, v and w in y. Anything after the weights is left out."""
         dim = self.target.dim
         count = len(y) // (2 * dim + 1)
         size = count * dim
         return y[:size].reshape(count, dim), y[size : 2 * size].reshape(count, dim), y[2 * size : 2 * size + count]
 
-    def density(self, t: float, x: Array, batch: Target | None = None) -> Density:
+    def density(self, t: float, x: Tensor, batch: Target | None = None) -> Density:
         """Of the target at the time t, or of one of its minibatches."""
-        target = conform(batch or self.target, Target).at(t)
-        return target.evaluate(x, self.smoothing is not None and self.smoothing.curvature)
+        return conform(batch or self.target, Target).at(t).evaluate(x, self.curvature)
+
+    def setting(self, workspace: Workspace | None = None, batch: Target | None = None) -> Setting:
+        return Setting(partial(self.density, batch=batch), self.kernel, self.bandwidth, self.inertia, workspace)
 
     def coefficients(self, t: float) -> tuple[Scalar, Scalar]:
         """γ(t) and λ(t), zero where absent."""
@@ -85,19 +92,18 @@ class Equations:
         fixed = [value.reshape(()) for value in given if torch.is_tensor(value)]
         return [*self.coefficients(t), *self.target.coefficients(t), *fixed]
 
-    def needs_tensors(self) -> str | None:
-        """Which part has no compiled form, if any."""
-        for name, part in (("metric", self.metric), ("smoothing", self.smoothing), ("reaction", self.reaction)):
-            if part is not None and not part.takes_numpy:
-                return f"the {name} does not set takes_numpy = True"
-        if not all(kernel is None or has_closed_form(kernel) for kernel in (self.kernel, self._stein.kernel)):
-            return "the kernel is your own"
-        return "the bandwidth is a function" if callable(self.bandwidth) or callable(self._stein.bandwidth) else None
+    def may_hold_tensors(self) -> bool:
+        """Whether a part could have tensors of its own, which only calling it would show."""
+        parts = [part for part in (self.metric, self.smoothing, self.reaction) if part is not None]
+        kernels = [kernel for kernel in (self.kernel, self._stein.kernel) if kernel is not None]
+        rules = callable(self.bandwidth) or callable(self._stein.bandwidth)
+        return rules or not all(part.takes_numpy for part in parts) or not all(map(has_closed_form, kernels))
 
     def summation(self, count: int) -> str:
         """The `method` of the compiled sums for so many particles."""
-        gaussian = all(isinstance(kernel or self.kernel, RBF) for kernel in (self.kernel, self._stein.kernel))
-        possible = gaussian and self.target.dim <= 3 and not (self.smoothing and self.smoothing.curvature)
+        kernels = (self.kernel, self._stein.kernel or self.kernel)
+        gaussian = all(isinstance(kernel, RBF) and has_closed_form(kernel) for kernel in kernels)
+        possible = gaussian and self.target.dim <= 3 and not self.curvature
         if self.backend not in ("grid", "neighbours"):
             return "auto" if possible and count > _FEW_PARTICLES and self.backend != "direct" else "direct"
         if not possible:
@@ -110,89 +116,105 @@ class Equations:
     def needs_pairs(self) -> bool:
         return not (self.noisy and self.reaction is None)
 
-    def compiles(self, x: torch.Tensor, recording: bool) -> bool:
-        """Whether the compiled back end serves these positions."""
-        obstacle = self.needs_tensors()
+    def obstacle(self, x: Tensor, recording: bool) -> str | None:
+        """Why the compiled back end does not serve these positions, if it does not."""
         if recording:
-            obstacle = "gradients are wanted"
-        elif not codegen.ENABLED:
-            obstacle = "NUMBA_DISABLE_JIT is set"
-        elif not arrays.compilable(x):
-            obstacle = f"the particles are {x.dtype} on {x.device}"
+            return "gradients are wanted"
+        if not compiler.ENABLED:
+            return "NUMBA_DISABLE_JIT is set"
+        if not arrays.compilable(x):
+            return f"the particles are {x.dtype} on {x.device}"
+        return 'the flow has backend="torch"' if self.backend == "torch" else None
+
+    def compiles(self, x: Tensor, recording: bool) -> bool:
+        obstacle = self.obstacle(x, recording)
         if obstacle and self.backend not in ("auto", "torch"):
             raise ArgumentError(f'backend="{self.backend}" cannot be used, because {obstacle}. Use backend="auto".')
-        return obstacle is None and self.backend != "torch"
+        return obstacle is None
 
 
-class Terms:
-    """The terms of the equations at one state, for solvers that treat them differently.
+class Terms(Shared):
+    """The terms of the equations at one state, for solvers that treat them differently. Each is computed on demand.
 
-    Building it is one *evaluation*. `potential` and `gradient` are U (M,) and ∇U (M, d). SVGD has neither, and a
-    Langevin flow has U only for a reaction.
+    `potential` and `gradient` are U (M,) and ∇U (M, d). SVGD has neither, and a Langevin flow has U only for a
+    reaction.
     """
-
-    potential: Array
-    gradient: Array
 
     def __init__(
         self,
         equations: Equations,
         t: float,
-        state: tuple[Array, Array, Array],
-        density: Density,
-        make_pairs: Callable[[Array], Pairs] = pairs_of,
+        state: tuple[Tensor, Tensor, Tensor],
+        density: Density | None = None,
+        setting: Setting | None = None,
     ) -> None:
         self.equations, (self.x, self.v, self.w) = equations, state
-        self._inertia = value_at("inertia", equations.inertia, t, positive=True)
-        kernel, bandwidth = equations.kernel, equations.bandwidth
-        self.cloud = Cloud(self.x, self.w, density, kernel, bandwidth, self._inertia, t, make_pairs)
-        if not equations.needs_pairs:
-            self.gradient = -density.score
-        elif equations.smoothing is not None:
-            self.potential, self.gradient = equations.smoothing.variation(self.cloud)
+        self.cloud = Cloud(t, self.x, self.w, setting or equations.setting(), density)
+        self._variation: tuple[Tensor, Tensor] | None = None
 
-    def motion(self, v: Array) -> Array:
-        """x′ for the velocities v: G v/μ, and in a first-order flow −G ∇U whatever v is."""
+    def evaluate(self) -> "Terms":
+        """The target and the smoothing, which make one *evaluation*."""
+        cloud, smoothing = self.cloud, self.equations.smoothing
+        log_prob, score, _ = cloud.density
+        if self._variation is None and smoothing is not None and self.equations.needs_pairs:
+            self._variation = cloud.ask("smoothing", smoothing, smoothing.variation, like=[self.w, self.x])
+        elif self._variation is None:
+            self._variation = -log_prob, -score
+        return self
+
+    @property
+    def potential(self) -> Tensor:
+        return self.evaluate()._variation[0]  # type: ignore[index]
+
+    @property
+    def gradient(self) -> Tensor:
+        return self.evaluate()._variation[1]  # type: ignore[index]
+
+    def _ask_metric(self, method: str, *arrays: Tensor) -> Tensor:
         metric = self.equations.metric
+        found: Tensor = self.cloud.ask("metric", metric, getattr(metric, method), *arrays, like=[self.x])
+        return found
+
+    def motion(self, v: Tensor) -> Tensor:
+        """x′ for the velocities v: G v/μ, and in a first-order flow −G ∇U whatever v is."""
         if self.equations.damping is not None:
-            return metric.velocity(self.cloud, v) * (1 / self._inertia)
+            return self._ask_metric("velocity", v) * (1 / self.cloud.inertia)
         if self.equations.smoothing is None:
-            assert isinstance(metric, Stein)
-            return metric.svgd(self.cloud)
-        descent = -metric.velocity(self.cloud, self.gradient)
-        return descent + metric.divergence(self.cloud) if self.equations.noisy else descent
+            return self._ask_metric("svgd")
+        descent = -self._ask_metric("velocity", self.gradient)
+        return descent + self._ask_metric("divergence") if self.equations.noisy else descent
 
-    def resistance(self, v: Array) -> Array:
+    def resistance(self, v: Tensor) -> Tensor:
         """c/μ + ∇U for the velocities v."""
-        coupling = self.equations.metric.coupling(self.cloud, v)
-        return self.gradient if coupling is None else coupling * (1 / self._inertia) + self.gradient
+        coupling: Tensor | None = self._ask_metric("coupling", v)
+        return self.gradient if coupling is None else coupling * (1 / self.cloud.inertia) + self.gradient
 
-    def acceleration(self, t: float) -> Array:
+    def acceleration(self, t: float) -> Tensor:
         """v′ = −γ v − c/μ − ∇U."""
         if self.equations.damping is None:
-            return arrays.zeros_like(self.v)
+            return torch.zeros_like(self.v)
         return self.v * -value_at("damping", self.equations.damping, t) - self.resistance(self.v)
 
-    def fitness(self, t: float) -> Array:
+    def fitness(self, t: float) -> Tensor:
         """−λ (U − Ū): the growth rate of a weight, or the signed rate at which a particle fires."""
         reaction = self.equations.reaction
         assert reaction is not None
-        growth = reaction.growth(self.cloud, self.potential)
+        growth = self.cloud.ask("reaction", reaction, reaction.growth, self.potential, like=[self.w])
         if growth.shape != self.w.shape:
             raise ArgumentError(f"growth must give one number for each particle, not shape {tuple(growth.shape)}.")
         return excess(growth, self.w) * value_at("rate", reaction.rate, t)
 
-    def growth(self, t: float) -> Array:
+    def growth(self, t: float) -> Tensor:
         """w′/w."""
-        return self.fitness(t) if self.equations.reweights else arrays.zeros_like(self.w)
+        return self.fitness(t) if self.equations.reweights else torch.zeros_like(self.w)
 
-    def rates(self, t: float) -> tuple[Array, Array, Array]:
+    def rates(self, t: float) -> tuple[Tensor, Tensor, Tensor]:
         """x′, v′ and w′/w."""
-        return self.motion(self.v), self.acceleration(t), self.growth(t)
+        return self.evaluate().motion(self.v), self.acceleration(t), self.growth(t)
 
-    def diffusion(self, t: float, normal: Array) -> tuple[Array, Array]:
+    def diffusion(self, t: float, normal: Tensor) -> tuple[Tensor, Tensor]:
         """What a Langevin flow adds to x and v for dW = `normal`: √(2 G) dW to x, or if damped √(2 γ μ) dW to v."""
-        nothing = arrays.zeros_like(normal)
+        nothing = torch.zeros_like(normal)
         if self.equations.damping is None:
-            return self.equations.metric.root(self.cloud, normal) * 2**0.5, nothing
-        return nothing, normal * (2 * value_at("damping", self.equations.damping, t) * self._inertia) ** 0.5
+            return self._ask_metric("root", normal) * 2**0.5, nothing
+        return nothing, normal * (2 * value_at("damping", self.equations.damping, t) * self.cloud.inertia) ** 0.5

@@ -1,7 +1,7 @@
 """The SHIFR particle system, as an ordinary differential equation."""
 
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -10,9 +10,9 @@ from shifr import arrays, checks
 from shifr.arrays import Array, ArrayLike, Scalar
 from shifr.equations import Equations, Terms
 from shifr.errors import ArgumentError, EvaluationError
-from shifr.graphs import refuse_forward_mode
+from shifr.graphs import is_tracked, refuse_forward_mode
 from shifr.metrics import KalmanWasserstein, Metric, Stein, Wasserstein
-from shifr.pairwise import pairs_of
+from shifr.pairwise import Workspace
 from shifr.particles import Particles, Start, as_particles
 from shifr.parts import conform
 from shifr.reactions import Reaction
@@ -43,8 +43,8 @@ class Flow:
     reaction : Reweight(), DuplicateKill() or None
         Gives λ. Duplicate/kill is a jump that `solve` makes; between jumps, w′ = 0.
     backend : "auto", "compiled", "torch", "direct", "grid" or "neighbours"
-        "auto" is compiled on a CPU, unless gradients are wanted or a part of your own needs tensors. The last
-        three are compiled too, and fix the sums, which otherwise take linear time for many particles where they can.
+        "auto" is compiled on a CPU, unless gradients are wanted. "torch" compiles nothing. The last three are
+        compiled too, and fix the sums, which otherwise take linear time for many particles where they can.
     """
 
     target: Target
@@ -106,16 +106,16 @@ class Flow:
         equations, time = self.equations, t.item() if isinstance(t, torch.Tensor) else float(t)
         if equations.noisy:
             raise ArgumentError("A Langevin flow has noise, so it is no function f(t, y). Use shifr.solve.")
-        state: Array = self._checked(y)
-        x = arrays.to_tensor(equations.split(state)[0])
+        state = equations.split(self._checked(y))
+        x = state[0]
         density = equations.density(time, x)
         inputs = (x, density.log_prob, density.score, *equations.scalars(time))
-        recording = torch.is_grad_enabled() and any(torch.is_tensor(part) and part.requires_grad for part in inputs)
-        if equations.compiles(x, recording):
-            state = np.ascontiguousarray(arrays.to_numpy(state))
-        pairs = partial(pairs_of, method=equations.summation(len(x)))
+        recording = any(map(is_tracked, inputs))
+        hidden = torch.is_grad_enabled() and equations.may_hold_tensors() and self.backend == "auto"
+        workspace = Workspace(equations.summation(len(x)))
+        setting = equations.setting(workspace if equations.compiles(x, recording or hidden) else None)
         with np.errstate(all="ignore"):
-            terms = Terms(equations, time, equations.split(state), density.like(state), pairs)
+            terms = Terms(equations, time, state, density, setting)
             dx, dv, growth = terms.rates(time)
             rates = arrays.join(dx, dv, growth * terms.w)
         if not arrays.within(rates):
@@ -123,7 +123,7 @@ class Flow:
                 f"The flow is not finite at t = {time:g}; the least weight is {terms.w.min().item():g}. "
                 "Take a smaller step, or use shifr.solve, which keeps weights positive."
             )
-        return arrays.to_numpy(rates) if isinstance(y, np.ndarray) else arrays.to_tensor(rates)
+        return arrays.to_numpy(rates) if isinstance(y, np.ndarray) else rates
 
     def pack(self, particles: Start) -> torch.Tensor:
         """The concatenated (x, v, w) of `Particles`, or of positions (M, d)."""
@@ -134,7 +134,7 @@ class Flow:
             raise ArgumentError(f"A flow needs at least 2 particles, not {len(x)}.")
         if (x == x[0]).all() and not self.equations.noisy:
             raise ArgumentError(f"All {len(x)} particles are identical and would never part. Add noise to them.")
-        return arrays.to_tensor(arrays.join(x, particles.v, particles.w))
+        return arrays.join(x, particles.v, particles.w)
 
     def unpack(self, y: ArrayLike) -> Particles:
         """Undo `pack`."""

@@ -19,6 +19,11 @@ def leaves(*results: object) -> list[torch.Tensor]:
     return list(found.values())
 
 
+def is_tracked(value: object) -> bool:
+    """Whether autograd would record what is done with it."""
+    return isinstance(value, torch.Tensor) and value.requires_grad and torch.is_grad_enabled()
+
+
 def has_cast(result: torch.Tensor) -> bool:
     """Whether a value on the way to the result changed its dtype, or its device."""
     return any(node.name().startswith("ToCopyBackward") for node in _nodes([result]))

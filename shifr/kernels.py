@@ -1,5 +1,6 @@
 """Kernels K(a, b) = φ(q), with q = |a − b|²/h. A kernel is its profile φ."""
 
+import math
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -28,14 +29,18 @@ class Kernel(Part):
 class PowerKernel(Kernel):
     """A kernel whose derivatives are powers of itself: φ⁽ⁿ⁺¹⁾ = `ratio(n)` φ^`power` φ⁽ⁿ⁾.
 
-    So one table of K serves all its derivatives, and the compiled sums can run. Neither holds for a subclass with
-    another profile, for which `takes_numpy` is false.
+    So one table of K serves all its derivatives. That does not hold for a subclass with another profile, for which
+    `takes_numpy` is false.
     """
 
     power: ClassVar[int]
 
     def ratio(self, order: int) -> float:
         raise NotImplementedError
+
+    def _derivative(self, value: Tensor, order: int) -> tuple[Tensor, float]:
+        """φ⁽ⁿ⁾ from the value of φ, as a tensor and a factor."""
+        return value ** (1 + self.power * order) if self.power else value, math.prod(map(self.ratio, range(order)))
 
     @property
     def takes_numpy(self) -> bool:  # type: ignore[override]
@@ -83,6 +88,8 @@ def derivative(kernel: Kernel, q: Tensor, order: int, at_zero: bool = True) -> T
 
     A profile such as Matérn's is a function of √q. Autograd gives NaN for it at 0, and noise nearby.
     """
+    if isinstance(kernel, PowerKernel) and has_closed_form(kernel):
+        return torch.mul(*kernel._derivative(kernel.profile(q), order))
     coincident = q <= (_COINCIDENT if order > 1 else 0)
     values = _by_autograd(kernel, q.masked_fill(coincident, 1.0), order)
     return torch.where(coincident, _limit_at_zero(kernel, order, q) if at_zero else 0.0, values)

@@ -6,38 +6,33 @@ dependence on the positions exerts: x′ = G v/μ and v′ = −γ v − c/μ �
 
 from dataclasses import dataclass
 
-from shifr import checks
-from shifr.arrays import (
-    Array,
-    library,
-    matmul,
-    second_moment_root,
-    times_second_moment,
-    weighted_sum,
-    zeros_like,
-)
+import torch
+from torch import Tensor
+
+from shifr import checks, compiler
 from shifr.bandwidths import Bandwidth, check_bandwidth
 from shifr.cloud import Cloud
 from shifr.kernels import Kernel, check_kernel
+from shifr.numpy_parts import plain_torch
 from shifr.parts import Part
 
 
 class Metric(Part):
     """What a flow needs of a metric."""
 
-    def velocity(self, cloud: Cloud, v: Array) -> Array:
+    def velocity(self, cloud: Cloud, v: Tensor) -> Tensor:
         """G v, (M, d)."""
         raise NotImplementedError
 
-    def coupling(self, cloud: Cloud, v: Array) -> Array | None:
+    def coupling(self, cloud: Cloud, v: Tensor) -> Tensor | None:
         """c, (M, d), or None where it is zero."""
         return None
 
-    def root(self, cloud: Cloud, normal: Array) -> Array:
+    def root(self, cloud: Cloud, normal: Tensor) -> Tensor:
         """√G applied to standard normal draws (M, d). `Langevin` needs it."""
         raise NotImplementedError
 
-    def divergence(self, cloud: Cloud) -> Array:
+    def divergence(self, cloud: Cloud) -> Tensor:
         """The divergence of G in each particle's own position, (M, d), which `Langevin` adds to the drift."""
         raise NotImplementedError
 
@@ -48,14 +43,17 @@ class Wasserstein(Metric):
 
     takes_numpy = True
 
-    def velocity(self, cloud: Cloud, v: Array) -> Array:
+    @plain_torch
+    def velocity(self, cloud: Cloud, v: Tensor) -> Tensor:
         return v
 
-    def root(self, cloud: Cloud, normal: Array) -> Array:
+    @plain_torch
+    def root(self, cloud: Cloud, normal: Tensor) -> Tensor:
         return normal
 
-    def divergence(self, cloud: Cloud) -> Array:
-        return zeros_like(cloud.x)
+    @plain_torch
+    def divergence(self, cloud: Cloud) -> Tensor:
+        return torch.zeros_like(cloud.x)
 
 
 @dataclass(frozen=True)
@@ -78,25 +76,43 @@ class KalmanWasserstein(Metric):
     def __post_init__(self) -> None:
         checks.settle(self, ridge=checks.number("ridge", self.ridge, least=0))
 
-    def velocity(self, cloud: Cloud, v: Array) -> Array:
+    @plain_torch
+    def velocity(self, cloud: Cloud, v: Tensor) -> Tensor:
         w = cloud.w / (len(v) - 1) if self.printed else cloud.w
-        return times_second_moment(v, self._deviations(cloud), w) + self.ridge * v
+        return _times_second_moment(v, self._deviations(cloud), w) + self.ridge * v
 
-    def coupling(self, cloud: Cloud, v: Array) -> Array:
+    @plain_torch
+    def coupling(self, cloud: Cloud, v: Tensor) -> Tensor:
         w = cloud.w * (cloud.inertia / len(v)) if self.printed else cloud.w
-        return times_second_moment(self._deviations(cloud), v, w)
+        return _times_second_moment(self._deviations(cloud), v, w)
 
-    def root(self, cloud: Cloud, normal: Array) -> Array:
-        return matmul(normal, second_moment_root(self._deviations(cloud), cloud.w, self.ridge))
+    @plain_torch
+    def root(self, cloud: Cloud, normal: Tensor) -> Tensor:
+        return normal @ _second_moment_root(self._deviations(cloud), cloud.w, self.ridge)
 
-    def divergence(self, cloud: Cloud) -> Array:
+    @plain_torch
+    def divergence(self, cloud: Cloud) -> Tensor:
         """(d + 1)(x − m)/M, for equal weights."""
         count, dim = cloud.x.shape
         return self._deviations(cloud) * ((dim + 1) / count)
 
-    def _deviations(self, cloud: Cloud) -> Array:
+    def _deviations(self, cloud: Cloud) -> Tensor:
         x, w = (cloud.x, cloud.w / len(cloud.w)) if self.printed else (cloud.centred, cloud.w)
-        return x - weighted_sum(w, x)
+        return x - w @ x
+
+
+def _times_second_moment(a: Tensor, b: Tensor, w: Tensor) -> Tensor:
+    """(Σ_j w_j b_j b_jᵀ) a_i for each i, multiplied in the cheaper order."""
+    return a @ ((b.T * w) @ b) if a.shape[1] <= len(a) else (a @ b.T * w) @ b
+
+
+def _second_moment_root(b: Tensor, w: Tensor, ridge: float) -> Tensor:
+    """The upper triangular R with RᵀR = Σ_j w_j b_j b_jᵀ + ridge I, which exists where that is singular too."""
+    rows, identity = b * w[:, None].sqrt(), torch.eye(b.shape[1], dtype=b.dtype, device=b.device)
+    if compiler.is_recording():  # machine code gives up where it is singular
+        return torch.linalg.cholesky_ex(rows.T @ rows + ridge * identity, upper=True)[0]  # type: ignore[no-any-return]
+    triangle = torch.linalg.qr(torch.cat([rows, identity * ridge**0.5]))[1]
+    return torch.where(triangle.diagonal()[:, None] < 0, -triangle, triangle)
 
 
 @dataclass(frozen=True)
@@ -122,17 +138,20 @@ class Stein(Metric):
         if self.kernel is not None:
             check_kernel(self.kernel)
 
-    def velocity(self, cloud: Cloud, v: Array) -> Array:
+    @plain_torch
+    def velocity(self, cloud: Cloud, v: Tensor) -> Tensor:
         gram = cloud.gram(self.kernel, self.bandwidth)
         if self.printed:
-            return gram.sum(library(v).full_like(cloud.w, 1 / len(v)))[:, None] * v
+            return gram.sum(torch.full_like(cloud.w, 1 / len(v)))[:, None] * v
         return gram.sum(cloud.w[:, None] * v)
 
-    def coupling(self, cloud: Cloud, v: Array) -> Array:
+    @plain_torch
+    def coupling(self, cloud: Cloud, v: Tensor) -> Tensor:
         w = cloud.inertia / len(v) if self.printed else cloud.w[:, None]
         return cloud.gram(self.kernel, self.bandwidth).gradient(w * v, v)
 
-    def svgd(self, cloud: Cloud) -> Array:
+    @plain_torch
+    def svgd(self, cloud: Cloud) -> Tensor:
         """x_i′ = Σ_j w_j (K(x_j, x_i) s(x_j) + ∇₁K(x_j, x_i)): −G ∇U, integrated by parts to need no U."""
         gram = cloud.gram(self.kernel, self.bandwidth)
         attraction, slope = gram.sums(cloud.w[:, None] * cloud.density.score, cloud.w)

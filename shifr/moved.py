@@ -6,7 +6,11 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 
 _MOVED = {
-    "compiled.sums": "pairwise.tiles",
+    "compiled.lanes": "compiler.llvm",
+    "compiled.network": "targets.network",
+    "compiled.products": "compiler.linalg",
+    "compiled.sums": "compiler.tiles",
+    "compiled.threads": "compiler.pool",
     "experiments.animation": "experiments.output.animation",
     "experiments.datasets": "experiments.tasks.datasets",
     "experiments.figures": "experiments.output.figures",

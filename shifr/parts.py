@@ -10,7 +10,7 @@ Interface = TypeVar("Interface")
 
 
 class Part:
-    """`takes_numpy` says that the part works on NumPy arrays as well as tensors, which lets the compiled sums run."""
+    """`takes_numpy` asks for NumPy arrays wherever the part runs in Python. The compiler still gives it tensors."""
 
     takes_numpy = False
 
@@ -23,11 +23,6 @@ def conform(part: object, interface: type[Interface]) -> Interface:
 def original(part: object) -> object:
     """Undo `conform`."""
     return part.part if isinstance(part, _Adapter) else part
-
-
-def is_builtin(part: object) -> bool:
-    """Whether its class is one of ours, and not one derived from it."""
-    return type(original(part)).__module__.startswith("shifr.")
 
 
 class _Adapter:

@@ -2,9 +2,11 @@
 
 from dataclasses import dataclass
 
+from torch import Tensor
+
 from shifr import checks
-from shifr.arrays import Array
 from shifr.cloud import Cloud
+from shifr.numpy_parts import plain_torch
 from shifr.parts import Part
 from shifr.schedules import Schedule, check_schedule
 
@@ -18,7 +20,7 @@ class Reaction(Part):
 
     rate: Schedule = 1.0
 
-    def growth(self, cloud: Cloud, potential: Array) -> Array:
+    def growth(self, cloud: Cloud, potential: Tensor) -> Tensor:
         """g (M,), given U (M,)."""
         raise NotImplementedError
 
@@ -30,7 +32,8 @@ class _FisherRao(Reaction):
     def takes_numpy(self) -> bool:  # type: ignore[override]
         return type(self).growth is _FisherRao.growth
 
-    def growth(self, cloud: Cloud, potential: Array) -> Array:
+    @plain_torch
+    def growth(self, cloud: Cloud, potential: Tensor) -> Tensor:
         return -potential
 
 
@@ -79,7 +82,7 @@ class DuplicateKill(_FisherRao):
         )
 
 
-def excess(potential: Array, w: Array) -> Array:
+def excess(potential: Tensor, w: Tensor) -> Tensor:
     """U − Ū, with Ū = Σ w U / Σ w.
 
     Without the division, a rounding error in the mass would grow at the rate λ Ū. The second subtraction

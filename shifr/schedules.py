@@ -5,9 +5,8 @@ from collections.abc import Callable
 
 import torch
 
-from shifr import checks
-from shifr.arrays import Scalar, is_symbol
-from shifr.codegen.graph import UntraceableError
+from shifr import checks, compiler
+from shifr.arrays import Scalar
 from shifr.errors import ArgumentError
 
 #: A number, a tensor of one element, or a function from the time (a float) to either.
@@ -30,18 +29,31 @@ def value_at(name: str, schedule: Schedule, t: float, positive: bool = False) ->
     """A float, or a tensor where a gradient is being recorded."""
     if isinstance(schedule, float):
         return schedule
-    if is_symbol(t) and not callable(schedule):
-        raise UntraceableError("a coefficient that is a tensor")
+
+    def value(t: float) -> list[Scalar]:
+        return [_checked_value(name, schedule, t, positive)]
+
+    if callable(schedule) and compiler.is_unknown(t):
+        return compiler.part(name, schedule, lambda: value(t), value, [t], [compiler.as_tensor(t)])[0]
+    return value(t)[0]
+
+
+def _checked_value(name: str, schedule: Schedule, t: float, positive: bool) -> Scalar:
     try:
         value = schedule(t) if callable(schedule) else schedule
     except (ArithmeticError, TypeError) as error:
+        if compiler.is_unknown(t):
+            raise
         raise ArgumentError(
             f"{name}({t:g}) failed: {error}. It is given the time as a float. If it is singular there, "
             "start later with t0=."
         ) from error
-    if (type(value) is float and 0 <= value < math.inf) or is_symbol(value):
+    if type(value) is float and 0 <= value < math.inf:
         return value
-    value = check_coefficient(f"{name} at t = {t:g}", value, positive)
+    if isinstance(value, torch.Tensor) and compiler.is_unknown(value):
+        compiler.require((value > 0 if positive else value >= 0) & (value < math.inf))
+        return value.reshape(()).double()
+    value = check_coefficient(name if compiler.is_unknown(t) else f"{name} at t = {t:g}", value, positive)
     if isinstance(value, torch.Tensor):
         return value.reshape(()) if torch.is_grad_enabled() else value.item()
     return value

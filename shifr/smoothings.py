@@ -11,12 +11,13 @@ import torch
 from torch import Tensor
 
 from shifr import checks
-from shifr.arrays import Array, columns, library, row_dot, to_tensor
+from shifr.arrays import columns, row_dot
 from shifr.bandwidths import Bandwidth, check_bandwidth
 from shifr.cloud import Cloud
 from shifr.errors import ArgumentError
 from shifr.graphs import leaves
 from shifr.kernels import RBF, Kernel, check_kernel
+from shifr.numpy_parts import plain_torch
 from shifr.parts import Part
 
 
@@ -38,7 +39,7 @@ class Smoothing(Part):
     curvature = False
     noisy = False
 
-    def variation(self, cloud: Cloud) -> tuple[Array, Array]:
+    def variation(self, cloud: Cloud) -> tuple[Tensor, Tensor]:
         """U (M,) and ∇U (M, d) at the particles."""
         raise NotImplementedError
 
@@ -62,21 +63,23 @@ class GFSD(_KernelSmoothing):
     kernel : RBF(), IMQ(), or any object with a method `profile(q)`
     """
 
-    def variation(self, cloud: Cloud) -> tuple[Array, Array]:
+    @plain_torch
+    def variation(self, cloud: Cloud) -> tuple[Tensor, Tensor]:
         rho, slope = cloud.gram().sums(cloud.w, cloud.w)
-        return library(rho).log(rho) - cloud.density.log_prob, slope / rho[:, None] - cloud.density.score
+        return rho.log() - cloud.density.log_prob, slope / rho[:, None] - cloud.density.score
 
 
 class Blob(_KernelSmoothing):
     """U(x) = −log π(x) + log ρ(x) + Σ_j w_j K(x, x_j)/ρ(x_j), for the KL divergence. Parameters as `GFSD`."""
 
-    def variation(self, cloud: Cloud) -> tuple[Array, Array]:
+    @plain_torch
+    def variation(self, cloud: Cloud) -> tuple[Tensor, Tensor]:
         gram, w = cloud.gram(), cloud.w
         rho = gram.sum(w)
         share = w / rho
         # ∇₁K_ij has the coefficient w_j/ρ_i + w_j/ρ_j.
-        extra, repulsion = gram.sums(share, columns(w, share), columns(1 / rho, rho / rho))
-        return library(rho).log(rho) + extra - cloud.density.log_prob, repulsion - cloud.density.score
+        extra, repulsion = gram.sums(share, columns(w, share), columns(1 / rho, torch.ones_like(rho)))
+        return rho.log() + extra - cloud.density.log_prob, repulsion - cloud.density.score
 
 
 class KSDD(_KernelSmoothing):
@@ -89,9 +92,10 @@ class KSDD(_KernelSmoothing):
 
     curvature = True
 
-    def variation(self, cloud: Cloud) -> tuple[Array, Array]:
+    @plain_torch
+    def variation(self, cloud: Cloud) -> tuple[Tensor, Tensor]:
         x, s, w, gram = cloud.centred, cloud.density.score, cloud.w[:, None], cloud.gram()
-        dim, one = x.shape[1], library(w).ones_like(w)
+        dim, one = x.shape[1], torch.ones_like(w)
         sx, xx = row_dot(s, x)[:, None], row_dot(x, x)[:, None]
         # The brackets of the three terms, each as left_i · right_j; the first is s_i · s_j.
         left1, right1 = columns(x, s, -dim - sx, -one), w * columns(s, x, one, sx)
@@ -120,9 +124,10 @@ class Langevin(_KernelSmoothing):
     bandwidth: Bandwidth = "silverman"
     noisy = True
 
-    def variation(self, cloud: Cloud) -> tuple[Array, Array]:
+    @plain_torch
+    def variation(self, cloud: Cloud) -> tuple[Tensor, Tensor]:
         rho = cloud.gram().sum(cloud.w)
-        return library(rho).log(rho) - cloud.density.log_prob, -cloud.density.score
+        return rho.log() - cloud.density.log_prob, -cloud.density.score
 
 
 @dataclass(frozen=True)
@@ -141,11 +146,11 @@ class Functional(Smoothing):
         if not callable(self.objective):
             raise ArgumentError(f"The objective must be a function of (x, w), not {self.objective!r}.")
 
-    def variation(self, cloud: Cloud) -> tuple[Array, Array]:
+    def variation(self, cloud: Cloud) -> tuple[Tensor, Tensor]:
         recording = torch.is_grad_enabled()
         with torch.inference_mode(False), torch.enable_grad():
-            x = to_tensor(cloud.x).clone()
-            w = to_tensor(cloud.w).clone()
+            x = cloud.x.clone()
+            w = cloud.w.clone()
             w = torch.where(w == 0, torch.finfo(w.dtype).tiny ** 0.5, w)  # a weightless particle still moves
             x, w = (part if recording and part.requires_grad else part.detach().requires_grad_() for part in (x, w))
             value = checks.result("The objective", self.objective, x, w)

@@ -12,10 +12,10 @@ from tests.support import ROOT
 
 CALLER = """
 from shifr.compiled.jit import jit
-from shifr.compiled.lanes import BYTES
+from shifr.compiled.short_range import WINDOW
 @jit()
 def width():
-    return BYTES
+    return WINDOW
 print(width(), sum(width.stats.cache_hits.values()))
 """
 
@@ -40,8 +40,8 @@ def copy(tmp_path):
 def test_the_cache_is_used_until_another_file_changes_or_it_is_damaged(copy):
     width, hits = python("caller.py", cwd=copy)
     assert hits == "0" and python("caller.py", cwd=copy) == [width, "1"]
-    lanes = copy / "shifr" / "compiled" / "lanes.py"
-    lanes.write_text(lanes.read_text() + "BYTES = 1024\n")
+    other = copy / "shifr" / "compiled" / "short_range.py"
+    other.write_text(other.read_text() + "WINDOW = 1024\n")
     assert python("caller.py", cwd=copy) == ["1024", "0"]
     (entry,) = copy.glob("__pycache__/*.nbc")
     entry.write_bytes(entry.read_bytes()[:-50])

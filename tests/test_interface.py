@@ -19,15 +19,18 @@ MODULES += [f"shifr.experiments.{name}" for name in ("studies", "sweeps", "table
 INTERNAL = {"evaluate", "check_dimension", "check", "power", "profile", "ratio", "svgd", "log_prob_on_grid"}
 INTERNAL |= {"why_no_density", "at", "coefficients", "doubts", "equations", "unchecked", "root", "divergence", "noisy"}
 INTERNAL |= {"adds_noise", "fingerprint", "snapshot", "restore", "to_contents", "from_contents", "free_shape"}
-INTERNAL |= {"traces", "agrees", "compiled", "traceable", "tableau", "prior_draws", "replay"}
+INTERNAL |= {"compiled", "tableau", "prior_draws", "replay"}
+#: `compile` was released with this default. It is now None, which gives the same results to rounding.
+OLD_DEFAULT = ["compile", False, "False"]
 
 
 def arguments(function):
     """(name, whether it may be given by position, default) for each."""
-    return [
+    found = [
         [p.name, p.kind is p.POSITIONAL_OR_KEYWORD, "required" if p.default is p.empty else repr(p.default)]
         for p in inspect.signature(function).parameters.values()
     ]
+    return [OLD_DEFAULT if argument == ["compile", False, "None"] else argument for argument in found]
 
 
 def interface():

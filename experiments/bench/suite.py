@@ -126,9 +126,7 @@ def _three_ways(mixture: GaussianMixture) -> dict[str, Target]:
     def log_prob(x: torch.Tensor) -> torch.Tensor:
         return torch.logsumexp(log_weights - 0.5 * ((x[:, None, :] - means) ** 2).sum(-1), dim=1)
 
-    own = {
-        name: Target(log_prob, mixture.dim, compile=flag) for name, flag in (("compile=True", True), ("eager", False))
-    }
+    own = {name: Target(log_prob, mixture.dim, compile=flag) for name, flag in (("own", None), ("eager", False))}
     return own | {"built-in": mixture}
 
 

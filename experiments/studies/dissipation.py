@@ -19,7 +19,6 @@ from shifr.experiments.studies.starts import Starts, in_double
 from shifr.flow import Flow
 from shifr.kernels import RBF
 from shifr.metrics import Stein
-from shifr.parts import is_builtin
 from shifr.reactions import excess
 from shifr.smoothings import GFSD, KSDD, Blob, Functional
 from shifr.solvers import Torchdiffeq
@@ -51,7 +50,7 @@ def energy(
         What w′ alone takes from F, and from K.
     """
     common.require_smooth(flow, "energy")
-    if not (flow.smoothing is None or is_builtin(flow.smoothing)):
+    if type(flow.smoothing) not in (type(None), Blob, GFSD, KSDD, Functional):
         raise ArgumentError("The energy study cannot know the objective of your smoothing. Give it as a Functional.")
     times = t0 + np.linspace(0, 1, checks.integer("points", points, 2)) ** 2 * common.span(t0, t1)
     stepper = names.resolve(solver or Torchdiffeq("dopri5", rtol=1e-6, atol=1e-8))

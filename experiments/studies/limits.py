@@ -16,7 +16,6 @@ from shifr.flow import Flow
 from shifr.kernels import RBF
 from shifr.metrics import KalmanWasserstein, Stein, Wasserstein
 from shifr.particles import Particles
-from shifr.parts import is_builtin
 from shifr.reactions import DuplicateKill, Reweight
 from shifr.smoothings import GFSD, Blob
 from shifr.solvers import Torchdiffeq
@@ -48,7 +47,7 @@ class Moments(NamedTuple):
 def stays_gaussian(flow: Flow) -> bool:
     """Whether the flow without smoothing keeps a Gaussian Gaussian."""
     metric = isinstance(flow.metric, Wasserstein | KalmanWasserstein) and not getattr(flow.metric, "printed", False)
-    metric &= flow.reaction is None or is_builtin(flow.reaction)
+    metric &= type(flow.reaction) in (type(None), Reweight, DuplicateKill)
     return (
         metric
         and not jitters(flow, 0.0)
@@ -123,7 +122,9 @@ def gaussian_limit(flow: Flow, start: Starts, t1: float, h: float | None = None,
         db = slope @ (dm - a @ b) - damping * b - g
         return np.concatenate([dm, db, dsigma, -slope @ a @ slope - damping * slope - hessian - coupling], axis=None)
 
-    path = solve_ivp(rates, (t0, t1), arrays.join(mean, 0 * mean, cov, 0 * cov), "DOP853", rtol=1e-11, atol=1e-13)
+    path = solve_ivp(
+        rates, (t0, t1), np.concatenate([mean, 0 * mean, cov, 0 * cov], None), "DOP853", rtol=1e-11, atol=1e-13
+    )
     if not path.success:
         raise ShifrError(
             f"The Gaussian limit ends at t = {path.t[-1]:.4g}, where paths cross and the velocity field "

@@ -22,9 +22,10 @@ from shifr.flow import Flow
 from shifr.kernels import RBF
 from shifr.metrics import KalmanWasserstein, Stein, Wasserstein
 from shifr.particles import Start, as_particles
-from shifr.parts import is_builtin
+from shifr.reactions import DuplicateKill, Reweight
 from shifr.smoothings import GFSD, Blob, Langevin
 
+_KNOWN_PARTS = (Wasserstein, KalmanWasserstein, Stein, Blob, GFSD, Langevin, Reweight, DuplicateKill)
 #: The number of labels, and the largest score, of successive grids. Both grow, so that both errors are seen.
 _GRIDS = ((101, 4.6), (201, 5.0), (401, 5.3), (801, 5.6), (1601, 5.9))
 _FINE = 40_001  # points at which the solution is interpolated
@@ -79,9 +80,7 @@ def obstacle(flow: Flow, h: float | None) -> str | None:
     kernels = [flow.equations.kernel, *([metric.kernel or RBF()] if isinstance(metric, Stein) else [])]
     if flow.target.dim != 1 or flow.target.stochastic:
         return "it needs an exact target in one dimension"
-    if not isinstance(smoothing, Blob | GFSD | Langevin | None) or not all(
-        map(is_builtin, filter(None, (metric, smoothing, flow.reaction)))
-    ):
+    if not all(type(part) in _KNOWN_PARTS for part in (metric, smoothing, flow.reaction) if part is not None):
         return "it knows the built-in parts for the KL divergence"
     if flow.damping is not None and (type(metric) is not Wasserstein or flow.equations.noisy):
         return "of the damped flows it knows the Wasserstein one, without noise"

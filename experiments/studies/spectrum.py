@@ -65,10 +65,8 @@ def _largest_eigenvalue(flow: Flow, t: float, y: np.ndarray, block: slice, scale
 class _Uncoupled(Smoothing):
     """U = log w − log π: each particle is an oscillator, and each weight relaxes at the rate λ."""
 
-    takes_numpy = True
-
-    def variation(self, cloud: Cloud) -> tuple[arrays.Array, arrays.Array]:
-        return arrays.library(cloud.w).log(cloud.w), -cloud.density.score
+    def variation(self, cloud: Cloud) -> tuple[torch.Tensor, torch.Tensor]:
+        return cloud.w.log(), -cloud.density.score
 
 
 def predicted_step(solver: Solver, found: Spectrum, damping: float | None, longest: float) -> float:

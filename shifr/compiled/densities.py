@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from shifr.compiled.lanes import routine
+from shifr.compiled.jit import jit
 
 
-@routine
+@jit(error_model="numpy", fastmath={"reassoc", "contract"})
 def polynomial_patches(points: np.ndarray, slots: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
     """Value, two first and three second derivatives of Σ_ab coefficients[slot, a, b] T_a(u) T_b(v).
 

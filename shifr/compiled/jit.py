@@ -19,7 +19,7 @@ import llvmlite
 import numba
 from numba.core import caching, serialize
 
-from shifr.codegen import ENABLED
+from shifr.compiler import ENABLED
 
 
 @functools.cache

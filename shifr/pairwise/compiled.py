@@ -1,112 +1,111 @@
-"""The compiled back end, for NumPy arrays: each of `TracedPairs`' operations as a program of its own."""
+"""The compiled back end: tiled sums, into which the kernel's profile is inlined."""
 
-import functools
-from typing import NamedTuple, cast
+from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property
+from typing import cast
 
 import numpy as np
+from torch import Tensor
 
-from shifr.arrays import Array, Scalar
-from shifr.codegen.graph import Graph, Symbol
-from shifr.codegen.program import Memory, Program
-from shifr.compiler import machine
-from shifr.kernels import IMQ, RBF, Kernel
-from shifr.pairwise.interface import Factors, Gram
-from shifr.pairwise.tiles import Contents
-from shifr.pairwise.traced import Table, TracedPairs, merits_threads, table_bytes
-
-_BY_POWER = {kernel.power: kernel for kernel in (RBF(), IMQ())}
+from shifr import compiler
+from shifr.arrays import Scalar
+from shifr.graphs import is_tracked
+from shifr.numpy_parts import Shared
+from shifr.pairwise.interface import Factors, Gram, Pairs
+from shifr.pairwise.plain import TorchPairs
 
 # glibc hands freed memory back to the system, to be faulted in again by the next step, until it has once freed a
 # block larger than a step's temporaries. This block is never touched. In high dimensions it saves up to a third.
 np.empty(30 * 2**20, np.uint8)
 
 
-class _Request(NamedTuple):
-    """`kept` is the size of the table, and `finds` what it holds."""
-
-    shape: tuple[int, ...]
-    dtype: np.dtype
-    kept: int
-    finds: Contents
-    goal: str
-    kernel: Kernel | None = None
-    order: int = 0
-    widths: tuple[int, ...] = ()
-
-
-@functools.lru_cache(maxsize=256)
-def _program(request: _Request) -> tuple[Program, Contents]:
-    """Of (table, x, h, values, left, right), and what it leaves in the table."""
-    graph = Graph(request.shape[0], request.dtype)
-    address, x, h = graph.input(varying=False), graph.input(request.shape[1:]), graph.input(varying=False)
-    table, given = Table(graph, address), [graph.input((width,)) for width in request.widths if width]
-    pairs = TracedPairs(x, table, centred=True)
-    gram = Gram(pairs, cast(Kernel, request.kernel), cast(Scalar, h))
-    table.holds = (request.finds, (x, gram.power, h) if request.finds == "kernel" and request.kernel else x)
-    outputs: list[Scalar | Array]
-    if request.goal == "sums":
-        width, rank, _ = request.widths
-        arrays = cast(list[Array], given)
-        both = pairs.sums(gram, request.order, arrays[0] if width else None, Factors(*arrays[-2:]) if rank else None)
-        outputs = [result for result, wanted in zip(both, (width, rank), strict=True) if wanted]
-    else:
-        outputs = [pairs.nearest() if request.goal == "nearest" else pairs.median()]
-    return Program(graph, [address, x, h, *given], cast(list[Symbol], outputs)), table.holds[0]
-
-
 class Workspace:
-    """The memory that the evaluations of a run use in turn. `holds` says whose numbers are in the table.
+    """What the evaluations of a run share on the compiled back end. `method` is "direct", or one of `LinearPairs`'.
 
-    Fresh memory for each would cost more in page faults than the sums do.
+    `used` has the kinds of sum that have been made, and `functions` the sums that Python has asked for one by one.
     """
 
-    def __init__(self) -> None:
-        self.table = np.empty(0, np.uint8)
-        self.holds: tuple[Contents, object, object] = ("positions", None, None)
-        #: The kinds of sum that have been made.
+    def __init__(self, method: str = "direct") -> None:
+        self.method = method
         self.used: set[str] = set()
-        self.memories: dict[Program, Memory] = {}
+        self.functions: dict[Hashable, compiler.Function] = {}
+        self.admits_foreign = False
 
 
-class CompiledPairs:
-    """`Pairs` for positions x (M, d)."""
+class RecordedPairs(Shared):
+    """`Pairs` while the compiler records."""
 
-    def __init__(self, x: np.ndarray, workspace: Workspace) -> None:
-        self.centred = x - np.einsum("ik->k", x) / len(x)
-        self._identity, self._workspace = object(), workspace
-        size = table_bytes(len(x), x.dtype)
-        if len(workspace.table) != size:
-            workspace.table = machine.aligned(size)
+    def __init__(self, x: Tensor) -> None:
+        self.centred = x - x.mean(0)
 
-    def _run(
-        self, goal: str, h: float = 1.0, *arrays: Array | None, gram: Gram | None = None, order: int = 0
-    ) -> list[np.ndarray]:
-        x, workspace, kernel = self.centred, self._workspace, gram and (gram.power, h)
-        contents, owner, applied = workspace.holds
-        finds = contents if owner is self._identity and (contents == "distances" or applied == kernel) else "positions"
-        widths = tuple(0 if array is None else array.shape[1] for array in arrays)
-        kind = None if gram is None else _BY_POWER[gram.power]
-        program, leaves = _program(_Request(x.shape, x.dtype, len(workspace.table), finds, goal, kind, order, widths))
-        if program not in workspace.memories:
-            workspace.memories[program] = Memory(program, len(x))
-        if leaves != "positions":
-            workspace.holds = ("positions", None, None)  # while it is being written
-        given = [np.asarray(array) for array in arrays if array is not None]
-        results = workspace.memories[program].run(
-            workspace.table.ctypes.data, x, h, *given, threaded=merits_threads(*x.shape)
+    @cached_property
+    def _distances(self) -> compiler.Distances:
+        return compiler.Distances(self.centred)
+
+    def nearest(self) -> Tensor:
+        return self._distances.nearest().mean()
+
+    def median(self) -> Tensor:
+        return self._distances.median()
+
+    def sums(self, gram: Gram, order: int, values: Tensor | None, factors: Factors | None) -> tuple[Tensor, Tensor]:
+        found = self._distances.kernel_sum(
+            lambda distance: gram.derivative(distance, order),
+            lambda distance: gram.derivative(distance, order + 1, at_zero=False),
+            values,
+            factors,
         )
-        if leaves != "positions":
-            workspace.holds = (leaves, self._identity, kernel)
-        assert results is not None
-        return results
+        return gram.scaled(order, *found)
 
-    def nearest(self) -> float:
-        return float(self._run("nearest")[0])
 
-    def median(self) -> float:
-        return float(self._run("median")[0])
+class CompiledPairs(Shared):
+    """`Pairs` for code that runs in Python. Each sum is a compiled function of its own."""
 
-    def sums(self, gram: Gram, order: int, values: Array | None, factors: Factors | None) -> tuple[Array, Array]:
+    def __init__(self, x: Tensor, workspace: Workspace) -> None:
+        self._x, self._workspace = x, workspace
+
+    @cached_property
+    def centred(self) -> Tensor:
+        return self._x - self._x.mean(0)
+
+    def _run(self, key: tuple[Hashable, ...], task: Callable[..., Sequence[Scalar]], *args: Scalar) -> Sequence[Scalar]:
+        """`task(pairs, *args)`. The key's last entry is the kernel, if there is one."""
+        functions, slot = self._workspace.functions, (*key[:-1], id(key[-1]))
+
+        def on_pairs(x: Tensor, *args: Scalar) -> Sequence[Scalar]:
+            pairs: Pairs = RecordedPairs(x) if compiler.is_recording() else TorchPairs(x)
+            return task(pairs, *args)
+
+        if any(map(is_tracked, args)):
+            return on_pairs(self._x, *args)
+        if slot not in functions:
+            functions[slot] = compiler.Function(on_pairs, roots=key[-1:], key=key)
+        function = functions[slot] if len(functions) <= _MOST_FUNCTIONS else functions.pop(slot)
+        function.admit_foreign(self._workspace.admits_foreign and slot in functions)
+        return function(self._x, *args)
+
+    def nearest(self) -> Scalar:
+        return self._run(("nearest", None), lambda pairs: [pairs.nearest()])[0]
+
+    def median(self) -> Scalar:
+        return self._run(("median", None), lambda pairs: [pairs.median()])[0]
+
+    def sums(self, gram: Gram, order: int, values: Tensor | None, factors: Factors | None) -> tuple[Tensor, Tensor]:
+        kernel, has_values, has_factors = gram.kernel, values is not None, factors is not None
+
+        def task(pairs: Pairs, h: Scalar, *arrays: Tensor) -> Sequence[Tensor]:
+            given = arrays[0] if has_values else None, Factors(*arrays[-2:]) if has_factors else None
+            return pairs.sums(Gram(pairs, kernel, h), order, *given)
+
         self._workspace.used.add("direct")
-        results = self._run("sums", float(gram.h), values, *factors or (None, None), gram=gram, order=order)
-        return results[0], results[-1]
+        arrays = [array.to(self._x) for array in (values, *(factors or ())) if array is not None]
+        found = self._run(
+            ("sums", order, has_values, has_factors, kernel),
+            task,
+            gram.h if is_tracked(gram.h) else float(gram.h),
+            *arrays,
+        )
+        return cast(tuple[Tensor, Tensor], tuple(found))
+
+
+_MOST_FUNCTIONS = 32  # a part may make a new kernel at each call

@@ -7,10 +7,13 @@ from functools import cached_property
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from shifr.arrays import Array
+from shifr.arrays import Scalar, like, to_numpy
 from shifr.errors import ShifrWarning
-from shifr.kernels import RBF
+from shifr.graphs import is_tracked
+from shifr.kernels import RBF, has_closed_form
+from shifr.numpy_parts import Shared
 from shifr.pairwise.cells import TOLERANCE, Grid, Neighbours
 from shifr.pairwise.compiled import CompiledPairs, Workspace
 from shifr.pairwise.interface import Factors, Gram
@@ -21,11 +24,11 @@ _SAMPLED_PAIRS = 2**21
 _SLOW = 50_000  # particles, from which direct sums take seconds
 
 
-class LinearPairs:
-    """`Pairs` for positions x (M, d) with d ≤ 3. `method` is "grid", "neighbours", or "auto" for the cheapest."""
+class LinearPairs(Shared):
+    """`Pairs` for positions x (M, d) with d ≤ 3. The method is "grid", "neighbours", or "auto" for the cheapest."""
 
-    def __init__(self, x: np.ndarray, workspace: Workspace, method: str = "auto") -> None:
-        self._x, self._workspace, self._method = x.astype(np.float64, copy=False), workspace, method
+    def __init__(self, x: Tensor, workspace: Workspace) -> None:
+        self._x, self._workspace, self._method = to_numpy(x.double()), workspace, workspace.method
         self._direct = CompiledPairs(x, workspace)
         self.centred = self._direct.centred
         self._grids: dict[float, Grid] = {}
@@ -46,7 +49,7 @@ class LinearPairs:
         distances = tree.query(self._x[tree.indices], [2], workers=torch.get_num_threads())[0]
         return float(np.square(distances).mean())
 
-    def median(self) -> float:
+    def median(self) -> Scalar:
         x, count = self._x, len(self._x)
         if count <= EXACT_MEDIAN:
             return self._direct.median()
@@ -55,13 +58,14 @@ class LinearPairs:
         second = (first + rng.integers(1, count, len(first))) % count
         return float(np.median(np.square(x[first] - x[second]).sum(1)))
 
-    def sums(self, gram: Gram, order: int, values: Array | None, factors: Factors | None) -> tuple[Array, Array]:
-        h, dtype = float(gram.h), self.centred.dtype
-        given = [np.asarray(part, np.float64) for part in (values, factors and factors.right) if part is not None]
+    def sums(self, gram: Gram, order: int, values: Tensor | None, factors: Factors | None) -> tuple[Tensor, Tensor]:
+        h = float(gram.h)
+        given = [to_numpy(part.double()) for part in (values, factors and factors.right) if part is not None]
         done = self._done.setdefault(h, [])
         columns, which = _distinct([column for column, _ in done], np.hstack(given))
         sources, found = np.ascontiguousarray(columns), None
-        if not isinstance(gram.kernel, RBF) or order:
+        gaussian = isinstance(gram.kernel, RBF) and has_closed_form(gram.kernel)
+        if not gaussian or order or any(map(is_tracked, (gram.h, values, *(factors or ())))):
             return self._direct.sums(gram, order, values, factors)
         if not sources.size:
             found = np.empty((len(sources), 0, 0))
@@ -80,9 +84,9 @@ class LinearPairs:
         gradient = np.zeros_like(self._x)
         for k, column in enumerate(which[width:]):
             assert factors is not None
-            gradient += np.asarray(factors.left)[:, k, None] / math.sqrt(h) * done[column][1][:, 1:]
-        total = np.array([done[column][1][:, 0] for column in which[:width]], dtype).T
-        return total, gradient.astype(dtype)
+            gradient += to_numpy(factors.left)[:, k, None] / math.sqrt(h) * done[column][1][:, 1:]
+        total = np.array([done[column][1][:, 0] for column in which[:width]]).T
+        return like(total, self.centred), like(gradient, self.centred)
 
     def _linear(self, h: float, sources: np.ndarray) -> np.ndarray | None:
         """None where direct sums are cheaper."""

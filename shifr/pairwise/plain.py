@@ -7,23 +7,25 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from shifr.arrays import Array, to_tensor
-from shifr.kernels import derivative, has_closed_form
-from shifr.pairwise import interface, selection
+from shifr.kernels import PowerKernel, has_closed_form
+from shifr.numpy_parts import Shared
+from shifr.pairwise import selection
 from shifr.pairwise.interface import Factors, Gram
 
+#: Up to this many pairs, distances and the kernel are computed once and kept. Past it, memory is linear in M.
+TABLE_LIMIT = 4096**2
 _TILE = 2**20  # pairs
 _FEW_DIMENSIONS = 4
 
 
-class TorchPairs:
+class TorchPairs(Shared):
     """`Pairs` for positions x (M, d)."""
 
     def __init__(self, x: Tensor) -> None:
         self.centred = x - x.detach().mean(0)
-        self._kept = len(x) ** 2 <= interface.TABLE_LIMIT
+        self._kept = len(x) ** 2 <= TABLE_LIMIT
         self._height = len(x) if self._kept else max(1, _TILE // len(x))
-        self._kernels: dict[tuple[int, int], tuple[object, Tensor]] = {}
+        self._kernels: dict[tuple[type, int], tuple[Tensor, object, Tensor]] = {}
 
     def _distances(self, rows: slice) -> Tensor:
         x = self.centred
@@ -76,29 +78,25 @@ class TorchPairs:
         low, high = selection.middle_of_pieces(pieces, count, np.dtype(np.float64))
         return (with_graph(low) + with_graph(high)) / 2
 
-    def _kernel(self, gram: Gram, distances: Tensor) -> Tensor:
-        key = (gram.power, id(gram.h))
-        if not self._kept or key not in self._kernels:
-            self._kernels[key] = gram.h, gram.kernel.profile(distances / gram.h)  # h is kept to pin its id
-        return self._kernels[key][1]
+    def _derivative(self, gram: Gram, distances: Tensor, order: int, at_zero: bool) -> tuple[Tensor, float]:
+        """In a tile, and a factor that it lacks. One table serves all the derivatives of a `PowerKernel`."""
+        kernel, key = gram.kernel, (type(gram.kernel), id(gram.h))
+        if not (isinstance(kernel, PowerKernel) and has_closed_form(kernel)):
+            return gram.derivative(distances, order, at_zero), 1.0
+        if self._kernels.get(key, (None,))[0] is not distances:
+            self._kernels[key] = distances, gram.h, kernel.profile(distances / gram.h)  # h is kept to pin its id
+        return kernel._derivative(self._kernels[key][2], order)
 
-    def sums(self, gram: Gram, order: int, values: Array | None, factors: Factors | None) -> tuple[Tensor, Tensor]:
-        x, closed = self.centred, has_closed_form(gram.kernel)
+    def sums(self, gram: Gram, order: int, values: Tensor | None, factors: Factors | None) -> tuple[Tensor, Tensor]:
+        x = self.centred
         total = x.new_empty(0 if values is None else values.shape)
         gradient = x.new_empty(0 if factors is None else x.shape)
-
-        def table(n: int, at_zero: bool) -> Tensor:
-            """The n-th derivative of the kernel in the present tile, short of its scale."""
-            if not closed:
-                return derivative(gram.kernel, distances / gram.h, n, at_zero)
-            return kernel ** (1 + gram.power * n) if gram.power else kernel
-
         for rows, distances in self._tiles():
-            kernel = self._kernel(gram, distances) if closed else distances
             if values is not None:
-                total[rows] = table(order, True) @ to_tensor(values)
+                kernel, factor = self._derivative(gram, distances, order, True)
+                total[rows] = kernel @ values * factor
             if factors is not None:
-                weights = to_tensor(factors.left[rows] @ factors.right.T) * table(order + 1, False)
+                slope, factor = self._derivative(gram, distances, order + 1, False)
+                weights = (factors.left[rows] * factor) @ factors.right.T * slope
                 gradient[rows] = x[rows] * weights.sum(1, keepdim=True) - weights @ x
-        factor, slope = gram.scales(order) if closed else (gram.h**-order, 2 * gram.h ** -(order + 1))
-        return factor * total, slope * gradient
+        return gram.scaled(order, total, gradient)

@@ -7,11 +7,10 @@ import numpy as np
 from torch import Tensor
 
 from shifr import checks
-from shifr.arrays import Array, Scalar
+from shifr.arrays import Scalar
 from shifr.errors import ArgumentError
 from shifr.schedules import Schedule, check_schedule, value_at
 from shifr.targets.base import Density, Target
-from shifr.targets.compiling import CompiledDensity
 
 
 class Annealed(Target):
@@ -37,7 +36,7 @@ class Annealed(Target):
         self.stochastic = target.stochastic or (self.base is not None and self.base.stochastic)
         super().__init__(target.log_prob, target.dim)
 
-    def evaluate(self, x: Array, curvature: bool = False, checked: bool = True) -> Density:
+    def evaluate(self, x: Tensor, curvature: bool = False, checked: bool = True) -> Density:
         return self.target.evaluate(x, curvature, checked)
 
     def batch(self, rng: np.random.Generator) -> Target:
@@ -58,10 +57,10 @@ class _Blend(Target):
         self._shares = [(target, beta), *([] if base is None else [(base, 1 - beta)])]
         super().__init__(lambda x: self.evaluate(x).log_prob, target.dim)
 
-    def evaluate(self, x: Array, curvature: bool = False, checked: bool = True) -> Density:
+    def evaluate(self, x: Tensor, curvature: bool = False, checked: bool = True) -> Density:
         densities = [target.evaluate(x, curvature, checked) for target, _ in self._shares]
 
-        def blend(part: Callable[[Density], Array]) -> Array:
+        def blend(part: Callable[[Density], Tensor]) -> Tensor:
             first, *rest = (part(density) * share for density, (_, share) in zip(densities, self._shares, strict=True))
             return sum(rest, first)
 
@@ -72,10 +71,26 @@ class _Blend(Target):
         )
 
 
-def compiled(target: Target) -> Target:
-    """The target as if it had been made with `compile=True`; if annealed, its parts."""
-    if isinstance(target, Annealed):
-        return Annealed(compiled(target.target), target.beta, target.base and compiled(target.base))
-    twin = copy.copy(target)
-    twin.compiled = target.compiled or (None if target.stochastic else CompiledDensity())
-    return twin
+def leaves_of(target: Target) -> list[Target]:
+    """The targets that an annealed one is made of."""
+    if type(target) is not Annealed:
+        return [target]
+    return [*leaves_of(target.target), *(leaves_of(target.base) if target.base else [])]
+
+
+def map_leaves(function: Callable[[Target], Target], target: Target) -> Target:
+    """The function of the target; if that is annealed, of each target that it is made of."""
+    if type(target) is not Annealed:
+        return function(target)
+    return Annealed(map_leaves(function, target.target), target.beta, target.base and map_leaves(function, target.base))
+
+
+def compiled(target: Target, compile: bool = True) -> Target:
+    """The target as if it had been made with that `compile`."""
+
+    def twin(leaf: Target) -> Target:
+        leaf = copy.copy(leaf)
+        leaf.compiled = compile
+        return leaf
+
+    return map_leaves(twin, target)

@@ -1,5 +1,6 @@
 """A target given by its log density, and how it is evaluated."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -7,34 +8,24 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from shifr import arrays, checks, codegen
-from shifr.arrays import Array, ArrayLike, Scalar
-from shifr.errors import ArgumentError, EvaluationError
+from shifr import arrays, checks, compiler
+from shifr.arrays import ArrayLike, Scalar
+from shifr.errors import ArgumentError, EvaluationError, ShifrWarning
 from shifr.graphs import leaves
-from shifr.targets.compiling import CompiledDensity, Trace
+from shifr.numpy_parts import plain_torch
 from shifr.threads import fork_safe
 
 
-def _not_asked_for(u: Array) -> Array:
+def _not_asked_for(u: Tensor) -> Tensor:
     raise ArgumentError("A smoothing that calls hessian_product must set curvature = True.")
 
 
 class Density(NamedTuple):
     """A target at M points: log π (M,), ∇log π (M, d), and if asked for, u ↦ ∇²log π(x_i) u_i."""
 
-    log_prob: Array
-    score: Array
-    hessian_product: Callable[[Array], Array] = _not_asked_for
-
-    def like(self, model: Array) -> "Density":
-        """The same, in the array library of `model`."""
-        if isinstance(self.score, np.ndarray) == isinstance(model, np.ndarray):
-            return self
-
-        def product(u: Array) -> Array:
-            return arrays.like(self.hessian_product(arrays.like(u, self.score)), model)
-
-        return Density(arrays.like(self.log_prob, model), arrays.like(self.score, model), product)
+    log_prob: Tensor
+    score: Tensor
+    hessian_product: Callable[[Tensor], Tensor] = _not_asked_for
 
 
 class Target:
@@ -47,16 +38,17 @@ class Target:
     dim : int
     score : (M, d) tensor -> (M, d) tensor, optional
         ∇log π; by default autograd's. With it, neither function has to be written in torch.
-    compile : bool
-        Make machine code of it, which takes a fraction of a second and no compiler. For a small density, a run is then
-        tens of times faster. What cannot be compiled runs as without it, with a warning.
+    compile : bool, optional
+        By default, a run that is long enough to repay it makes machine code of a density that has no effects. True
+        does so at once, and warns with the cause if it cannot. False always calls it as it is.
     """
 
     #: Whether `batch` gives a different target at each step.
     stochastic = False
-    #: Whether the density is ours, so that checking its trace once is enough.
-    _trusted = False
-    compiled: CompiledDensity | None = None
+    #: The argument `compile`.
+    compiled: bool | None = None
+    #: Whether `compile=True` has had its chance to warn.
+    _tried = False
     #: False if the density is called in a loop over the points.
     vectorised = True
     #: What was warned of that could make the target other than its author meant.
@@ -68,13 +60,13 @@ class Target:
         dim: int,
         score: Callable[[Tensor], ArrayLike] | None = None,
         *,
-        compile: bool = False,
+        compile: bool | None = None,
     ) -> None:
         if not callable(log_prob) or not (score is None or callable(score)):
             raise ArgumentError(f"log_prob and score must be functions, not {log_prob!r} and {score!r}.")
         self.dim = checks.integer("dim", dim)
         self._log_prob, self._score = log_prob, score
-        self.compiled = CompiledDensity(self._trusted) if compile else None
+        self.compiled = None if compile is None else bool(compile)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(dim={self.dim})"
@@ -83,13 +75,17 @@ class Target:
         """log π (M,) at the rows of x."""
         x = self.check_dimension(checks.tensor("x", x))
         density = self._shortcut(x, curvature=False)
-        return (
-            _call("log_prob", self._log_prob, x, (len(x),)) if density is None else arrays.to_tensor(density.log_prob)
-        )
+        return _call("log_prob", self._log_prob, x, (len(x),)) if density is None else density.log_prob
 
     def score(self, x: ArrayLike) -> Tensor:
         """∇log π (M, d) at the rows of x."""
-        return arrays.to_tensor(self.evaluate(self.check_dimension(checks.tensor("x", x))).score)
+        x = self.check_dimension(checks.tensor("x", x))
+        score = self.evaluate(x).score
+        if self.compiled and not self._tried and not compiler.is_recording() and arrays.compilable(x) and len(x):
+            function = compiler.Function(lambda x: self.evaluate(x)[:2], roots=[self])
+            function.executable(x)
+            report(self, function.refusal)
+        return score
 
     def batch(self, rng: np.random.Generator) -> "Target":
         """The deterministic target for one step."""
@@ -115,67 +111,17 @@ class Target:
             )
         return x
 
-    def evaluate(self, x: Array, curvature: bool = False, checked: bool = True) -> Density:
-        """The density at x, in the array library of x, and finite if `checked`.
-
-        `curvature` asks for `hessian_product`.
-        """
-        density = self._shortcut(x, curvature)
-        if density is None:
-            recording = torch.is_grad_enabled() and torch.is_tensor(x)
-            density = self._by_autograd(arrays.to_tensor(x), curvature, recording).like(x)
+    @plain_torch
+    def evaluate(self, x: Tensor, curvature: bool = False, checked: bool = True) -> Density:
+        """The density at x, and finite if `checked`. `curvature` asks for `hessian_product`."""
+        density = self._shortcut(x, curvature) or self._by_autograd(x, curvature, torch.is_grad_enabled())
         if checked and not (arrays.within(density.log_prob) and arrays.within(density.score)):
             raise _not_finite(self, x, density)
         return density
 
-    def traces(self, x: np.ndarray, curvature: bool) -> tuple[Trace, ...] | None:
-        """The compiled density for positions like x, and with `curvature` its Hessian products, if they exist."""
-        if self.compiled is None or type(self).evaluate is not Target.evaluate or not codegen.ENABLED:
-            return None
-        found = [
-            self.compiled.trace(self._eager, self._sources, x, second) for second in (False, True)[: 1 + curvature]
-        ]
-        return None if None in found else tuple(filter(None, found))
-
-    def agrees(self, x: np.ndarray, for_good: bool = False) -> bool:
-        """Whether the compiled density is still autograd's at x. If not, it is traced again, or `for_good` dropped."""
-        return self.compiled is None or self.compiled.check(self._eager, self._sources, x, for_good)
-
-    @property
-    def _sources(self) -> tuple[object, ...]:
-        return self._log_prob, self._score
-
-    def _eager(self, x: Tensor, direction: Tensor | None = None) -> tuple[Tensor, ...]:
-        density = self._by_autograd(x, direction is not None, False)
-        results = density[:2] if direction is None else [density.hessian_product(direction)]
-        return tuple(map(arrays.to_tensor, results))
-
-    def _compiled(self, x: np.ndarray, curvature: bool) -> Density | None:
-        """A faster way to the same numbers. A subclass may have its own."""
-        compiled = self.compiled
-        if compiled is None or not len(x):
-            return None
-        traces = self.traces(x, curvature)
-        if traces and compiled.is_due(len(x)) and not self.agrees(x):
-            traces = self.traces(x, curvature)
-        results = None if traces is None else compiled.run(traces[0], x)
-        if traces is None or results is None:
-            return None
-
-        def product(u: Array) -> Array:
-            found = compiled.run(traces[1], x, arrays.to_numpy(u))
-            return found[0] if found else arrays.to_numpy(self._eager(torch.tensor(x), arrays.to_tensor(u))[0])
-
-        return Density(results[0], results[1], product if curvature else _not_asked_for)
-
-    def _shortcut(self, x: Array, curvature: bool) -> Density | None:
-        if isinstance(x, np.ndarray):
-            return self._compiled(x, curvature) if codegen.ENABLED else None
-        recording = torch.is_grad_enabled()
-        if not arrays.compilable(x) or (recording and (x.requires_grad or curvature)):
-            return None
-        density = self._compiled(np.ascontiguousarray(arrays.to_numpy(x)), curvature)
-        return None if density is None or (recording and self.compiled and self.compiled.tracked) else density.like(x)
+    def _shortcut(self, x: Tensor, curvature: bool) -> Density | None:
+        """A faster way to the same numbers, which a subclass may have."""
+        return None
 
     def _by_autograd(self, x: Tensor, curvature: bool, recording: bool) -> Density:
         """Works under `no_grad` and `inference_mode`, and keeps a graph only if someone can use it."""
@@ -190,8 +136,7 @@ class Target:
                     raise _not_finite(self, x, Density(log_prob, log_prob))  # the likelier cause of the two
                 score = _derivative("log_prob", log_prob.sum(), point, keep or curvature)
 
-        def product(direction: Array) -> Tensor:
-            u = arrays.to_tensor(direction)
+        def product(u: Tensor) -> Tensor:
             with torch.inference_mode(False), torch.enable_grad():
                 at, slope = point, score
                 if not at.requires_grad:
@@ -226,17 +171,28 @@ class Minibatched(Target):
         self.batch_size = min(checks.integer("batch_size", batch_size), self.size)
         self.stochastic = self.batch_size < self.size
         self._estimate = log_prob
-        self._rows = np.arange(self.size)
+        self._rows = torch.from_numpy(np.arange(self.size))
         super().__init__(self._on_rows, dim)
 
     def _on_rows(self, x: Tensor) -> ArrayLike:
-        return self._estimate(x, torch.as_tensor(self._rows, device=x.device))
+        return self._estimate(x, self._rows.to(x.device))
 
     def batch(self, rng: np.random.Generator) -> Target:
+        return self._on(torch.from_numpy(rng.choice(self.size, self.batch_size, replace=False)))
+
+    def _on(self, rows: Tensor) -> Target:
         part = object.__new__(type(self))
-        rows = rng.choice(self.size, self.batch_size, replace=False)
         part.__dict__.update(self.__dict__, _rows=rows, _log_prob=part._on_rows, stochastic=False)
         return part
+
+
+def report(target: Target, refusal: compiler.Refusal | None) -> None:
+    """Warn, once, if a target with `compile=True` could not be compiled."""
+    if target.compiled and not target._tried and not isinstance(refusal, compiler.NotYetError):
+        target._tried = True
+        if refusal is not None and not isinstance(refusal, compiler.SizeRefusal):
+            message = f"The log density cannot be compiled, because {refusal}. It runs as without compile=True."
+            warnings.warn(message, ShifrWarning, stacklevel=3)
 
 
 def _call(name: str, function: Callable[[Tensor], ArrayLike], x: Tensor, shape: tuple[int, ...]) -> Tensor:
@@ -260,12 +216,12 @@ def _derivative(name: str, values: Tensor, x: Tensor, graph: bool, weights: Tens
     return result
 
 
-def _not_finite(target: Target, x: Array, density: Density) -> EvaluationError:
+def _not_finite(target: Target, x: Tensor, density: Density) -> EvaluationError:
     name, values = ("score", density.score) if arrays.within(density.log_prob) else ("log density", density.log_prob)
     i, value = arrays.first_outside(values)
     position = np.array2string(np.array(x[i].tolist()), precision=4, threshold=6)
     return EvaluationError(
         f"The {name} is {'NaN' if np.isnan(value) else value} at particle {i}, x = {position}. "
         "It must be finite everywhere: shifr.Model maps constrained parameters to the real line."
-        + target.why_no_density(arrays.to_tensor(x)[i : i + 1])
+        + target.why_no_density(x[i : i + 1])
     )

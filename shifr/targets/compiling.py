@@ -1,185 +1,128 @@
-"""`compile=True`: a log density and its score as machine code, checked against autograd."""
+"""A target as one run sees it: machine code where that is safe and pays, and otherwise the target itself."""
 
-import contextlib
-import math
-import threading
-import warnings
-from collections.abc import Callable
-from typing import NamedTuple
+from collections import deque
+from collections.abc import Sequence
+from typing import NamedTuple, cast
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from shifr.codegen.graph import Graph, UntraceableError
-from shifr.codegen.program import Memory, Program
-from shifr.codegen.recording import Fence, Recorder, TooLargeError
-from shifr.codegen.watch import Watch
-from shifr.errors import ShifrError, ShifrWarning
+from shifr import compiler
+from shifr.arrays import Scalar
+from shifr.parts import conform, original
+from shifr.targets.base import Density, Minibatched, Target, report
 
-#: From positions, and perhaps directions u, to log π and the score, or else to ∇²log π u.
-Eager = Callable[..., tuple[Tensor, ...]]
-_CHECK_EVERY = 500  # calls
-_CHECKED_ROWS = 4096
-_MOST_NOISE = 1e-4  # that is put down to rounding
-_SCRATCH_LIMIT = 2**26  # bytes
+_RECENT = 16  # evaluations, which reach back to the start of a step
 
 
-class Trace(NamedTuple):
-    """`tolerance` is how far rounding may take it from autograd, and `work` about its operations for a particle."""
-
-    program: Program
-    tolerance: float
-    work: int
+class _Evaluation(NamedTuple):
+    t: float
+    x: Tensor
+    density: Density
 
 
-class CompiledDensity:
-    """The traces of one target, for each dtype, of its density or with `curvature` of its Hessian products.
+class CompiledTarget(Target):
+    """`density` maps (t, x) to log π and the score, and `product` maps (t, x, u) to ∇²log π u.
 
-    A `trusted` target is one of ours. It is checked when it is traced, and not again.
+    A density may count its calls or draw numbers, so Python calls it once for each evaluation. Where machine code and
+    Python each make the same evaluation, the second sets `repeats`, and is given the result of the first.
     """
 
-    def __init__(self, trusted: bool = False) -> None:
-        self.trusted, self._lock = trusted, threading.RLock()
-        self._traces: dict[tuple[np.dtype, bool], Trace | None] = {}
-        self._watch: Watch | None = None
-        self._memories: dict[Program, Memory] = {}
-        self._sizes: set[int] = set()
-        self._calls, self._warned, self.tracked = 0, False, False
+    def __init__(self, target: Target, curvature: bool) -> None:
+        self.target = self._batch = conform(target, Target)
+        self.dim, self.stochastic, self._curvature = target.dim, self.target.stochastic, curvature
+        self.repeats = False
+        self._log_prob, self._score = self.target.log_prob, None
+        self._recent: deque[_Evaluation] = deque(maxlen=_RECENT)
+        roots = [original(target)]
+        self.density = compiler.Function(self._density, lambda t, x: [x[:, 0], x], roots=roots, record=False)
+        self.product = compiler.Function(self._product, lambda t, x, u: [x], roots=roots, record=False)
+        #: Of (x, rows), for the minibatches of a target whose `batch` only chooses rows.
+        self.estimate = compiler.Function(self._estimate, roots=roots, record=False)
 
-    def __reduce__(self) -> tuple[type, tuple[bool]]:
-        return CompiledDensity, (self.trusted,)
+    @property
+    def functions(self) -> list[compiler.Function]:
+        """Those that could be machine code."""
+        if not self.stochastic:
+            return [self.density, self.product]
+        by_rows = type(self.target).batch is Minibatched.batch and not self._curvature
+        return [self.estimate] if by_rows else []
 
-    def trace(self, eager: Eager, sources: tuple[object, ...], x: np.ndarray, curvature: bool) -> Trace | None:
-        """One that is up to date with the `sources`, the user's functions; None if they cannot be compiled."""
-        key = (x.dtype, curvature)
-        with self._lock:
-            if self._watch is not None and self._watch.changed():
-                self._traces = {key: None for key, trace in self._traces.items() if trace is None}
-                self._memories, self._watch = {}, None
-            if key not in self._traces:
-                if not np.isfinite(x).all():
-                    return None
-                self._record(eager, x, curvature)
-                self._watch = Watch(*sources)
-                self.tracked |= self._watch.tracked
-            return self._traces.get(key)
+    def admit(self, long_run: bool, undisturbed: bool) -> None:
+        """`undisturbed` says that what the user's code reads seldom changes."""
+        for function in self.functions:
+            function.record = long_run if self.target.compiled is None else self.target.compiled
+            function.admit_foreign(undisturbed)
 
-    def _record(self, eager: Eager, x: np.ndarray, curvature: bool) -> None:
-        """Where the target itself fails at x, nothing is recorded, and the caller meets that failure."""
-        key, graph = (x.dtype, curvature), Graph(1, x.dtype)
-        recorder, tensors = Recorder(graph), [torch.tensor(x[:1]) for _ in range(1 + curvature)]
-        inputs = [graph.input(x.shape[1:]) for _ in tensors]
-        for tensor, symbol in zip(tensors, inputs, strict=True):
-            recorder.bind(tensor, symbol)
-        try:
-            expected = _eagerly(eager, x[:_CHECKED_ROWS], curvature)
-        except ShifrError:
-            return
-        try:
-            with Fence(recorder), recorder:
-                results = eager(*tensors)
-            outputs = [recorder.symbol(result[0].detach()) + inputs[0].sum(1).full(0.0) for result in results]
-            work = sum(
-                math.prod(np.broadcast_shapes(*(a.cell for a in s.args)))
-                for s in graph.symbols
-                if s.op in ("map", "reduce")
-            )
-            if sum(symbol.size for symbol in graph.symbols) * 32 > _SCRATCH_LIMIT:
-                raise TooLargeError("its size")
-            tolerance = 1e-3 if recorder.single or x.dtype == np.float32 else 1e-9
-            trace = Trace(Program(graph, inputs, outputs, per_block=True), tolerance, work)
-            agrees = self._agrees(trace, eager, x[:_CHECKED_ROWS], expected)
-            if not (agrees and self._agrees_afar(trace, eager, x, curvature)):
-                raise UntraceableError("a result that differs from autograd's, as if it mixed particles")
-        except Exception as error:  # the same code has just run without the recorder
-            self._traces[key] = None
-            while not isinstance(error, UntraceableError) and isinstance(error.__cause__, Exception):
-                error = error.__cause__
-            if not isinstance(error, TooLargeError):
-                self._warn(f"The log density cannot be compiled, because of {str(error).rstrip('.'):.200}.")
-            return
-        self.tracked = any(tensor.requires_grad for tensor in recorder.constants)
-        self._traces[key], self._sizes = trace, {len(x)}
+    def try_out(self, t: float, x: Tensor) -> None:
+        """Compile it now, if it is admitted."""
+        for function in self.functions[:1]:
+            function.executable(*((x, self._rows()) if self.stochastic else (t, x)))
+            report(self.target, function.refusal)
 
-    def _warn(self, cause: str) -> None:
-        if not (self._warned or self.trusted):
-            self._warned = True
-            warnings.warn(f"{cause} It runs under autograd, as without compile=True.", ShifrWarning, stacklevel=4)
+    @property
+    def refusal(self) -> compiler.Refusal | None:
+        """Why it runs in Python however long the run is, as far as that is known."""
+        if self.target.compiled is False:
+            own_loops = type(self.target)._shortcut is not Target._shortcut
+            return compiler.Refusal("it has fast loops of its own" if own_loops else "it has compile=False")
+        if not self.functions:
+            return compiler.Refusal("it is another function at each step")
+        return next((function.refusal for function in self.functions if function.refusal), None)
 
-    def run(self, trace: Trace, *arrays: np.ndarray) -> list[np.ndarray] | None:
-        """None where an assertion in the code fails or a result is not finite. Autograd then decides."""
-        count = len(arrays[0])
-        with self._lock:
-            memory = self._memories.get(trace.program)
-            if memory is None or memory.count != count:
-                memory = self._memories[trace.program] = Memory(trace.program, count)
-            results = memory.run(*arrays, threaded=count * trace.work > 500_000)
-        return results if results and all(np.isfinite(result).all() for result in results) else None
+    def use(self, batch: Target) -> None:
+        """Switch to another minibatch."""
+        self._batch = conform(batch, Target)
+        self._recent.clear()
 
-    def _agrees(self, trace: Trace, eager: Eager, x: np.ndarray, expected: list[np.ndarray]) -> bool:
-        """On the rows where autograd's results are finite, and as far as its own rounding lets one tell."""
-        rows, curvature = np.isfinite(np.column_stack(expected)).all(1), len(expected) == 1
-        x, expected = x[rows], [part[rows] for part in expected]
-        found = self.run(trace, *_inputs(x, curvature)) if len(x) else None
-        if found is None:  # so the compiled code is not used at these points
-            return True
-        excess = _errors(found, expected) - trace.tolerance
-        if (excess <= 0).all():
-            return True
-        with contextlib.suppress(ShifrError):  # an ill-conditioned density changes as much with the last bit of x
-            noise = _errors(_eagerly(eager, x * (1 + np.finfo(x.dtype).eps), curvature), expected)
-            return bool(excess.max() <= min(100 * noise.max(), _MOST_NOISE))
-        return False
+    def _rows(self) -> Tensor:
+        return cast(Minibatched, self._batch)._rows.double()
 
-    def _agrees_afar(self, trace: Trace, eager: Eager, x: np.ndarray, curvature: bool) -> bool:
-        """Beside rows that are far from them, the first rows must stay as they are."""
-        near = x[:3]
-        try:
-            expected = _eagerly(eager, np.concatenate([near, 30 * near + 1, -30 * near - 1]), curvature)
-        except ShifrError:
-            return True
-        return self._agrees(trace, eager, near, [part[: len(near)] for part in expected])
+    def _estimate(self, x: Tensor, rows: Tensor) -> Sequence[Tensor]:
+        return cast(Minibatched, self.target)._on(rows.long()).evaluate(x)[:2]
 
-    def check(self, eager: Eager, sources: tuple[object, ...], x: np.ndarray, for_good: bool) -> bool:
-        """Whether the density's trace still agrees with autograd at x. If not, it is made anew, or given up."""
-        trace, x = self._traces.get((x.dtype, False)), x[:_CHECKED_ROWS]
-        if trace is None or self.trusted:
-            return True
-        with self._lock:
-            stale = self._watch is None or self._watch.changed()
-            try:
-                agrees = self._agrees(trace, eager, x, _eagerly(eager, x, False))
-            except ShifrError:
-                agrees = self.run(trace, x) is None
-            if not stale:
-                self._watch = Watch(*sources)  # the function may count its own calls
-            if not agrees:
-                self._traces = dict.fromkeys(self._traces) if for_good else {}
-                if for_good:
-                    self._warn("The log density has changed in mid-run, or mixes particles.")
-        return agrees
+    def _evaluate(self, t: float, x: Tensor, repeats: bool, curvature: bool) -> Density:
+        if compiler.is_recording():
+            return self._batch.at(t).evaluate(x, curvature)
+        for known in reversed(self._recent) if repeats else ():
+            if known.t == t and torch.equal(known.x, x):
+                return known.density
+        if self.estimate.record:
+            density = Density(*cast(Sequence[Tensor], self.estimate(x, self._rows())))
+        else:
+            density = self._batch.at(t).evaluate(x, self._curvature)
+        if x.numel() * _RECENT > 2**24:
+            self._recent.clear()
+        self._recent.append(_Evaluation(t, x, density))
+        return density
 
-    def is_due(self, count: int) -> bool:
-        """For a check, which a new number of particles calls for too."""
-        self._calls += 1
-        new = count not in self._sizes and len(self._sizes) < 4
-        self._sizes |= {count} if new else set()
-        return new or self._calls % _CHECK_EVERY == 0
+    def remember(self, t: float, x: Tensor, density: Density) -> None:
+        """Of an evaluation of the target that was made before the run."""
+        self._recent.append(_Evaluation(t, x, Density(density.log_prob.detach(), density.score.detach(), density[2])))
+
+    def _density(self, t: float, x: Tensor) -> Sequence[Tensor]:
+        repeats, self.repeats = self.repeats, self.repeats and compiler.is_recording()
+        return self._evaluate(t, x, repeats, False)[:2]
+
+    def _product(self, t: float, x: Tensor, u: Tensor) -> Sequence[Tensor]:
+        return [self._evaluate(t, x, True, True).hessian_product(u)]
+
+    def at(self, t: float) -> Target:
+        return _AtTime(self, t)
+
+    def coefficients(self, t: float) -> list[Scalar]:
+        return self.target.coefficients(t)
 
 
-def _errors(found: list[np.ndarray], expected: list[np.ndarray]) -> np.ndarray:
-    """For each row, relative to its own size and the usual one. A log density counts as at least 1."""
-    errors = []
-    for ours, theirs in zip(found, expected, strict=True):
-        sizes, gaps = (abs(part).reshape(len(ours), -1).max(1) for part in (theirs, ours - theirs))
-        errors.append(gaps / (sizes + np.median(sizes) + (ours.ndim == 1) + 1e-6))
-    return np.asarray(np.max(errors, 0))
+class _AtTime(Target):
+    def __init__(self, target: CompiledTarget, t: float) -> None:
+        self._target, self._t, self.dim = target, t, target.dim
 
-
-def _inputs(x: np.ndarray, curvature: bool) -> list[np.ndarray]:
-    return [x, np.cos(x + np.arange(x.shape[1], dtype=x.dtype))] if curvature else [x]
-
-
-def _eagerly(eager: Eager, x: np.ndarray, curvature: bool) -> list[np.ndarray]:
-    return [result.detach().numpy() for result in eager(*map(torch.tensor, _inputs(x, curvature)))]
+    def evaluate(self, x: Tensor, curvature: bool = False, checked: bool = True) -> Density:
+        target, t = self._target, self._t
+        log_prob, score = cast(Sequence[Tensor], target.density(t, x))
+        return (
+            Density(log_prob, score, lambda u: cast(Tensor, target.product(t, x, u)[0]))
+            if curvature
+            else Density(log_prob, score)
+        )

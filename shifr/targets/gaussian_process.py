@@ -39,7 +39,7 @@ class GaussianProcess(Target):
         self._squares = torch.stack([(inputs - row).square().sum(1) for row in inputs])
         self._spectra: dict[float, tuple[np.ndarray, np.ndarray]] = {}
         self._patches = Patches(self._likelihood_on_grid, self._dense_derivatives, _TOLERANCE)
-        super().__init__(self._definition, 2)
+        super().__init__(self._definition, 2, compile=False)
 
     def _definition(self, phi: Tensor) -> Tensor:
         return self._dense_likelihood(phi.cpu().double()).to(phi) + _log_prior(phi).sum(1)
@@ -85,22 +85,24 @@ class GaussianProcess(Target):
         prior = _log_prior(first)[:, None] + _log_prior(second)
         return self._likelihood_on_grid(first.numpy(), second.numpy()) + arrays.to_numpy(prior)
 
-    def _compiled(self, x: np.ndarray, curvature: bool) -> Density | None:
-        if self._y.requires_grad or self._squares.requires_grad:
+    def _shortcut(self, x: Tensor, curvature: bool) -> Density | None:
+        tracked = torch.is_grad_enabled() and (x.requires_grad or curvature)
+        if tracked or self._y.requires_grad or self._squares.requires_grad or not arrays.compilable(x):
             return None
-        phi = x.astype(np.float64)
+        phi = arrays.to_numpy(x.double())
         rows, trusted = self._patches(phi)
         if not trusted.all():
             rows[~trusted, : 6 if curvature else 3] = self._dense_derivatives(phi[~trusted], curvature)
         spread = 1 + phi**2
 
-        def product(u: arrays.Array) -> np.ndarray:
+        def product(direction: Tensor) -> Tensor:
+            u = arrays.to_numpy(direction)
             diagonal = rows[:, 3::2] - 2 * (2 - spread) / spread**2
             return arrays.like(diagonal * u + rows[:, 4:5] * u[:, ::-1], x)
 
-        log_prob, score = rows[:, 0] + _log_prior(phi).sum(1), rows[:, 1:3] - 2 * phi / spread
+        log_prob, score = rows[:, 0] - np.log(spread).sum(1), rows[:, 1:3] - 2 * phi / spread
         return Density(arrays.like(log_prob, x), arrays.like(score, x), product)
 
 
-def _log_prior(phi: arrays.Array) -> arrays.Array:
-    return -arrays.library(phi).log1p(phi**2)
+def _log_prior(phi: Tensor) -> Tensor:
+    return -phi.square().log1p()

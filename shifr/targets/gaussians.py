@@ -18,7 +18,7 @@ def _generator(count: int, dim: int, seed: int) -> np.random.Generator:
 class Gaussian(Target):
     """log π(x) = −(x − mean)ᵀ cov⁻¹ (x − mean)/2, for `mean` (d,) and `cov` (d, d)."""
 
-    _trusted = True
+    _tried = True
 
     def __init__(self, mean: ArrayLike, cov: ArrayLike) -> None:
         self.mean = torch.atleast_1d(checks.finite("mean", mean)).clone()
@@ -61,7 +61,7 @@ class GaussianMixture(Target):
     Other `means` (components, d) have equal `weights` unless these are given.
     """
 
-    _trusted = True
+    _tried = True
 
     def __init__(
         self, dim: int | None = None, *, means: ArrayLike | None = None, weights: ArrayLike | None = None

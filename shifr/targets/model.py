@@ -1,5 +1,6 @@
 """A Bayesian model with named, constrained parameters, as a target on the real line."""
 
+import inspect
 import math
 import warnings
 from collections import Counter
@@ -15,7 +16,6 @@ from shifr.errors import ArgumentError, ShifrError, ShifrWarning
 from shifr.targets import odes
 from shifr.targets.base import Target
 from shifr.targets.breaches import Culprit, culprits
-from shifr.targets.compiling import CompiledDensity
 from shifr.targets.programs import Param, Program, Values, device_used_by, over_draws, over_rows, seeded
 from shifr.targets.supports import Guard
 
@@ -31,7 +31,7 @@ class Model(Target):
     log_density : dict of tensors -> scalar tensor
         Written for one point. It is vectorised with `torch.vmap`, or else called in a loop, with a notice.
     params : dict of Param
-    compile : bool
+    compile : bool, optional
         As in `Target`.
 
     Attributes
@@ -44,7 +44,11 @@ class Model(Target):
     """
 
     def __init__(
-        self, log_density: Callable[[Values], Tensor] | Program, params: Mapping[str, Param], *, compile: bool = False
+        self,
+        log_density: Callable[[Values], Tensor] | Program,
+        params: Mapping[str, Param],
+        *,
+        compile: bool | None = None,
     ) -> None:
         if not (callable(log_density) or isinstance(log_density, Program)):
             raise ArgumentError(f"log_density must be a function of a dict of tensors, not {log_density!r}.")
@@ -61,16 +65,21 @@ class Model(Target):
         super().__init__(self._log_densities, len(self.names))
         with torch.inference_mode(False), torch.enable_grad():
             self._try_out()
-        self.compiled = CompiledDensity() if compile else None
+        self.compiled = None if compile is None else bool(compile)
 
     @staticmethod
     def from_pyro(model: Callable[..., object], *args: object, **kwargs: object) -> "Model":
-        """The posterior of a Pyro model called with these arguments. Needs the `bayes` extra."""
+        """The posterior of a Pyro model called with these arguments. Needs the `bayes` extra.
+
+        `compile=` is as in `Target`, unless the model has an argument of that name.
+        """
         from shifr.targets.pyro_model import PyroProgram
 
+        own = "compile" in kwargs and "compile" in inspect.signature(getattr(model, "forward", model)).parameters
+        compile = None if own else kwargs.pop("compile", None)
         with Guard(), odes.batched():
             program = PyroProgram(model, args, kwargs)
-            return Model(program, program.params)
+            return Model(program, program.params, compile=None if compile is None else bool(compile))
 
     def constrain(self, x: ArrayLike) -> Values:
         """The named parameters, each (M, *shape), for unconstrained rows x (M, dim)."""

@@ -10,7 +10,7 @@ from shifr import arrays, checks
 from shifr.arrays import ArrayLike
 from shifr.errors import ArgumentError
 from shifr.particles import Start, as_particles
-from shifr.targets.base import Density, Minibatched
+from shifr.targets.base import Minibatched
 
 #: Of the Gamma priors on both precisions.
 PRIOR_RATE = 0.1
@@ -40,13 +40,14 @@ class NeuralNetwork(Minibatched):
         self._y_mean, self._y_scale = float(outputs.mean()), float(outputs.std() if np.ptp(outputs) else 1)
         self._inputs, self._outputs = self._standardise(inputs), (outputs - self._y_mean) / self._y_scale
         super().__init__(self._definition, hidden * (inputs.shape[1] + 2) + 3, len(inputs), batch_size)
+        self.compiled = self._tried = True
 
     def _standardise(self, inputs: np.ndarray) -> np.ndarray:
         if inputs.shape[1] != len(self._x_mean):
             raise ArgumentError(f"x has {inputs.shape[1]} columns; the training data had {len(self._x_mean)}.")
         return np.column_stack([(inputs - self._x_mean) / self._x_scale, np.ones(len(inputs))])
 
-    def _forward(self, theta: Tensor, inputs: np.ndarray) -> Tensor:
+    def _forward(self, theta: Tensor, inputs: arrays.Array) -> Tensor:
         """Each particle's standardised predictions, (M, rows)."""
         split = self.hidden * inputs.shape[1]
         first, second = theta[:, :split].reshape(len(theta), self.hidden, -1), theta[:, None, split:-3]
@@ -54,24 +55,12 @@ class NeuralNetwork(Minibatched):
         return torch.cat(parts, 1) + theta[:, -3:-2]
 
     def _definition(self, theta: Tensor, rows: Tensor) -> Tensor:
-        index = rows.cpu().numpy()
-        residuals = self._forward(theta, self._inputs[index]) - arrays.like(self._outputs[index], theta)
+        inputs, outputs = (arrays.like(data, theta)[rows] for data in (self._inputs, self._outputs))
+        residuals = self._forward(theta, inputs) - outputs
         log_noise, log_weight = theta[:, -2], theta[:, -1]
         likelihood = self.size * (log_noise - log_noise.exp() * residuals.square().mean(1)) / 2
         prior = ((self.dim - 2) * log_weight - log_weight.exp() * theta[:, :-2].square().sum(1)) / 2
         return likelihood + prior + (theta[:, -2:] - PRIOR_RATE * theta[:, -2:].exp()).sum(1)
-
-    def _compiled(self, x: np.ndarray, curvature: bool) -> Density | None:
-        from shifr.compiled.network import Batch, network, network_threaded
-        from shifr.compiled.threads import count_blocks, spread
-
-        if curvature:
-            return None
-        inputs, outputs = arrays.like(self._inputs[self._rows], x), arrays.like(self._outputs[self._rows], x)
-        log_prob, score = np.empty(len(x), x.dtype), np.empty_like(x)
-        arguments = (Batch(x, inputs, outputs, self.size, self.hidden, PRIOR_RATE, log_prob, score),)
-        spread(network, network_threaded, count_blocks(x), 2 * x.size * len(inputs), arguments)
-        return Density(log_prob, score)
 
     def initial(self, count: int, seed: int = 0) -> Tensor:
         """Starting positions (count, dim).

@@ -16,6 +16,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Gamma, HalfCauchy, constraints, transform_to
 
+from shifr import compiler
+
 #: Stands for log 0 within a model. It is finite, so that a mask's 0 removes it; a mixture ignores it as it should.
 LOG_ZERO = -1e30
 #: A sum past this holds a `LOG_ZERO`.
@@ -109,7 +111,8 @@ def _needs_no_check(support: constraints.Constraint, value: object) -> bool:
 
 def _unless_all(valid: Tensor) -> Tensor | None:
     """None where it is cheap to see that all is well, at all points of a `vmap` too."""
-    return None if valid.device.type == "cpu" and torch._is_all_true(valid) else valid
+    cheap = valid.device.type == "cpu" and not compiler.is_unknown(valid)
+    return None if cheap and torch._is_all_true(valid) else valid
 
 
 def _support(distribution: Distribution) -> constraints.Constraint | None:

@@ -43,7 +43,7 @@ def fit(
     solver: Solver | None = None,
     particles: int | None = None,
     seed: int = 0,
-    compile: bool = False,
+    compile: bool | None = None,
     derived: Callable[[Values], Values] | None = None,
     progress: bool = True,
 ) -> Posterior:
@@ -67,8 +67,8 @@ def fit(
     particles : int, optional
         128 by default, and 32 for a model that cannot be vectorised.
     seed : int
-    compile : bool
-        As in `Target`.
+    compile : bool, optional
+        As in `Target`, whose own setting holds by default.
     derived : a function from the parameters at one point to a dict of tensors, optional
         Quantities to report beside the parameters.
     progress : bool
@@ -77,7 +77,7 @@ def fit(
     began, method = time.perf_counter(), checks.choice("method", method, methods.METHODS)
     rng = generator(checks.integer("seed", seed, 0), Stream.FIT)
     target = _as_target(log_density, params, args, kwargs or {})
-    target = compiled(target) if compile else target
+    target = target if compile is None else compiled(target, compile)
     sizes = _SIZES[target.vectorised]
     count = sizes.particles if particles is None else checks.integer("particles", particles, 2)
     checks.memory(f"The fit of {count:,} particles", count * max(count, target.dim), "Take fewer.")

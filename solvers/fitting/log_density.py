@@ -2,22 +2,26 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections import Counter
+from collections.abc import Callable, Hashable, Sequence
+from typing import NamedTuple, cast
 
 import numpy as np
 import torch
+from torch import Tensor
 from torch.distributions import constraints
 
-from shifr import arrays
+from shifr import arrays, compiler
 from shifr.errors import ArgumentError, EvaluationError, ShifrError
 from shifr.graphs import Operands
-from shifr.targets.base import Target
+from shifr.targets.base import Target, report
 from shifr.targets.model import Model
+from shifr.targets.programs import device_used_by
 from shifr.targets.supports import elementwise
 
 _CHUNKS = (512, 4096)  # the least and the most points at once
 _ENTRIES = 1e7  # of all the arrays of one call, between those
+_OFTEN = 60  # calls, which take about as long as compiling does
 
 
 class Points(NamedTuple):
@@ -35,6 +39,11 @@ class Points(NamedTuple):
         return Points(*(part[index] for part in self))
 
 
+def _evaluate(target: Target, scored: bool, x: Tensor) -> Sequence[Tensor]:
+    with torch.no_grad():
+        return target.evaluate(x, checked=False)[:2] if scored else [target.log_prob(x)]
+
+
 class LogDensity:
     """`names` has the parameter of each coordinate, `free` marks the unconstrained, and `evaluations` counts points."""
 
@@ -46,6 +55,24 @@ class LogDensity:
         self.free = np.array([isinstance(kind, type(constraints.real)) for kind in kinds])
         self.on_call: Callable[[], None] = lambda: None
         self._refusal = ""
+        self._calls = Counter[Hashable]()
+        self._functions = {
+            scored: compiler.Function(functools.partial(_evaluate, target, scored), roots=[target])
+            for scored in (False, True)
+        }
+
+    def evaluate(self, x: Tensor, scored: bool = True) -> Sequence[Tensor]:
+        """log π, and if `scored` the score. Machine code is made for each power of two of rows that is asked for often."""
+        count, compiled = max(8, 1 << (len(x) - 1).bit_length()), self.target.compiled
+        self._calls[count, scored] += 1
+        often = self._calls[count, scored] > (_OFTEN if compiled is None else 0 if len(self._calls) == 1 else 2)
+        if compiled is not False and often and len(x) and self.target.vectorised:
+            function, padded = self._functions[scored], torch.cat([x, x[-1:].expand(count - len(x), -1)])
+            executable = function.executable(padded)
+            report(self.target, function.refusal)
+            if found := executable and executable.run([padded]):
+                return [cast(Tensor, values)[: len(x)] for values in found]
+        return _evaluate(self.target, scored, x)
 
     @functools.cached_property
     def _chunk(self) -> int:
@@ -57,17 +84,17 @@ class LogDensity:
     def raw_log_prob(self, x: np.ndarray) -> np.ndarray:
         self.evaluations += len(x)
         with torch.no_grad():
-            return self._table(lambda rows: [arrays.to_numpy(self.target.log_prob(rows))], x, 1)[:, 0]
+            return self._table(lambda rows: self.evaluate(rows, scored=False), x, 1)[:, 0]
 
     def log_prob(self, x: np.ndarray) -> np.ndarray:
         return np.nan_to_num(self.raw_log_prob(x), nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
 
     def raw(self, x: np.ndarray) -> Points:
         self.evaluations += len(x)
-        table = self._table(lambda rows: self.target.evaluate(rows, checked=False)[:2], x, 1 + self.dim)
+        table = self._table(self.evaluate, x, 1 + self.dim)
         return Points(x, table[:, 0], table[:, 1:])
 
-    def _table(self, columns: Callable[[np.ndarray], Sequence[arrays.Array]], x: np.ndarray, width: int) -> np.ndarray:
+    def _table(self, columns: Callable[[Tensor], Sequence[Tensor]], x: np.ndarray, width: int) -> np.ndarray:
         """`columns(x)` side by side, with NaN at any point that the density refuses.
 
         One such point, say with a singular covariance, fails its whole batch. Halving the batch finds it.
@@ -75,7 +102,17 @@ class LogDensity:
         if len(x) <= _CHUNKS[0] or len(x) <= self._chunk:
             self.on_call()
             try:
-                return np.column_stack(columns(np.ascontiguousarray(x)))
+                return np.column_stack(
+                    [arrays.to_numpy(part) for part in columns(torch.from_numpy(np.array(x, order="C")))]
+                )
+            except ArgumentError as error:
+                device = device_used_by(lambda: columns(torch.from_numpy(x)))
+                if device is None:
+                    raise
+                raise ArgumentError(
+                    f"fit gives a Target positions on the CPU, but this one uses tensors on the {device.type} device. "
+                    "Move the positions there in log_prob, or write it as a Model, which does that."
+                ) from error
             except EvaluationError as error:
                 if len(x) == 1:
                     self._refusal = f" At one, {error}"

@@ -27,17 +27,18 @@ _STILL = 0.01  # the change of whitened means and deviations, in a unit of time
 class _Whitened(Target):
     """The target of u, where x = mean + root u."""
 
-    def __init__(self, target: Target, frame: Mode) -> None:
-        self._inner, self._mean, self._root = (target, torch.from_numpy(frame.mean), torch.from_numpy(frame.root))
-        super().__init__(lambda u: target.log_prob(self._mean + u @ self._root.T), target.dim)
+    def __init__(self, log_pi: LogDensity, frame: Mode) -> None:
+        self._log_pi, self._mean, self._root = log_pi, torch.from_numpy(frame.mean), torch.from_numpy(frame.root)
+        super().__init__(lambda u: log_pi.target.log_prob(self._mean + u @ self._root.T), log_pi.dim, compile=False)
 
-    def evaluate(self, x: arrays.Array, curvature: bool = False, checked: bool = True) -> Density:
-        inner = self._inner.evaluate((self._mean + arrays.to_tensor(x) @ self._root.T).detach(), curvature, checked)
-
-        def product(u: arrays.Array) -> arrays.Array:
-            return inner.hessian_product(u @ self._root.T) @ self._root
-
-        return Density(inner.log_prob, inner.score @ self._root, product).like(x)
+    def evaluate(self, x: torch.Tensor, curvature: bool = False, checked: bool = True) -> Density:
+        points = (self._mean + x @ self._root.T).detach()
+        inner = None if curvature else Density(*self._log_pi.evaluate(points))
+        if inner is None or not (arrays.within(inner.log_prob) and arrays.within(inner.score)):
+            inner = self._log_pi.target.evaluate(points, curvature, checked)
+        return Density(
+            inner.log_prob, inner.score @ self._root, lambda u: inner.hessian_product(u @ self._root.T) @ self._root
+        )
 
 
 @dataclass
@@ -89,7 +90,7 @@ def run(
         if not outside.any():
             break
         x[outside] = (x + np.array([modes[home].mean for home in homes]))[outside] / 2
-    planned, stepper = plan(method, solver, _Whitened(log_pi.target, frame), count)
+    planned, stepper = plan(method, solver, _Whitened(log_pi, frame), count)
     options: Options = {"t0": planned.t0, "seed": seed, "max_evaluations": _BUDGET, "gradients": False}
     try:
         solution = solve(planned.flow, frame.whiten(x), _END, stepper, callback=_MomentsAtRest(), **options)

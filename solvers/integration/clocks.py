@@ -4,17 +4,18 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from shifr import arrays
-from shifr.arrays import Array
 from shifr.reactions import DuplicateKill
 from shifr.solvers.integration.control import AcceptedStep
 from shifr.solvers.integration.field import Field
-from shifr.solvers.integration.randomness import Stream, generator
+from shifr.solvers.integration.randomness import Stream, first_draws, generator
 from shifr.solvers.solution import Jump
 from shifr.solvers.steppers.base import Step, Stepper, take_step
 
-CHANCE = 0.25  # the most firings that an adaptive step may expect of one particle on the step clock
+_CHANCE = 0.25  # the most firings that an adaptive step may expect of one particle on the step clock
 
 
 class Clock:
@@ -23,38 +24,42 @@ class Clock:
     def __init__(self, field: Field, stepper: Stepper, seed: int) -> None:
         self._field, self._stepper, self._seed = field, stepper, seed
 
-    def longest_step(self, t: float, y: Array) -> float:
+    def longest_step(self, t: float, y: Tensor) -> float:
         return math.inf
 
-    def shorten(self, t: float, y: Array, accepted: AcceptedStep) -> AcceptedStep:
+    def may_fire(self, t: float, y: Tensor, accepted: AcceptedStep, steps: int) -> Tensor | bool:
+        """Whether the step from (t, y) could end in a jump. The compiled loop then leaves it to `fire`."""
+        return False
+
+    def shorten(self, t: float, y: Tensor, accepted: AcceptedStep) -> AcceptedStep:
         """The part of the step from (t, y) that comes before any jump."""
         return accepted
 
-    def fire(self, t: float, y: Array, accepted: AcceptedStep, steps: int, jumps: int) -> tuple[Step, list[Jump]]:
+    def fire(self, t: float, y: Tensor, accepted: AcceptedStep, steps: int, jumps: int) -> tuple[Step, list[Jump]]:
         """The end of the step after its jumps, given the numbers of `steps` and `jumps` so far."""
         return accepted.step, []
 
-    def _fitness(self, t: float, y: Array) -> np.ndarray:
-        return arrays.to_numpy(self._field.terms(y, t).fitness(t)).astype(float)
+    def _fitness(self, t: float, y: Tensor) -> np.ndarray:
+        return arrays.to_numpy(self._field.fitness(y, t)).astype(float)
 
     def _jump(
         self,
         accepted: AcceptedStep,
-        at: tuple[float, Array],
+        at: tuple[float, Tensor],
         fitness: np.ndarray,
         fired: list[int],
         rng: np.random.Generator,
     ) -> tuple[Step, list[Jump]]:
         """Let the `fired` particles copy or be copied, in turn. The jitter takes its bandwidth from `at`."""
-        reaction, y = self._field.flow.reaction, arrays.copy(accepted.step.y)
+        reaction, y = self._field.flow.reaction, accepted.step.y.clone()
         assert isinstance(reaction, DuplicateKill)
-        x, v, _ = map(arrays.to_tensor, self._field.split(y))
+        x, v, _ = self._field.split(y)
         count, dim = x.shape
         jitter = reaction.jitter
         if jitter is None and self._field.equations.noisy:
             jitter = 0.0
         elif jitter is None:
-            jitter = math.sqrt(float(self._field.terms(at[1], at[0]).cloud.bandwidth()) / dim) / 4
+            jitter = math.sqrt(self._field.bandwidth(at[1], at[0]) / dim) / 4
         jumps = []
         for i in fired:
             other = (i + int(rng.integers(1, count))) % count
@@ -68,12 +73,17 @@ class Clock:
 class StepClock(Clock):
     """After a step, particle i fires with probability 1 − exp(−λ dt |U_i − Ū|), for U at the step's start."""
 
-    def longest_step(self, t: float, y: Array) -> float:
+    def longest_step(self, t: float, y: Tensor) -> float:
         if self._stepper.dt is not None:
             return math.inf
-        return CHANCE / (float(abs(self._fitness(t, y)).max()) or 1e-300)
+        return _CHANCE / arrays.larger(self._field.fitness(y, t).abs().max().item(), 1e-300)
 
-    def fire(self, t: float, y: Array, accepted: AcceptedStep, steps: int, jumps: int) -> tuple[Step, list[Jump]]:
+    def may_fire(self, t: float, y: Tensor, accepted: AcceptedStep, steps: int) -> Tensor:
+        fitness = self._field.fitness(y, t)
+        drawn = first_draws("standard_exponential", self._seed, Stream.JUMP, steps, fitness.shape)
+        return (drawn < 1.001 * accepted.dt * fitness.abs()).any()  # with a margin for rounding
+
+    def fire(self, t: float, y: Tensor, accepted: AcceptedStep, steps: int, jumps: int) -> tuple[Step, list[Jump]]:
         fitness, rng = self._fitness(t, y), generator(self._seed, Stream.JUMP, steps)
         fired = (rng.standard_exponential(len(fitness)) < accepted.dt * abs(fitness)).nonzero()[0].tolist()
         return self._jump(accepted, (t, y), fitness, fired, rng) if fired else (accepted.step, [])
@@ -82,7 +92,7 @@ class StepClock(Clock):
 class ExactClock(Clock):
     """The state's last number starts at −Exp(1) and grows at the total rate. A particle fires where it is 0."""
 
-    def shorten(self, t: float, y: Array, accepted: AcceptedStep) -> AcceptedStep:
+    def shorten(self, t: float, y: Tensor, accepted: AcceptedStep) -> AcceptedStep:
         if not float(accepted.step.y[-1]) > 0:
             return accepted
         steps = {0.0: Step(y), accepted.dt: accepted.step}
@@ -93,15 +103,18 @@ class ExactClock(Clock):
             return steps[dt]
 
         dt = _root(lambda dt: float(step_of(dt).y[-1]), accepted.dt, self._tolerance(y))
-        end = arrays.copy(step_of(dt).y)
+        end = step_of(dt).y.clone()
         end[-1] = 0
         return AcceptedStep(min(t + dt, accepted.t), dt, Step(end), accepted.control_state)
 
-    def _tolerance(self, y: Array) -> float:
-        asked = 1e-9 if self._stepper.dt is not None else 0.01 * self._stepper.rtol
-        return max(asked, 16 * float(arrays.library(y).finfo(y.dtype).eps))
+    def may_fire(self, t: float, y: Tensor, accepted: AcceptedStep, steps: int) -> Tensor:
+        return ~(accepted.step.y[-1] < 0)
 
-    def fire(self, t: float, y: Array, accepted: AcceptedStep, steps: int, jumps: int) -> tuple[Step, list[Jump]]:
+    def _tolerance(self, y: Tensor) -> float:
+        asked = 1e-9 if self._stepper.dt is not None else 0.01 * self._stepper.rtol
+        return max(asked, 16 * torch.finfo(y.dtype).eps)
+
+    def fire(self, t: float, y: Tensor, accepted: AcceptedStep, steps: int, jumps: int) -> tuple[Step, list[Jump]]:
         end = accepted.step.y
         if float(end[-1]) < 0:
             return accepted.step, []

@@ -1,10 +1,19 @@
-"""Choosing the next step: along a fixed grid, or by error control."""
+"""Choosing the next step: along a fixed grid, or by error control.
 
+Python calls `attempt` with floats. The compiler records the same method with tensors for them, and its loop repeats
+it. So `select` and `require` stand where an `if` would.
+"""
+
+import functools
 import math
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
-from shifr import arrays
-from shifr.arrays import Array, choose, least, most
+import torch
+from torch import Tensor
+
+from shifr import arrays, compiler
+from shifr.arrays import larger, smaller
+from shifr.compiler import select
 from shifr.errors import ArgumentError, DivergenceError, EvaluationError, StiffnessError
 from shifr.solvers.integration.field import Field
 from shifr.solvers.steppers.base import Step, Stepper, take_step
@@ -21,6 +30,15 @@ class AcceptedStep(NamedTuple):
     dt: float
     step: Step
     control_state: tuple[float, ...] = ()
+
+
+class Attempt(NamedTuple):
+    """`growth` bounds the next step over this one. `failure` is why a step that was not `accepted` has no result."""
+
+    step: AcceptedStep
+    accepted: bool = True
+    growth: float = GROWTH
+    failure: EvaluationError | None = None
 
 
 class Grid:
@@ -42,13 +60,19 @@ class Grid:
 
     def index(self, t: float) -> int:
         """The number of the grid's step that goes on from t."""
-        return int((t - self.t0 + self.slack) / self._dt)
+        return compiler.floor((t - self.t0 + self.slack) / self._dt)  # type: ignore[return-value]
 
-    def advance(
-        self, field: Field, t: float, y: Array, control_state: tuple[float, ...], longest: float
-    ) -> AcceptedStep:
-        end, dt = grid_step(t, self.index(t), self._dt, self.t0, self._t1, self.steps, self.slack)
-        return AcceptedStep(end, dt, take_step(self._stepper, field, t, y, dt))
+    def start(self, field: Field, t: float, y: Tensor) -> tuple[float, ...]:
+        return ()
+
+    def attempt(
+        self, field: Field, t: float, y: Tensor, state: tuple[float, ...], longest: float, growth: float
+    ) -> Attempt:
+        """Machine code takes only whole steps, so a stepper that is being recorded has a float for dt."""
+        reached = self.index(t) + 1
+        end = select(reached >= self.steps, self._t1, self.t0 + reached * self._dt)
+        dt = self._dt if compiler.require(abs(end - t - self._dt) <= self.slack) else end - t
+        return Attempt(AcceptedStep(end, dt, take_step(self._stepper, field, t, y, dt)))
 
 
 class ErrorControl:
@@ -61,104 +85,92 @@ class ErrorControl:
         self._shortest = 1e-30 * (t1 - t0)
         self.rejected = 0
 
-    def advance(
-        self, field: Field, t: float, y: Array, control_state: tuple[float, ...], longest: float
-    ) -> AcceptedStep:
-        """`control_state` is the step size to try, the last error, and the count of attempts that were too short."""
-        wanted, previous, short_attempts = control_state or (self.first_step(field, t, y, field(t, y)), 1.0, 0)
-        order, left, growth = self._stepper.order, self._t1 - t, GROWTH
-        failure = None
-        while True:
-            dt = min(wanted, longest, self._longest)
-            short_attempts = short_attempts + 1 if dt * self.max_steps < left else 0
-            if dt <= max(4 * math.ulp(t), self._shortest) or short_attempts > _PATIENCE:
-                if failure is not None:
-                    raise DivergenceError(f"no step is short enough to stay finite. {failure}") from failure
-                raise StiffnessError(f"error control allows steps of only {dt:.2g}, with {left:.6g} to go")
-            end, dt = clipped_step(t, dt, self._t1, self.slack)
-            try:
-                step, error = self._attempt(field, t, y, dt)
-            except EvaluationError as caught:
-                failure, error = caught, math.inf
-            if error <= 1:
-                break
-            self.rejected += 1
-            wanted, growth = after_rejection(order, dt, error), 1.0
-        return AcceptedStep(
-            end, dt, step, (*after_acceptance(order, dt, wanted, error, previous, growth), short_attempts)
-        )
+    def start(self, field: Field, t: float, y: Tensor) -> tuple[float, ...]:
+        """The control's state: the step size to try, the last error, and the count of attempts that were too short."""
+        speed = _error_norm(self._stepper, field, field(t, y), y, y)
+        if not math.isfinite(speed):
+            raise EvaluationError("The flow is not finite at the start.")
+        guess = max(min(self._t1 - t, 10 / (speed or 1e-300)), 1000 * math.ulp(t), 1e9 * self._shortest)
+        return self._stepper.first_step or guess, 1.0, 0
 
-    def _attempt(self, field: Field, t: float, y: Array, dt: float) -> tuple[Step, float]:
+    def attempt(
+        self, field: Field, t: float, y: Tensor, state: tuple[float, ...], longest: float, growth: float
+    ) -> Attempt:
+        (wanted, previous, short_attempts), order, left = state, self._stepper.order, self._t1 - t
+        dt = smaller(wanted, smaller(longest, self._longest))
+        short_attempts = select(dt * self.max_steps < left, short_attempts + 1, 0)
+        rounding = self.slack if compiler.is_unknown(t) else 4 * math.ulp(t)
+        if not compiler.require((dt > max(rounding, self._shortest)) & (short_attempts <= _PATIENCE)):
+            raise StiffnessError(f"error control allows steps of only {dt:.2g}, with {left:.6g} to go")
+        last = dt >= left - self.slack
+        end, dt = select(last, self._t1, t + dt), select(last, left, dt)
+        try:
+            step, error, failure = *self._step(field, t, y, dt), None
+        except EvaluationError as caught:
+            if compiler.is_recording():
+                raise
+            step, error, failure = Step(y), math.inf, caught
+
+        accepted, error = error <= 1, larger(error, 1e-4)
+        proposal = dt * smaller(growth, 0.9 * error ** (-0.85 / order) * previous ** (0.2 / order))
+        # A step that was cut short for another reason says nothing against the size that was wanted.
+        proposal = select(dt >= wanted, proposal, larger(proposal, wanted))
+        retry = dt * larger(0.2, 0.9 * error ** (-1 / order))
+        state = (select(accepted, proposal, retry), select(accepted, error, previous), short_attempts)
+        return Attempt(AcceptedStep(end, dt, step, state), accepted, select(accepted, GROWTH, 1.0), failure)
+
+    def _step(self, field: Field, t: float, y: Tensor, dt: float) -> tuple[Step, float]:
         step = take_step(self._stepper, field, t, y, dt)
         if step.error is None:
             raise ArgumentError("A solver without dt must return Step(y, error).")
-        error = self._norm(field, step.error, y, step.y)
-        if not (math.isfinite(error) and arrays.within(step.y)):
+        error = _error_norm(self._stepper, field, step.error, y, step.y)
+        if not (compiler.require(error < math.inf) and all(map(arrays.within, field.split(step.y)))):
             raise EvaluationError("A stage of the step is not finite.")
-        if error <= 1:
-            if not arrays.within(field.parts(step.y)[2], 0.0):
-                raise EvaluationError("A weight falls below zero.")
-            field.terms(step.y, t + dt)  # the next step needs it, and only this one can still be shortened
+        if not (field.log_weights or compiler.require((field.parts(step.y)[2] >= 0) | (error > 1))):
+            raise EvaluationError("A weight falls below zero.")
+        if compiler.is_unknown(error) or error <= 1:
+            field.prepare(step.y, t + dt)  # the next step needs it, and only this one can still be shortened
         return step, error
 
-    def first_step(self, field: Field, t: float, y: Array, slope: Array) -> float:
-        given = self._stepper.first_step
-        speed = self._norm(field, slope, y, y)
-        if not math.isfinite(speed):
-            raise EvaluationError("The flow is not finite at the start.")
-        return given or max(min(self._t1 - t, 10 / (speed or 1e-300)), 1000 * math.ulp(t), 1e9 * self._shortest)
 
-    def _norm(self, field: Field, error: Array, before: Array, after: Array) -> float:
-        error, before, after = (arrays.to_numpy(y).astype(float, copy=False) for y in (error, before, after))
-        errors = (*field.equations.split(error), *error[len(error) - field.clocked :])
-        return float(error_norm(self._stepper, field.log_weights, errors, field.parts(before), field.split(after)[1]))
+Control = Grid | ErrorControl
 
 
-# The formulas below serve the compiled loop too, so they have no branch on a number.
+def advance(
+    control: Control, field: Field, t: float, y: Tensor, state: tuple[float, ...], longest: float
+) -> AcceptedStep:
+    """Attempts in Python, until one is accepted."""
+    state, growth, failure = state or control.start(field, t, y), GROWTH, None
+    while True:
+        try:
+            attempt = control.attempt(field, t, y, state, longest, growth)
+        except StiffnessError:
+            if failure is None:
+                raise
+            raise DivergenceError(f"no step is short enough to stay finite. {failure}") from failure
+        if attempt.accepted:
+            return attempt.step
+        control.rejected += 1
+        state, growth, failure = attempt.step.control_state, attempt.growth, attempt.failure or failure
 
 
-def grid_step(
-    t: float, index: float, dt: float, t0: float, t1: float, steps: float, slack: float
-) -> tuple[float, float]:
-    """The end and the size of the step from t, which lies in step `index` of the grid."""
-    end = choose(index + 1 >= steps, t1, t0 + (index + 1) * dt)
-    return end, choose(abs(end - t - dt) <= slack, dt, end - t)
-
-
-def clipped_step(t: float, dt: float, t1: float, slack: float) -> tuple[float, float]:
-    """The end and the size of a step that does not pass t1."""
-    last = dt >= t1 - t - slack
-    return choose(last, t1, t + dt), choose(last, t1 - t, dt)
-
-
-def after_rejection(order: int, dt: float, error: float) -> float:
-    return dt * most(0.2, 0.9 * error ** (-1 / order))
-
-
-def after_acceptance(
-    order: int, dt: float, wanted: float, error: float, previous: float, growth: float
-) -> tuple[float, float]:
-    """The size to try next, and the error to remember."""
-    error = most(error, 1e-4)
-    proposal = dt * least(growth, 0.9 * error ** (-0.85 / order) * previous ** (0.2 / order))
-    # A step that was cut short for another reason says nothing against the size that was wanted.
-    return choose(dt >= wanted, proposal, most(proposal, wanted)), error
-
-
-def error_norm(
-    stepper: Stepper, log_weights: bool, errors: tuple[Array, ...], before: tuple[Array, Array, Array], v_after: Array
-) -> float:
+def _error_norm(stepper: Stepper, field: Field, error: Tensor, before: Tensor, after: Tensor) -> float:
     """The error of the worst particle, in tolerances. A mean over particles would hide one bad one.
 
-    `errors` are those of x, v, the weights and any clock. Positions are measured against their spread, so that the
-    origin does not matter, velocities against their root mean square, and each weight against itself.
+    Positions are measured against their spread, so that the origin does not matter, velocities against their root
+    mean square, and each weight against itself.
     """
-    (dx, dv, dw, *clock), (x, v, w) = errors, before
-    rtol, atol, maximum = stepper.rtol, stepper.atol, arrays.library(x).maximum
-    spread = ((x - x.mean(0)) ** 2).mean(0) ** 0.5
-    speed = maximum((v**2).mean(0), (v_after**2).mean(0)) ** 0.5
-    worst = maximum(((dx / (atol + rtol * spread)) ** 2).mean(1), ((dv / (atol + rtol * speed)) ** 2).mean(1))
-    worst = maximum(worst, ((dw * w if log_weights else dw) / (atol / len(w) + rtol * w)) ** 2).max()
-    for reading in clock:
-        worst = maximum(worst, (reading / (atol + rtol)) ** 2)
-    return cast(float, worst**0.5)
+    rtol, atol = stepper.rtol, stepper.atol
+    error, before, after = (y.detach().cpu().double() for y in (error, before, after))
+    (dx, dv, dw), (x, v, w), v_after = field.equations.split(error), field.parts(before), field.split(after)[1]
+    spread = (x - x.mean(0)).square().mean(0).sqrt()
+    speed = torch.maximum(v.square().mean(0), v_after.square().mean(0)).sqrt()
+    squares = [
+        (dx / (atol + rtol * spread)).square().mean(1),
+        (dv / (atol + rtol * speed)).square().mean(1),
+        ((dw * w if field.log_weights else dw) / (atol / len(w) + rtol * w)).square(),
+    ]
+    worst = functools.reduce(torch.maximum, squares).max()
+    if field.clocked:
+        worst = torch.maximum(worst, (error[-1] / (atol + rtol)).square())
+    return worst.sqrt().item()

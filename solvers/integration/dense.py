@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from shifr import arrays
-from shifr.arrays import Array
 from shifr.particles import Particles
 from shifr.solvers.integration.control import AcceptedStep
 from shifr.solvers.integration.field import Field, from_log_weights
@@ -42,18 +41,18 @@ class Interpolant:
         return Particles.unchecked(x.view_as(like.x), v.view_as(like.x), from_log_weights(w) if self.log_weights else w)
 
 
-def piece_of(stepper: Stepper, field: Field, t: float, y: Array, accepted: AcceptedStep) -> Piece:
+def piece_of(stepper: Stepper, field: Field, t: float, y: Tensor, accepted: AcceptedStep) -> Piece:
     """A line up to order 2, and on a random path. Above, Hermite's polynomial through side steps."""
-    start, end = arrays.to_tensor(y), arrays.to_tensor(accepted.step.y)
+    start, end = y, accepted.step.y
     if stepper.order <= 2 or field.equations.noisy or field.flow.target.stochastic:
         return Piece(t, accepted.t, torch.stack([start, end - start]))
     nodes, to_coefficients = _hermite(min(5, (stepper.order + 1) // 2))
-    data = [accepted.dt * arrays.to_tensor(field(t, y))]
+    data = [accepted.dt * field(t, y)]
     for node in nodes[1:]:
         last = node == nodes[-1]
         state = accepted.step.y if last else take_step(stepper, field, t, y, node * accepted.dt).y
         slope = field(accepted.t if last else t + node * accepted.dt, state)
-        data += [arrays.to_tensor(state) - start, accepted.dt * arrays.to_tensor(slope)]
+        data += [state - start, accepted.dt * slope]
     return Piece(t, accepted.t, torch.cat([start[None], arrays.like(to_coefficients, start) @ torch.stack(data)]))
 
 

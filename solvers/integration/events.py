@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from shifr import arrays, checks
-from shifr.arrays import Array, Scalar
+from shifr import checks, compiler
+from shifr.arrays import Scalar
 from shifr.errors import ArgumentError
 from shifr.particles import Particles, Start, as_particles
 from shifr.solvers.integration import validation
@@ -66,18 +67,22 @@ class EventLocator:
             raise ArgumentError(f"events must be a list of shifr.Event(condition, action), not {events!r}.")
         self._field, self._stepper = field, stepper
 
-    def value(self, index: int, t: float, y: Array) -> float:
+    def value(self, index: int, t: float, y: Tensor) -> float:
         answer = self.events[index].condition(t, self._field.decode(y))
         if isinstance(answer, bool | np.bool_) or (torch.is_tensor(answer) and answer.dtype == torch.bool):
             answer = answer * 2 - 1
-        return checks.number(f"The condition of event {index} at t = {t:g}", answer)
+        if isinstance(answer, Tensor) and compiler.is_unknown(answer):
+            compiler.require(answer.isfinite())
+            return answer.reshape(()).double().item()
+        when = "" if compiler.is_unknown(t) else f" at t = {t:g}"
+        return checks.number(f"The condition of event {index}{when}", answer)
 
-    def sides(self, t: float, y: Array) -> Sides:
+    def sides(self, t: float, y: Tensor) -> Sides:
         return tuple(Side.of(self.value(index, t, y)) for index in range(len(self.events)))
 
-    def shorten(self, t: float, y: Array, sides: Sides, accepted: AcceptedStep) -> tuple[AcceptedStep, Sides]:
+    def shorten(self, t: float, y: Tensor, sides: Sides, accepted: AcceptedStep) -> tuple[AcceptedStep, Sides]:
         """The step up to just past the first root, and the sides that the conditions start it on."""
-        eps, steps = float(arrays.library(y).finfo(y.dtype).eps), {0.0: Step(y), accepted.dt: accepted.step}
+        eps, steps = torch.finfo(y.dtype).eps, {0.0: Step(y), accepted.dt: accepted.step}
 
         def value(index: int, dt: float) -> float:
             if dt not in steps:
@@ -119,13 +124,13 @@ class EventLocator:
         bands = [side.band if index in fired or not side.sign else 0.0 for index, side in enumerate(sides)]
         return step, tuple(map(Side.of, values, bands)), fired, ends
 
-    def _encode(self, index: int, changed: Start, y: Array) -> Array:
+    def _encode(self, index: int, changed: Start, y: Tensor) -> Tensor:
         given, shape = as_particles(changed), tuple(self._field.split(y)[0].shape)
         if given.x.shape != shape:
             raise ArgumentError(f"The action of event {index} gave shape {tuple(given.x.shape)}. Keep it {shape}.")
-        packed = self._field.flow.pack(Particles(given.x, given.v, given.w)).detach().to(arrays.to_tensor(y))
+        packed = self._field.flow.pack(Particles(given.x, given.v, given.w)).detach().to(y)
         validation.check_weights(self._field.flow, packed)
-        return arrays.like(self._field.encode(packed, float(y[-1])), y)
+        return self._field.encode(packed, float(y[-1]))
 
 
 def _first_past(function: Callable[[float], float], low: float, high: float, tolerance: float) -> float:

@@ -3,8 +3,9 @@
 import contextlib
 import warnings
 
+from torch import Tensor
+
 from shifr import arrays
-from shifr.arrays import Array
 from shifr.errors import BudgetError, DivergenceError, EvaluationError, ShifrError, ShifrWarning, StiffnessError
 from shifr.solvers.integration.field import Field
 from shifr.solvers.solution import Solution
@@ -12,14 +13,12 @@ from shifr.solvers.steppers.base import Stepper
 from shifr.solvers.steppers.chebyshev import spectral_radius
 
 #: Positions have diverged at this multiple of the largest at the start.
-RUNAWAY = 1e12
+_RUNAWAY = 1e12
 _BLOWING_UP = 1e3  # the same, once the step size has collapsed
 
 
-def check_state(field: Field, y: Array, extent: float) -> None:
-    bound, width = RUNAWAY * extent, 2 * field.equations.target.dim + 1
-    if arrays.within(y, -bound, bound) and arrays.within(y[len(y) // width * (width - 1) :], 0.0):
-        return  # the usual case, in two calls
+def check_state(field: Field, y: Tensor, extent: float) -> None:
+    bound = _RUNAWAY * extent
     x, v, w = field.equations.split(y)
     for name, part, low, high in (("position", x, -bound, bound), ("velocity", v, -1e308, 1e308)):
         if not arrays.within(part, low, high):
@@ -36,7 +35,7 @@ def check_state(field: Field, y: Array, extent: float) -> None:
         raise DivergenceError(f"the weight of particle {i} is {value}.")
 
 
-def advise_on_stiffness(field: Field, t: float, y: Array, dt: float) -> None:
+def advise_on_stiffness(field: Field, t: float, y: Tensor, dt: float) -> None:
     """Warn if an explicit solver's step `dt` is set by its stability, and not by its tolerance."""
     field = field.snapshot()
     with contextlib.suppress(ShifrError):

@@ -2,38 +2,57 @@
 
 import contextlib
 import copy
-import functools
+import dataclasses
 import math
-from collections import deque
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Hashable, Iterator, Sequence
+from typing import NamedTuple, cast
 
-import numpy as np
 import torch
+from torch import Tensor
 
-from shifr import arrays
-from shifr.arrays import Array, SameArray
+from shifr import arrays, compiler
+from shifr.arrays import SameArray, Scalar
 from shifr.equations import Terms
 from shifr.errors import BudgetError, ShifrError
 from shifr.flow import Flow
 from shifr.graphs import has_cast
-from shifr.pairwise import Pairs, Workspace, pairs_of
+from shifr.numpy_parts import Shared
+from shifr.pairwise import Workspace
 from shifr.particles import Particles
 from shifr.reactions import DuplicateKill
 from shifr.solvers.integration.randomness import BrownianMotion
+from shifr.targets.annealed import Annealed, leaves_of, map_leaves
 from shifr.targets.base import Density, Target
+from shifr.targets.compiling import CompiledTarget
 
-_RECENT = 16  # evaluations, which reach back to the start of a step
+
+class Rates(NamedTuple):
+    """x′, v′ and w′/w. Under duplicate/kill also the fitness, and the bandwidth if the jitter needs it."""
+
+    motion: Tensor
+    acceleration: Tensor
+    growth: Tensor
+    fitness: Tensor | None = None
+    bandwidth: Scalar | None = None
+
+    def present(self) -> list[Scalar]:
+        return [value for value in self if value is not None]
 
 
-class _Evaluation(NamedTuple):
-    y: Array  # holding it keeps its id from being used again
+@dataclasses.dataclass
+class _Evaluation:
+    """At one state and time. It is `started` once the target has been asked."""
+
+    y: Tensor  # holding it keeps its key from being used again
     version: int
     recorded: bool
-    terms: Terms
+    started: bool
+    terms: Terms | None = None
+    rates: Rates | None = None
+    by_terms: bool = False
 
 
-class Field:
+class Field(Shared):
     """dy/dt for the solver's own state, with every evaluation counted and none made twice in a row.
 
     That state is (x, v, rest). The rest is w, or log w for a stepper that asks for it, and under the exact jump
@@ -48,165 +67,271 @@ class Field:
     parameters : list of tensors
         Those of the flow's that a gradient is being recorded for.
     pinned : tuple of arrays
-        States whose terms are kept, beside those of the last one evaluated.
-    paid : list of (state, time)
-        Evaluations that the compiled loop has counted.
-    recent, latest, pending
-        Densities: the last few that the compiled loop asked Python for, the last that the general path found, and
-        those whose Hessian product the loop is yet to ask for.
+        States whose evaluations are kept, beside the last.
+    workspace : Workspace or None
+        None on the torch back end.
+    targets, function
+        On the compiled back end: each target that the flow's is made of, and `Rates` of (t, x, v, w or log w).
     """
 
     def __init__(
-        self, flow: Flow, t1: float, compiled: bool, log_weights: bool, budget: float, brownian: BrownianMotion
+        self,
+        flow: Flow,
+        t1: float,
+        workspace: Workspace | None,
+        log_weights: bool,
+        budget: float,
+        brownian: BrownianMotion,
     ) -> None:
         self.flow, self.equations, self.target = flow, flow.equations, flow.equations.target
-        self.budget, self.brownian = budget, brownian
+        self.t1, self.workspace, self.budget, self.brownian = t1, workspace, budget, brownian
         self.log_weights = log_weights and self.equations.reweights
         self.clocked = isinstance(flow.reaction, DuplicateKill) and flow.reaction.clock == "exact"
         self.evaluations, self.time = 0, 0.0
-        self.memory: tuple[Array, ...] = ()
-        self.parameters: list[torch.Tensor] = []
-        self.pinned: tuple[Array, ...] = ()
-        self.t1, self._compiled, self.count = t1, compiled, 0
-        self.paid: list[tuple[Array, float]] = []
-        self.recent: deque[tuple[Target, np.ndarray, Density]] = deque(maxlen=_RECENT)
-        self.latest: tuple[Array, Density] | None = None
-        self.pending: dict[object, Density] = {}
-        self.workspace = Workspace()
-        self._known: dict[tuple[int, float], _Evaluation] = {}
-        self._offer: tuple[Array, float, Density] | None = None
+        self.memory: tuple[Tensor, ...] = ()
+        self.parameters: list[Tensor] = []
+        self.pinned: tuple[Tensor, ...] = ()
+        self.targets: list[CompiledTarget] = []
+        self._known: dict[tuple[int, Hashable], _Evaluation] = {}
+        self._offer: tuple[Tensor, float, Density] | None = None
         self._rounding: float | None = None
+        self._setting = self.equations.setting()
+        if workspace is not None:
+            self._setting = self.equations.setting(workspace, map_leaves(self._compiled_target, self.target))
+        self.function = compiler.Function(
+            self._rates_of,
+            self._like_rates,
+            roots=self.parts_of_flow,
+            key=self.key,
+            calls=self.target_functions,
+            record=workspace is not None and workspace.method == "direct",
+        )
 
-    def __call__(self, t: float, y: Array) -> Array:
-        t = self.clamp(t)
-        terms = self.terms(y, t)
-        rates = arrays.join(terms.motion(terms.v), terms.acceleration(t), self.reaction(t, terms))
-        return arrays.to_tensor(rates) if torch.is_tensor(y) else rates
+    def _compiled_target(self, leaf: Target) -> Target:
+        self.targets.append(CompiledTarget(leaf, self.equations.curvature))
+        return self.targets[-1]
+
+    @property
+    def target_functions(self) -> list[compiler.Function]:
+        return [function for target in self.targets for function in (target.density, target.product)]
+
+    @property
+    def parts_of_flow(self) -> list[object]:
+        """All but the targets, which are functions of their own."""
+        flow = self.flow
+        return [flow.metric, flow.smoothing, flow.damping, flow.inertia, flow.reaction, _schedules(flow.target)]
+
+    @property
+    def key(self) -> Hashable:
+        """Equal for fields that differ only in their targets."""
+        return (*self.parts_of_flow, self.log_weights)
+
+    def __call__(self, t: float, y: Tensor) -> Tensor:
+        rates = self.rates(y, t)
+        rest = self._rest(rates.growth, rates.fitness, self.equations.split(y)[2])
+        return arrays.join(rates.motion, rates.acceleration, rest)
 
     def clamp(self, t: float) -> float:
         """Rounding can carry the last stage past the end."""
-        return min(float(t), self.t1)
+        return arrays.smaller(t if compiler.is_unknown(t) else float(t), self.t1)
 
-    def rounding(self, y: Array) -> float:
+    def rounding(self, y: Tensor) -> float:
         """The relative rounding of an evaluation: that of y, or of float32 if the target casts its positions."""
         if self._rounding is None:
-            self._rounding = float(arrays.library(y).finfo(y.dtype).eps)
+            self._rounding = torch.finfo(y.dtype).eps
             with torch.inference_mode(False), torch.enable_grad(), contextlib.suppress(ShifrError):
-                x = arrays.to_tensor(self.split(y)[0]).detach().clone().requires_grad_()
+                x = self.split(y)[0].detach().clone().requires_grad_()
                 if has_cast(self.target.at(self.time).log_prob(x)):
                     self._rounding = torch.finfo(torch.float32).eps
         return self._rounding
 
-    def split(self, y: Array) -> tuple[Array, Array, Array]:
+    def split(self, y: SameArray) -> tuple[SameArray, SameArray, SameArray]:
         """Views of x (M, d), v (M, d) and the rest."""
         x, v, _ = self.equations.split(y)
-        return x, v, y[2 * x.shape[0] * x.shape[1] :]
+        return x, v, cast(SameArray, y[2 * x.shape[0] * x.shape[1] :])
 
-    def terms(self, y: Array, t: float | None = None) -> Terms:
-        """The terms of the equations at y and t, which by default is the step's start. For `takes_numpy`."""
-        t = self.time if t is None else self.clamp(t)
-        recording, known = torch.is_grad_enabled(), self._known.get((id(y), t))
-        if known is not None and known.version == version_of(y) and known.recorded >= recording:
-            return known.terms
-        if not self._is_paid(y, t):
-            if self.evaluations >= self.budget:
-                raise BudgetError(f"all {self.evaluations:,} evaluations of the budget are used")
-            self.evaluations += 1
-        state = self.parts(arrays.to_numpy(y) if self._compiled else y)
-        if self._offer is not None and self._offer[0] is y and self._offer[1] == t:
-            density = self._offer[2].like(state[0])
-        elif self._is_paid(y, t) and (recent := self.recent_density(self.target, state[0])):
-            density = recent
-        else:
-            density = self.equations.density(t, state[0], self.target)
-            self.latest = (state[0], density)
-        terms = Terms(self.equations, t, state, density, self._pairs)
-        pinned = set(map(id, self.pinned))
-        self._known = {key: known for key, known in self._known.items() if key[0] in pinned}
-        self._known[id(y), t] = _Evaluation(y, version_of(y), recording, terms)
-        return terms
-
-    @functools.cached_property
-    def _pairs(self) -> Callable[[Array], Pairs]:
-        return functools.partial(pairs_of, workspace=self.workspace, method=self.equations.summation(self.count))
-
-    def reaction(self, t: float, terms: Terms) -> Array:
-        """The rate of change of the rest."""
-        t = self.clamp(t)
-        growth = terms.growth(t)
-        if self.clocked:
-            return arrays.join(growth, arrays.library(growth).abs(terms.fitness(t)).sum())
-        return growth if self.log_weights else growth * terms.w
-
-    def noise(self, t: float, y: Array, dt: float) -> Array:
-        """What a Langevin flow's noise adds to y over a step from t."""
-        terms = self.terms(y, t)
-        dx, dv = terms.diffusion(t, self.brownian.normal(t, terms.x) * dt**0.5)
-        change = arrays.join(dx, dv, arrays.like(arrays.zeros_like(self.split(y)[2]), dx))
-        return arrays.to_tensor(change) if torch.is_tensor(y) else change
-
-    def parts(self, y: Array) -> tuple[Array, Array, Array]:
+    def parts(self, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """x, v and the weights themselves."""
         x, v, w = self.equations.split(y)
         return x, v, from_log_weights(w) if self.log_weights else w
 
-    def encode(self, packed: torch.Tensor, clock: float) -> torch.Tensor:
+    def terms(self, y: Tensor, t: float | None = None) -> Terms:
+        """The terms of the equations at y and t, which by default is the step's start."""
+        t = self.clamp(self.time if t is None else t)
+        found = self._evaluation(y, t)
+        if not found.by_terms:
+            with self._starting(found, t):
+                self._terms(found, t).evaluate()
+            found.by_terms = True
+        return self._terms(found, t)
+
+    def rates(self, y: Tensor, t: float) -> Rates:
+        t = self.clamp(t)
+        found = self._evaluation(y, t)
+        if found.rates is None and self.function.record:
+            with self._starting(found, t):
+                found.rates = Rates(*cast(Sequence[Tensor], self.function(t, *self.equations.split(y))))
+        return found.rates or Rates(*self.terms(y, t).rates(t), self.fitness(y, t) if self.clocked else None)
+
+    def fitness(self, y: Tensor, t: float) -> Tensor:
+        """The signed rate at which each particle fires."""
+        if self._has_rates(y, t):
+            return cast(Tensor, self.rates(y, t).fitness)
+        return self.terms(y, t).fitness(self.clamp(t))
+
+    def bandwidth(self, y: Tensor, t: float) -> float:
+        """For the default jitter."""
+        found = self.rates(y, t).bandwidth if self._has_rates(y, t) else self.terms(y, t).cloud.bandwidth()
+        return float(cast(Scalar, found))
+
+    def prepare(self, y: Tensor, t: float) -> None:
+        """Make the evaluation there now."""
+        (self.rates if self.function.record else self.terms)(y, t)
+
+    def _has_rates(self, y: Tensor, t: float) -> bool:
+        """Whether `function` serves there. It does not where the stepper has asked for the terms."""
+        found = self._evaluation(y, self.clamp(t))
+        return found.rates is not None or (self.function.record and not found.by_terms)
+
+    def reaction(self, t: float, terms: Terms) -> Tensor:
+        """The rate of change of the rest."""
+        t = self.clamp(t)
+        return self._rest(terms.growth(t), terms.fitness(t) if self.clocked else None, terms.w)
+
+    def _rest(self, growth: Tensor, fitness: Tensor | None, w: Tensor) -> Tensor:
+        if self.clocked:
+            return arrays.join(growth, cast(Tensor, fitness).abs().sum())
+        return growth if self.log_weights else growth * w
+
+    def noise(self, t: float, y: Tensor, dt: float) -> Tensor:
+        """What a Langevin flow's noise adds to y over a step from t."""
+        time = self.clamp(t)
+        terms = self._terms(self._evaluation(y, time), time)
+        dx, dv = terms.diffusion(t, self.brownian.normal(t, terms.x) * dt**0.5)
+        return arrays.join(dx, dv, torch.zeros_like(self.split(y)[2]))
+
+    def _rates_of(self, t: float, x: Tensor, v: Tensor, w: Tensor) -> list[Scalar]:
+        equations, reaction = self.equations, self.flow.reaction
+        terms = Terms(equations, t, (x, v, from_log_weights(w) if self.log_weights else w), None, self._setting)
+        found: list[Scalar] = [*terms.rates(t)]
+        if isinstance(reaction, DuplicateKill):
+            found.append(terms.fitness(t))
+        return [*found, compiler.as_tensor(terms.cloud.bandwidth()).double()] if self._jitters else found
+
+    def _like_rates(self, t: Tensor, x: Tensor, v: Tensor, w: Tensor) -> list[Tensor]:
+        return [x, v, w, w, t][: 3 + self.equations.jumps + self._jitters]
+
+    @property
+    def _jitters(self) -> bool:
+        reaction = self.flow.reaction
+        return isinstance(reaction, DuplicateKill) and reaction.jitter is None and not self.equations.noisy
+
+    def _key_of(self, y: Tensor) -> int:
+        """A stepper that has NumPy arrays hands over a new tensor each time, on the same memory."""
+        return id(y) if self.workspace is None or compiler.is_recording() else y.data_ptr()
+
+    def _evaluation(self, y: Tensor, t: float) -> _Evaluation:
+        """Counted, if it is a new one."""
+        recording, known = torch.is_grad_enabled(), self._known.get((self._key_of(y), compiler.identity(t)))
+        if known is not None and (known.y is not y or known.version == y._version) and known.recorded >= recording:
+            return known
+        if self.evaluations >= self.budget:
+            raise BudgetError(f"all {self.evaluations:,} evaluations of the budget are used")
+        self.evaluations += 1
+        pinned = set(map(self._key_of, self.pinned))
+        self._known = {key: known for key, known in self._known.items() if key[0] in pinned}
+        return self._add(y, t, started=False)
+
+    def _add(self, y: Tensor, t: float, started: bool) -> _Evaluation:
+        found = _Evaluation(y, y._version, torch.is_grad_enabled(), started)
+        self._known[self._key_of(y), compiler.identity(t)] = found
+        return found
+
+    @contextlib.contextmanager
+    def _starting(self, found: _Evaluation, t: float) -> Iterator[None]:
+        """An evaluation that fails is forgotten."""
+        if not compiler.is_recording():
+            self.expect_repeat(found.started or self._is_offered(found.y, t))
+        try:
+            yield
+        except BaseException:
+            self._known = {key: known for key, known in self._known.items() if known is not found}
+            raise
+        found.started = True
+
+    def _terms(self, found: _Evaluation, t: float) -> Terms:
+        if found.terms is None:
+            offered = self._offer[2] if self._offer and not self.targets and self._is_offered(found.y, t) else None
+            found.terms = Terms(self.equations, t, self.parts(found.y), offered, self._setting)
+        return found.terms
+
+    def _is_offered(self, y: Tensor, t: float) -> bool:
+        return self._offer is not None and self._key_of(self._offer[0]) == self._key_of(y) and self._offer[1] == t
+
+    def offer(self, y: Tensor, t: float, density: Density) -> None:
+        """Hand over the target's density at y and t, where the caller has it already."""
+        self._offer = (y, t, density)
+
+    def knows(self, y: Tensor, t: float) -> bool:
+        """Whether the evaluation there has been counted."""
+        return (self._key_of(y), compiler.identity(self.clamp(t))) in self._known
+
+    def has_asked(self, y: Tensor, t: float) -> bool:
+        """Whether the target has been called there."""
+        return self.knows(y, t) or self._is_offered(y, t)
+
+    def expect_repeat(self, repeats: bool) -> None:
+        """Say whether the next call of the target is one that has been made before."""
+        for target in self.targets:
+            target.repeats = repeats
+
+    def learn(self, y: Tensor, t: float, rates: Rates | None = None) -> None:
+        """Of an evaluation that was made and counted elsewhere."""
+        self._add(y, self.clamp(t), started=True).rates = rates
+
+    def forget(self) -> None:
+        self._known = {}
+
+    def encode(self, packed: Tensor, clock: float) -> Tensor:
         """The solver's state for `flow.pack(particles)`."""
-        x, v, w = map(arrays.to_tensor, self.equations.split(packed))
-        self.count = len(x)
+        x, v, w = self.equations.split(packed)
         if self.log_weights:
             w = w.clamp(min=math.exp(_least_log_weight(w))).log()
-        return arrays.to_tensor(arrays.join(x, v, w, packed.new_tensor([clock] if self.clocked else [])))
+        return arrays.join(x, v, w, packed.new_tensor([clock] if self.clocked else []))
 
-    def decode(self, y: Array) -> Particles:
+    def decode(self, y: Tensor) -> Particles:
         """A copy of the particles in y."""
-        return Particles.unchecked(*map(arrays.copy, self.parts(y)))
+        return Particles.unchecked(*(part.clone() for part in self.parts(y)))
 
-    def offer(self, y: Array, t: float, density: Density) -> None:
-        """Hand over the target's density at y and t, where the caller has it already."""
-        self._offer, self.latest = (y, t, density), (self.split(y)[0], density)
-
-    def knows(self, y: Array, t: float) -> bool:
-        """Whether the evaluation there has been counted."""
-        return (id(y), t) in self._known or self._is_paid(y, t)
-
-    def _is_paid(self, y: Array, t: float) -> bool:
-        return any(state is y and time == t for state, time in self.paid)
-
-    def take_latest(self, target: Target, x: np.ndarray) -> Density | None:
-        """For the compiled loop: the general path's last density, once, if it is that target's at x."""
-        latest, self.latest = self.latest, None
-        found = latest is not None and target is self.target and np.array_equal(arrays.to_numpy(latest[0]), x)
-        return latest[1].like(x) if latest and found else None
-
-    def recent_density(self, target: Target, x: Array) -> Density | None:
-        """For the general path: a density that the compiled loop has had already."""
-        x = arrays.to_numpy(x)
-        same = (density for other, at, density in reversed(self.recent) if other is target and np.array_equal(at, x))
-        return next(same, None)
-
-    def use(self, target: Target) -> None:
+    def use(self, batch: Target) -> None:
         """Switch to another minibatch."""
-        self.target, self._known, self._offer, self.latest = target, {}, None, None
+        self.target, self._known, self._offer = batch, {}, None
+        if not self.targets:
+            self._setting = self.equations.setting(batch=batch)
+        elif self.equations.target.stochastic:
+            single = len(self.targets) == 1 and type(self.flow.target) is not Annealed
+            for target, leaf in zip(self.targets, [batch] if single else leaves_of(batch), strict=True):
+                target.use(leaf)
 
     def snapshot(self) -> "Field":
-        """The field with this step's minibatch, for a backward pass, which counts against no budget."""
+        """The field with this step's minibatch and a count of its own, which is held against no budget."""
         other = copy.copy(self)
-        other.use(self.target)
-        other.pinned, other.budget = (), math.inf
+        other._known, other._offer, other.pinned, other.budget, other.evaluations = {}, None, (), math.inf, 0
         return other
 
 
-def version_of(y: Array) -> int:
-    """Goes up when a tensor is changed in place."""
-    return y._version if isinstance(y, torch.Tensor) else 0
+def _schedules(target: Target | None) -> Hashable:
+    """How the target is put together."""
+    if type(target) is not Annealed:
+        return target is not None
+    return target.beta, _schedules(target.target), _schedules(target.base)
 
 
-def from_log_weights(logs: SameArray) -> SameArray:
-    w: SameArray = arrays.library(logs).exp((logs - logs.max()).clip(_least_log_weight(logs), None))
-    return w / w.sum()  # type: ignore[return-value]
+def from_log_weights(logs: Tensor) -> Tensor:
+    w = (logs - logs.max()).clamp(min=_least_log_weight(logs)).exp()
+    return w / w.sum()
 
 
-def _least_log_weight(w: Array) -> float:
+def _least_log_weight(w: Tensor) -> float:
     """A floor that keeps weights, and their products, positive."""
-    return 0.5 * math.log(arrays.library(w).finfo(w.dtype).tiny)
+    return 0.5 * math.log(torch.finfo(w.dtype).tiny)

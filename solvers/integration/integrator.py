@@ -9,30 +9,33 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from shifr import arrays, checks
-from shifr.arrays import Array, ArrayLike
+from shifr.arrays import ArrayLike
 from shifr.errors import ArgumentError, ShifrError
 from shifr.flow import Flow
 from shifr.graphs import refuse_forward_mode
+from shifr.pairwise import Workspace
 from shifr.particles import Particles, Start
 from shifr.parts import conform
 from shifr.solvers.integration import failure, probes, validation
 from shifr.solvers.integration.clocks import clock_for, initial_reading
-from shifr.solvers.integration.control import AcceptedStep, ErrorControl, Grid
+from shifr.solvers.integration.compilation import Compilation
+from shifr.solvers.integration.control import Control, ErrorControl, Grid, advance
 from shifr.solvers.integration.events import Event, EventLocator, Sides
 from shifr.solvers.integration.field import Field
-from shifr.solvers.integration.loop import Burst, Loop
+from shifr.solvers.integration.loop import Burst, Loop, Position
 from shifr.solvers.integration.output import Lengths, Output, Records
 from shifr.solvers.integration.randomness import BrownianMotion, Stream, generator
-from shifr.solvers.integration.traced_field import leaves_of
 from shifr.solvers.solution import Solution, Stats
 from shifr.solvers.steppers import names
 from shifr.solvers.steppers.base import Stepper
 from shifr.solvers.steppers.runge_kutta import RungeKutta
 from shifr.solvers.steppers.torchdiffeq import Torchdiffeq
 from shifr.solvers.storage.settings import describe
-from shifr.targets.base import Target
+from shifr.targets.annealed import map_leaves
+from shifr.targets.base import Density
 
 _BUDGET, _BUDGET_A_FIXED_STEP = 10**6, 1000
 _MANY_EVALUATIONS = 10_000
@@ -42,10 +45,10 @@ class RunState(NamedTuple):
     """Where a run stands. One assignment commits a step, so an interrupt never leaves half of one."""
 
     t: float
-    y: Array
+    y: Tensor
     kept: Lengths
     sides: Sides
-    memory: tuple[Array, ...] = ()
+    memory: tuple[Tensor, ...] = ()
     control_state: tuple[float, ...] = ()
     steps: int = 0
     status: str = "unfinished"
@@ -113,19 +116,20 @@ class Integrator:
             kept, sides = self._output.begin(self.t0, self.t1, y), self._events.sides(self.t0, y)
         self._state = RunState(self.t0, y, kept, sides, status="unfinished" if self.t1 > self.t0 else "finished")
 
-        self._loop = self._make_loop(y)
+        self._loop = Loop(self._field, stepper, self._control, self._events, self._output, y)
+        self._compilation = Compilation(self._field, self._loop, stepper, self._control, self._field.split(y)[0])
+        self._looped = False
 
         given = {"flow": flow, "solver": chosen, "t0": self.t0, "t1": self.t1, "seed": seed, "steady": steady}
         asked = {"record": list(self._output.record), "events": self._events.events, "dense": self._output.dense}
         given |= {name: value for name, value in asked.items() if value}
         self._settings = {name: describe(value) for name, value in given.items()}
         self._settings |= {"save_at": times, "backend": "compiled" if self._compiled else "torch"}
-        self._settings["loop"] = "python" if self._loop is None else "compiled"
 
     def _plan_steps(self, max_evaluations: int | None) -> int:
         """Choose the control, and return the budget."""
         given = None if max_evaluations is None else checks.integer("max_evaluations", max_evaluations)
-        self._control: Grid | ErrorControl
+        self._control: Control
         if self._stepper.dt is not None:
             self._control = Grid(self._stepper, self.t0, self.t1)
             return given or _BUDGET + _BUDGET_A_FIXED_STEP * self._control.steps
@@ -133,40 +137,34 @@ class Integrator:
         self._control = ErrorControl(self._stepper, self.t0, self.t1, max_steps)
         return given or _BUDGET
 
-    def _make_field(self, packed: torch.Tensor, gradients: bool | None, budget: int) -> Array:
+    def _make_field(self, packed: torch.Tensor, gradients: bool | None, budget: int) -> Tensor:
         """Choose the back end, and return the solver's state at the start."""
         equations, stepper = self._flow.equations, self._stepper
-        x = arrays.to_tensor(equations.split(packed)[0])
+        x = equations.split(packed)[0]
         self._batch, target = 0, equations.target.batch(generator(self._seed, Stream.BATCH))
-        if arrays.compilable(x):  # a compiled density may have changed since its last run
-            for leaf in leaves_of(target):
-                conform(leaf, Target).agrees(arrays.to_numpy(x))
-        density = equations.density(self.t0, x, target)
+        densities: list[Density] = []
+        density = equations.density(self.t0, x, map_leaves(lambda leaf: probes.Noting(leaf, densities), target))
         self._probe = probes.Probe(equations, target, packed.detach(), density, self.t0, self.t1)
         parameters = self._probe.parameters(gradients or packed.requires_grad)
         self._recording = self._wanted and (packed.requires_grad or bool(parameters))
         self._compiled = equations.compiles(x, self._recording)
-        self._summation = equations.summation(len(x)) if self._compiled and equations.needs_pairs else "direct"
-        if equations.needs_pairs and self._summation == "direct":
+        workspace = (
+            Workspace(equations.summation(len(x)) if equations.needs_pairs else "direct") if self._compiled else None
+        )
+        if equations.needs_pairs and (workspace is None or workspace.method == "direct"):
             steps = self._control.steps if isinstance(self._control, Grid) else 100
             validation.warn_if_slow(x.shape, steps * (self.t1 > self.t0), self._compiled)
         self._extent = max(1.0, x.detach().abs().max().item())
 
         brownian = BrownianMotion(self._seed, stepper.dt or 1.0)
-        self._field = field = Field(self._flow, self.t1, self._compiled, stepper.log_weights, budget, brownian)
-        y: Array = field.encode(packed, initial_reading(self._seed, 0))
-        y = arrays.to_numpy(y) if self._compiled and stepper.takes_numpy else y
+        self._field = field = Field(self._flow, self.t1, workspace, stepper.log_weights, budget, brownian)
+        y = field.encode(packed.detach() if self._compiled else packed, initial_reading(self._seed, 0))
         field.use(target)
         field.offer(y, self.t0, density)
+        for compiled, found in zip(field.targets, densities, strict=False):
+            compiled.remember(self.t0, x.detach(), found)
         field.parameters = parameters
         return y
-
-    def _make_loop(self, y: Array) -> Loop | None:
-        if not self._compiled or self.t1 == self.t0 or self._summation != "direct":
-            return None
-        with _autograd(False):
-            loop = Loop(self._field, self._stepper, self._control, y, failure.RUNAWAY * self._extent)
-        return loop if loop.usable else None
 
     @property
     def t(self) -> float:
@@ -185,9 +183,11 @@ class Integrator:
     def solution(self) -> Solution:
         """The run so far."""
         now, seconds = self._state, self._seconds_before + time.perf_counter() - self._clock_started
-        sums = sorted(self._field.workspace.used) or ["direct"] * self._flow.equations.needs_pairs
+        workspace, looped = self._field.workspace, self._looped or (self._uses_loop and not now.steps)
+        sums = sorted(workspace.used if workspace else ()) or ["direct"] * self._flow.equations.needs_pairs
+        settings = self._settings | {"loop": "compiled" if looped else "python", "sums": sums}
         stats = Stats(now.steps, self._control.rejected, self._field.evaluations, seconds)
-        return self._output.solution(now.kept, now.t, now.y, stats, now.status, self._settings | {"sums": sums})
+        return self._output.solution(now.kept, now.t, now.y, stats, now.status, settings)
 
     def stop(self) -> None:
         """End the run where it stands."""
@@ -198,6 +198,11 @@ class Integrator:
         """Take one step, or the part of one that leads to a jump or an event, and make that. Go on for `seconds`."""
         if self.done:
             raise ArgumentError(f"The run has ended at t = {self.t:g}. Look at `done` before each step.")
+        self._compilation.refresh()
+        self._go_on(seconds)
+
+    def _go_on(self, seconds: float) -> None:
+        """`step`, where no other code has run since the last."""
         deadline = time.perf_counter() + seconds
         try:
             with _autograd(self._recording):
@@ -214,25 +219,59 @@ class Integrator:
         if self._state.status == "finished" and self._wanted and not self._recording:
             self._probe.warn_of_dropped_gradient()
 
-    def _leap(self, loop: Loop, now: RunState, seconds: float) -> tuple[RunState, AcceptedStep | None]:
+    @property
+    def _uses_loop(self) -> bool:
+        return self._loop.usable and not self._compilation.parts_have_python
+
+    def _compile(self, now: RunState) -> None:
+        """Make the machine code that the next step is to use."""
+        field, compilation = self._field, self._compilation
+        if not compilation.admit(now.steps, now.t, field.split(now.y)[0]):
+            return
+        field.function.executable(now.t, *field.equations.split(now.y))
+        if self._uses_loop:
+            self._loop.compile(Position(now.t, now.y, now.steps, now.control_state, now.memory), now.sides)
+        if compilation.is_entangled():
+            self._compile(now)
+
+    def _causes(self) -> dict[str, str | None]:
+        """For `explain`. A multistep method is compiled once its memory has its full size."""
+        self._compilation.assume_long_run()
+        self._compile(self._state)
+        while self._loop.is_waiting and not self.done and self._state.steps < 12:
+            self._go_on(0.0)
+        obstacle = self._flow.equations.obstacle(self._field.split(self._state.y)[0], self._recording)
+        return self._compilation.causes(obstacle)
+
+    def _leap(self, now: RunState, seconds: float) -> Burst:
         """Take and commit the steps that the compiled loop can, short of its last."""
-        watched = now.sides or self._steady or self._output.record or self._output.dense
-        until = self._output.next_save(now.kept) - self._control.slack
-        burst = loop.advance(Burst(now.t, now.y, now.steps, now.control_state), until, 0.0 if watched else seconds)
-        self._state = now._replace(t=burst.t, y=burst.y, steps=burst.steps, control_state=burst.control_state)
+        position = Position(now.t, now.y, now.steps, now.control_state, now.memory)
+        if not self._uses_loop:
+            return Burst(position, [])
+        until, last_step = (
+            self._output.next_save(now.kept) - self._control.slack,
+            self._compilation.next_change(now.steps),
+        )
+        seconds = 0.0 if self._steady or self._output.dense else seconds
+        burst = self._loop.advance(position, now.sides, until, last_step, self._extent, seconds)
+        kept = self._output.add_rows(now.kept, burst.rows) if burst.rows else now.kept
+        self._state = now._replace(kept=kept, **burst.position._asdict())
+        self._looped |= burst.accepted is not None or burst.position.steps > now.steps
         if burst.error is not None:
             raise burst.error
-        return self._state, burst.accepted
+        return burst
 
     def _advance(self, now: RunState, seconds: float) -> RunState:
         """Step, cut the step short at a jump or an event, make those, and keep what was asked for."""
-        now, accepted = (now, None) if self._loop is None else self._leap(self._loop, now, seconds)
+        if self._field.equations.target.stochastic:
+            self._draw_batch(now.t)
+        self._compile(now)
+        burst = self._leap(now, seconds)
+        now, accepted = self._state, burst.accepted
         field, clock, t, y = self._field, self._clock, now.t, now.y
-        if field.equations.target.stochastic:
-            self._draw_batch(t)
         field.pinned, field.memory = (y,), now.memory
         if accepted is None:
-            accepted = self._control.advance(field, t, y, now.control_state, clock.longest_step(t, y))
+            accepted = advance(self._control, field, t, y, now.control_state, clock.longest_step(t, y))
             failure.check_state(field, accepted.step.y, self._extent)
 
         accepted, sides = clock.shorten(t, y, accepted), now.sides
@@ -241,12 +280,15 @@ class Integrator:
             accepted, sides = self._events.shorten(t, y, sides, accepted)
         step, jumps = clock.fire(t, y, accepted, now.steps, now.kept.jumps)
         step, sides, fired, ended = self._events.fire(accepted.t, step, sides)
+        if fired:
+            self._compilation.refresh()
 
-        kept = self._output.add(now.kept, t, y, accepted, step.y, jumps, fired)
+        row = burst.row if burst.accepted is not None and burst.accepted.step.y is step.y else None
+        kept = self._output.add(now.kept, t, y, accepted, step.y, jumps, fired, row)
         status = "event" if ended else self._status(accepted.t, step.y)
         return RunState(accepted.t, step.y, kept, sides, step.memory, accepted.control_state, now.steps + 1, status)
 
-    def _status(self, t: float, y: Array) -> str:
+    def _status(self, t: float, y: Tensor) -> str:
         target = self._field.equations.target
         if self._steady and _residual(self._field, t, y) <= self._steady:  # noqa: SIM102
             if target.coefficients(t) == target.coefficients(self.t1):  # or else more annealing is to come
@@ -295,9 +337,12 @@ class Integrator:
             "unfinished" if solution.status == "stopped" else solution.status,
         )
         if snapshot.evaluated and not field.equations.target.stochastic:
-            field.paid = [(y, self.t)]
+            with _autograd(False):
+                field.learn(y, self.t)
         self._seconds_before = stats.seconds
-        field.workspace.used.update(solution.settings.get("sums", ()) if stats.steps else ())
+        if field.workspace is not None and stats.steps:
+            field.workspace.used.update(solution.settings.get("sums", ()))
+        self._looped = bool(stats.steps) and solution.settings.get("loop") == "compiled"
         self._control.rejected, field.evaluations = stats.rejected, stats.evaluations
 
 
@@ -309,8 +354,8 @@ def _autograd(recording: bool) -> Iterator[None]:
         yield
 
 
-def _residual(field: Field, t: float, y: Array) -> float:
+def _residual(field: Field, t: float, y: Tensor) -> float:
     """The largest weighted root mean square among x′, v′ and w′/w."""
-    terms = field.terms(y, t)
-    squares = ((rate.reshape(len(terms.w), -1) ** 2).mean(1) for rate in terms.rates(t))
-    return math.sqrt(max((terms.w * square).sum().item() for square in squares))
+    w = field.parts(y)[2]
+    squares = (rate.reshape(len(w), -1).square().mean(1) for rate in field.rates(y, t)[:3])
+    return math.sqrt(max((w @ square).item() for square in squares))

@@ -1,282 +1,289 @@
 """Many steps in one call of machine code.
 
-The loop takes only steps in which nothing happens but the step. It hands back the last one of a burst with its start,
-for Python to save, jump or act on. Where a check fails it hands back no step: the general path then takes that one,
-and raises what it always does.
+The loop repeats the control's `attempt`, with the records and the events' conditions, for as long as nothing happens
+but steps. It hands back the last one with its start, for Python to save, jump or act on. Where a check fails it hands
+back no step: Python then attempts that one, and raises what it always does.
 """
 
-import contextlib
-import ctypes
-import functools
-import math
 import time
-from collections import OrderedDict
-from collections.abc import Callable, Generator, Hashable
-from typing import NamedTuple, cast
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple, cast
 
-import numpy as np
 import torch
+from torch import Tensor
 
-from shifr import arrays
-from shifr.arrays import Array
-from shifr.codegen.graph import UntraceableError
-from shifr.codegen.program import FAILED, POOL, Memory, Program
-from shifr.compiler import machine, pool
-from shifr.compiler.llvm import DOUBLE, INT, Function
+from shifr import arrays, compiler
+from shifr.arrays import Scalar
 from shifr.errors import EvaluationError
-from shifr.pairwise.interface import direct_work
-from shifr.pairwise.traced import merits_threads
-from shifr.parts import is_builtin
-from shifr.solvers.integration import traced_step
-from shifr.solvers.integration.control import AcceptedStep, ErrorControl, Grid
-from shifr.solvers.integration.field import Field
-from shifr.solvers.integration.traced_field import IN_PYTHON, TracedField, Traces, betas_of, is_traceable, leaves_of
-from shifr.solvers.integration.traced_step import Counters, Limits, TracedStep
+from shifr.parts import original
+from shifr.solvers.integration import failure
+from shifr.solvers.integration.clocks import clock_for
+from shifr.solvers.integration.control import GROWTH, AcceptedStep, Control, ErrorControl
+from shifr.solvers.integration.events import EventLocator, Sides
+from shifr.solvers.integration.field import Field, Rates
+from shifr.solvers.integration.output import Output, Rows
 from shifr.solvers.steppers.base import Step, Stepper
 
 _LARGEST = 2**18  # coordinates. Past this Python costs nothing beside a step, and the loop's arrays much memory.
-_CHECK_INTERVAL = 0.05  # seconds between checks of a compiled density
-_KEPT = 16
-_steps: OrderedDict[Hashable, TracedStep | None] = OrderedDict()
+_FIRST_LENGTH = 16  # attempts, before their speed is known
+
+
+class Position(NamedTuple):
+    """Where a run stands after `steps` in all."""
+
+    t: float
+    y: Tensor
+    steps: int
+    control_state: tuple[float, ...]
+    memory: tuple[Tensor, ...]
 
 
 class Burst(NamedTuple):
-    """The state after `steps` in all, and the step from there, or the `error` that Python code raised in it."""
+    """The `rows` of the steps up to `position`. Then the step from there and its `row`, or the `error` met in it."""
 
-    t: float
-    y: Array
-    steps: int
-    control_state: tuple[float, ...]
+    position: Position
+    rows: Rows
     accepted: AcceptedStep | None = None
+    row: Rows | None = None
     error: BaseException | None = None
 
 
-@functools.cache
-def _driver() -> Callable[..., None]:
-    """(table, program, pairs, outcome): repeats the program, exchanging the `pairs` of slots, each input and output.
+class _Counters(NamedTuple):
+    """`prepaid` says that the evaluation at the start has been counted, and `evaluated` that the attempt made it."""
 
-    `pairs` starts with their number. The first is the counters, which change places after a rejection too.
-    """
-    code = Function(4)
-    table, program, pairs, outcome = code.arguments
-    with code.repeat() as go_on:
-        code.call(program, table, 0, 0)
-        result = code.load(outcome, DOUBLE)
-        go_on(code.load(table, INT, FAILED).equals(0) & (result < traced_step.LAST))
-        with code.loop(0, code.select(result > traced_step.REJECTED, code.load(pairs), 1)) as pair:
-            slots = [code.load(pairs, INT, pair * 2 + side) for side in (1, 2)]
-            for slot, address in zip(slots, [code.load(table, INT, slot) for slot in slots[::-1]], strict=True):
-                code.store(table, address, slot)
-    return machine.caller(machine.address_of(code), 4)
+    t: float
+    steps: float
+    evaluations: float
+    rejected: float
+    prepaid: float
+    growth: float = GROWTH
+    dt: float = 0.0
+    evaluated: float = 0.0
+    accepted: float = 0.0
 
 
-class _Bound:
-    """A program with its memory, and the callback through which it reaches the Python of one run."""
+class _Limits(NamedTuple):
+    """A burst ends with the step that reaches `until` or `last_step`."""
 
-    def __init__(self, program: Program, traced: TracedField, run: Field) -> None:
-        self.memory = Memory(program, run.count)
-        self._errors: list[BaseException] = []
-        server = _serve(self.memory, traced, run, self._errors)
-        next(server)
-        # A generator resumes inside its `try`, where a function would meet a waiting Ctrl-C before it.
-        self._callback = ctypes.CFUNCTYPE(None, ctypes.c_int64)(server.send)
-        self._traces = [Memory(trace.program, run.count) for trace in traced.tables]
-        self.memory.write(traced.end, run.t1)
-        self.memory.write(traced.seed, np.array(divmod(cast(int, run.brownian.seed) % 2**64, 2**32)[::-1]))
-        self.memory.write(traced.callback, ctypes.cast(self._callback, ctypes.c_void_p).value or 0)
-        for symbol, memory in zip(traced.tables.values(), self._traces, strict=True):
-            self.memory.write(symbol, memory.address)
-
-    def error(self) -> BaseException | None:
-        if self.memory.table[FAILED] & IN_PYTHON:
-            return self._errors.pop() if self._errors else KeyboardInterrupt()
-        return None
+    until: float
+    last_step: float
+    budget: float
+    extent: float
 
 
-def _serve(memory: Memory, traced: TracedField, run: Field, errors: list[BaseException]) -> Generator[None, int, None]:
-    threads = pool.current()
-    while True:
-        try:
-            while True:
-                hook = traced.hooks[(yield)]
-                if memory.table[POOL]:
-                    threads.rest()
-                for symbol, values in zip(hook.results, hook.function(run, *map(memory.read, hook.args)), strict=True):
-                    memory.write(symbol, values if isinstance(values, float) else arrays.to_numpy(values))
-                if memory.table[POOL]:
-                    threads.wake()
-                memory.table[FAILED] = 0
-        except GeneratorExit:
-            return
-        except BaseException as error:
-            errors[:] = [error]
+class _State(NamedTuple):
+    """What one attempt hands to the next. Only error control carries the `rates`."""
+
+    counters: _Counters
+    control_state: tuple[float, ...]
+    y: Tensor
+    memory: tuple[Tensor, ...]
+    rates: Rates | None
 
 
 class Loop:
-    """It is not `usable` for a part or a stepper that cannot be traced, or for a very large state."""
+    """`function` is one attempt. `watches` names the records and the events, and has the function of each."""
 
-    def __init__(self, field: Field, stepper: Stepper, control: Grid | ErrorControl, y: Array, bound: float) -> None:
-        self._field, self._stepper, self._control, self._bound = field, stepper, control, bound
-        self._targets = leaves_of(field.equations.target)
-        self._traces: list[Traces] = []
-        self._step: TracedStep | None = None
-        self._resident: Array | None = None  # the state that the last step left in the loop's outputs
-        self._length, self._checked = 1, time.perf_counter()
-        x = arrays.to_numpy(field.split(y)[0])
-        tensors = any(map(torch.is_tensor, (field.flow.damping, field.flow.inertia, field.equations.bandwidth)))
-        small = x.size <= _LARGEST and cast(int, field.brownian.seed) < 2**64
-        if small and stepper.traceable and is_builtin(stepper) and is_traceable(field) and not tensors:
-            self._refresh(x)
+    def __init__(
+        self, field: Field, stepper: Stepper, control: Control, events: EventLocator, output: Output, y: Tensor
+    ) -> None:
+        self._field, self._stepper, self._control, self._events, self._output = field, stepper, control, events, output
+        self._adaptive, self._size = isinstance(control, ErrorControl), y.shape
+        self._length = _FIRST_LENGTH
+        self._like: _State
+        self._growing: set[int] = set()  # the sizes of memory that a step changes
+        self.watches: dict[str, object] = {f"record {name!r}": function for name, function in output.record.items()}
+        self.watches |= {f"event {index}": event.condition for index, event in enumerate(events.events)}
+        x, own = field.split(y)[0], original(stepper)
+        limits = (control.t0, field.t1, field.brownian.seed, getattr(control, "max_steps", None))
+        self.function = compiler.Function(
+            self._attempt,
+            roots=[own, *field.parts_of_flow],
+            key=None if self.watches else (field.key, own, *limits),
+            calls=[field.function, *field.target_functions],
+            record=field.function.record and not field.equations.target.stochastic and x.numel() <= _LARGEST,
+        )
 
     @property
     def usable(self) -> bool:
-        return self._step is not None
+        return self.function.record and self.function.refusal is None
 
-    def _refresh(self, x: np.ndarray) -> None:
-        """Trace the step, or find it among those of earlier runs, unless the targets' traces are as they were."""
-        field, smoothing = self._field, self._field.equations.smoothing
-        traces = [target.traces(x, smoothing is not None and smoothing.curvature) for target in self._targets]
-        if traces == self._traces:
-            return
-        key: Hashable = (
-            field.flow,
-            self._stepper,
-            x.shape,
-            x.dtype,
-            *traces,
-            *betas_of(field.equations.target),
+    @property
+    def is_waiting(self) -> bool:
+        """For the stepper's memory to stop growing."""
+        return self.usable and bool(self._growing) and len(self._like.memory) in self._growing
+
+    @property
+    def watches_all(self) -> bool:
+        """Otherwise Python must see every step."""
+        return not self.watches.keys() & self.function.refused.keys()
+
+    def _pieces(self, array: Tensor) -> list[Tensor]:
+        """Of an array like y, with a row for each particle where it can have one."""
+        if array.shape != self._size:
+            return [array]
+        return [*self._field.equations.split(array), *array[len(array) - self._field.clocked :, None]]
+
+    def _flatten(self, state: _State) -> list[Scalar]:
+        pieces = [piece for array in (state.y, *state.memory) for piece in self._pieces(array)]
+        return [*state.counters, *state.control_state, *pieces, *(state.rates.present() if state.rates else ())]
+
+    def _unflatten(self, values: Iterator[Any]) -> _State:
+        """A state like the one that the burst began with."""
+        like = self._like
+
+        def array(model: Tensor) -> Tensor:
+            return arrays.join(*take(3 + self._field.clocked)) if model.shape == self._size else take(1)[0]
+
+        def take(count: int) -> list[Any]:
+            return [next(values) for _ in range(count)]
+
+        counters, control_state = _Counters(*take(len(_Counters._fields))), tuple(take(len(like.control_state)))
+        y, *memory = map(array, (like.y, *like.memory))
+        return _State(counters, control_state, y, tuple(memory), like.rates and Rates(*take(len(like.rates.present()))))
+
+    def _attempt(self, *args: Tensor) -> list[Tensor]:
+        """Whether to go on, the next state, and for the records whether there was a step, its time and their values."""
+        values = iter(cast(Sequence[Any], args))
+        now, control_state, y, memory, rates = self._unflatten(values)
+        limits, signs = _Limits(*(next(values) for _ in _Limits._fields)), list(values)
+        field = self._field.snapshot()
+        field.pinned, field.memory = (y,), memory
+        if rates is not None:
+            field.learn(y, now.t, rates)
+        clock = clock_for(field, self._stepper, field.brownian.seed)
+        with compiler.watched(None, original(self._stepper)):
+            attempt = self._control.attempt(field, now.t, y, control_state, clock.longest_step(now.t, y), now.growth)
+        step, accepted = attempt.step, attempt.accepted
+        if [array.shape for array in step.step.memory] != [array.shape for array in memory]:
+            self._growing.add(len(memory))
+            raise compiler.Refusal("its memory changes in size")
+
+        def chosen(new: Any, old: Any) -> Any:
+            return compiler.select(accepted, new, old)
+
+        end = _State(
+            now, step.control_state, chosen(step.step.y, y), tuple(map(chosen, step.step.memory, memory)), None
         )
-        try:
-            step = _steps.pop(key)
-        except (KeyError, TypeError):  # not there, or a schedule has no hash
-            step = None
-            with contextlib.suppress(UntraceableError):
-                step = TracedStep(field, self._stepper, len(x), x.dtype, traces)
-        with contextlib.suppress(TypeError):
-            _steps[key] = step
-        while len(_steps) > _KEPT:
-            _steps.popitem(last=False)
-        self._step, self._traces, self._resident = step, traces, None
-        if step is not None:
-            program = step.program
-            self._main = _Bound(program, step.field, field)
-            self._prime = _Bound(step.prime[1], step.prime[0], field) if self._stepper.dt is None else None
-            pairs = list(zip(program.inputs, program.outputs[:-1], strict=False))
-            self._pairs = np.array([len(pairs), *(program.slot_of[symbol] for pair in pairs for symbol in pair)])
-            work = direct_work(*x.shape) * field.equations.needs_pairs + len(x) * sum(
-                trace.work for own in traces for trace in own or ()
-            )
-            self._threaded = (field.equations.needs_pairs and merits_threads(*x.shape)) or work > 200_000
-            self._length = 1 if step.field.hooks else max(1, int(1e8 / (work + 20_000) / step.evaluations))
+        if rates is not None:
+            found = field.rates(step.step.y, now.t + step.dt)
+            end = end._replace(rates=Rates(*map(chosen, found.present(), rates.present())))
+        stops = (step.t >= limits.until) | (now.steps + 1 >= limits.last_step)
+        stops = stops | clock.may_fire(now.t, y, step, cast(int, now.steps))
+        evaluated = float(field.knows(y, now.t))
+        evaluations = now.evaluations + field.evaluations - evaluated * now.prepaid
+        compiler.require(evaluations <= limits.budget)
+        failure.check_state(field, end.y, limits.extent)
+        crosses, row = self._watch(step.t, end.y, signs)
 
-    def advance(self, now: Burst, until: float, seconds: float) -> Burst:
-        """From `now`, up to the step that reaches `until`, for about `seconds`; with 0, one step."""
-        field, x = self._field, arrays.to_numpy(self._field.split(now.y)[0])
-        self._refresh(x)
-        before, began = (field.evaluations, self._control.rejected), time.perf_counter()
-        burst = self._load(now)
-        if burst is not None:
-            return burst
-        length = self._length if seconds > 0 else 1
-        burst = self._run(now, until, length)
-        ended = time.perf_counter()
-        if burst.accepted is not None and burst.steps + 1 - now.steps == length and seconds > 0:
-            self._length = max(1, min(16 * length, int(length * max(seconds, 0.02) / (ended - began))))
-        final = burst.accepted is None or burst.accepted.t >= field.t1
-        if final or ended - min(began, self._checked) > _CHECK_INTERVAL:
-            self._checked, reached = ended, arrays.to_numpy(field.split(burst.y)[0])
-            if not all(target.agrees(reached, for_good=True) for target in self._targets):
-                field.evaluations, self._control.rejected = before
-                return self.advance(now, until, seconds)
-        return burst
-
-    def _load(self, now: Burst) -> Burst | None:
-        """Put the state into the loop's memory, unless it is there. Returns `now` if the loop cannot go on from it."""
-        step, field, resident = self._step, self._field, self._resident
-        if step is None:
-            return now
-        memory, self._resident = self._main.memory, None
-        if resident is now.y:
-            slots = self._pairs[1:].reshape(-1, 2)
-            memory.table[slots] = memory.table[slots[:, ::-1]]
-            return None
-        y = arrays.to_numpy(now.y)
-        carried: list[Array | float] = [*field.equations.split(y), *y[len(y) - field.clocked :]]
-        if self._prime is not None:
-            if not field.knows(now.y, now.t):
-                if field.evaluations >= field.budget:
-                    return now
-                field.evaluations += 1
-                field.paid = [(now.y, now.t)]
-            derived = self._prime.memory.run(now.t, *map(np.asarray, carried), threaded=self._threaded)
-            if derived is None:
-                return now._replace(error=self._prime.error())
-            carried += derived
-        for symbol, values in zip(step.carried, carried, strict=True):
-            memory.write(symbol, np.asarray(values))
-        return None
-
-    def _state(self, now: Burst, symbols: list) -> Array:
-        parts = [self._main.memory.read(symbol) for symbol in symbols]
-        y = np.concatenate(parts, axis=None, dtype=parts[0].dtype)
-        return torch.from_numpy(y) if torch.is_tensor(now.y) else y
-
-    def _run(self, now: Burst, until: float, length: int) -> Burst:
-        step, field, control, memory = self._step, self._field, self._control, self._main.memory
-        assert step is not None
-        size, program = step.state_size, step.program
-        prepaid = step.evaluates_start and field.knows(now.y, now.t)
-        start = Counters(now.t, 0.0, now.steps, field.evaluations - prepaid, control.rejected)
-        limits = Limits(
-            control.t0,
-            field.t1,
-            0,
-            control.slack,
-            min(until, field.t1),
-            now.steps + length,
-            field.budget,
-            self._bound,
-            math.inf,
+        steps, rejected = chosen(now.steps + 1, now.steps), chosen(now.rejected, now.rejected + 1)
+        counters = _Counters(
+            chosen(step.t, now.t),
+            steps,
+            evaluations,
+            rejected,
+            0.0,
+            attempt.growth,
+            step.dt,
+            evaluated,
+            chosen(1.0, 0.0),
         )
-        if isinstance(control, Grid):
-            start, limits = start._replace(place=control.index(now.t)), limits._replace(grid_steps=control.steps)
-        else:
-            wanted, previous, _ = now.control_state or (
-                control.first_step(field, now.t, now.y, self._state(now, step.carried[size : 2 * size])),
-                1.0,
-                0,
-            )
-            start, limits = (
-                start._replace(wanted=wanted, previous=previous),
-                limits._replace(max_steps=control.max_steps),
-            )
-        memory.write(step.counters, np.array(start))
-        memory.write(step.limits, np.array(limits))
-        with pool.current().borrowed(self._threaded) as threads:
-            memory.table[POOL], memory.table[FAILED] = threads, 0
-            outcome = int(memory.table[program.slot_of[program.outputs[-1]]])
-            _driver()(memory.address, program.address, self._pairs.ctypes.data, outcome)
+        go_on = ~((stops | crosses) & accepted)
+        logs = [counters.accepted, step.t, *row] if row else []
+        return [compiler.as_tensor(value) for value in (go_on, *self._flatten(end._replace(counters=counters)), *logs)]
 
-        last = Counters(*memory.read(step.counters).tolist())
-        controlled = isinstance(control, ErrorControl)
-        if last.steps > now.steps:
-            now = Burst(last.t, self._state(now, step.carried[:size]), int(last.steps), ())
-        if controlled and (last.steps, last.rejected) != (start.steps, start.rejected):
-            now = now._replace(control_state=(last.wanted, last.previous, 0))
-        if memory.table[FAILED]:
-            error = self._main.error()
-            field.evaluations, control.rejected = (
-                int(last.evaluations) + (prepaid and last == start),
-                int(last.rejected),
-            )
-            field.paid = [(now.y, now.t)] if controlled else field.paid
-            return now._replace(error=None if isinstance(error, EvaluationError) and controlled else error)
+    def _watch(self, t: float, y: Tensor, signs: Sequence[Tensor]) -> tuple[Tensor | bool, list[Tensor]]:
+        """Whether a condition has left its side, and the records."""
+        if not self.watches_all:
+            return True, []
+        names = iter(self.watches)
+        row, crosses = [], cast(Tensor | bool, False)
+        for record, name in zip(self._output.record, names, strict=False):
+            with compiler.watched(name, self.watches[name]):
+                row.append(self._output.value(record, t, y))
+        for index, name in enumerate(names):
+            with compiler.watched(name, self.watches[name]):
+                crosses = crosses | (signs[index] * self._events.value(index, t, y) <= 0)
+        return crosses, row
 
-        end = Counters(*memory.read(program.outputs[0]).tolist())
-        y = self._state(now, program.outputs[1 : 1 + size])
-        field.evaluations, control.rejected = int(end.evaluations), int(end.rejected)
-        field.paid = [(now.y, now.t)] * (step.evaluates_start or controlled) + [(y, end.t)] * controlled
-        self._resident = y
-        return now._replace(
-            accepted=AcceptedStep(end.t, end.dt, Step(y), (end.wanted, end.previous, 0) if controlled else ())
-        )
+    def _begin(self, now: Position, sides: Sides, limits: _Limits) -> tuple[_State, list[float]]:
+        field, control = self._field, self._control
+        field.pinned = (now.y,)
+        control_state = now.control_state or control.start(field, now.t, now.y)
+        rates = field.rates(now.y, now.t) if self._adaptive else None
+        prepaid = not self._adaptive and field.knows(now.y, now.t)
+        counters = _Counters(now.t, now.steps, field.evaluations, control.rejected, prepaid)
+        return _State(counters, control_state, now.y, now.memory, rates), [*limits, *(side.sign for side in sides)]
+
+    def compile(self, now: Position, sides: Sides) -> None:
+        """Without taking a step."""
+        self._like, constants = self._begin(now, sides, _Limits(0, 0, 0, 0))
+        self._is_ready(self._like, constants)
+
+    def _is_ready(self, state: _State, constants: list[float]) -> bool:
+        if len(state.memory) in self._growing:
+            return False
+        executable = self.function.executable(*self._flatten(state), *constants)
+        if len(state.memory) in self._growing:
+            self.function.refusal = None  # a later step may keep its size
+        return executable is not None
+
+    def advance(
+        self, now: Position, sides: Sides, until: float, last_step: float, extent: float, seconds: float
+    ) -> Burst:
+        """From `now`, up to the step that reaches `until` or `last_step`, for about `seconds`; with 0, one step."""
+        field = self._field
+        last_step = min(last_step, now.steps + (self._length if seconds > 0 else 1))
+        state, constants = self._begin(now, sides, _Limits(min(until, field.t1), last_step, field.budget, extent))
+        self._like = state
+        if not self._is_ready(state, constants):
+            return Burst(now, [])
+        field.expect_repeat(not self._adaptive and field.has_asked(now.y, now.t))
+        began, logs = time.perf_counter(), []
+        while True:
+            found = self.function.repeat(self._flatten(state), constants, 2 * self._length + 100)
+            logs.append(found.logs)
+            before = state if found.count == 1 else self._unflatten(iter(found.before))
+            last = None if found.last is None else self._unflatten(iter(found.last))
+            if last is None or last.counters.accepted:
+                break
+            state = last
+        if last is not None and seconds > 0 and last.counters.steps == now.steps + self._length:
+            wanted = self._length * max(seconds, 0.02) / (time.perf_counter() - began)
+            self._length = max(1, min(64 * self._length, int(wanted)))
+        return self._hand_back(now, before, last, _rows(logs), found.error)
+
+    def _hand_back(
+        self, start: Position, before: _State, last: _State | None, rows: Rows, error: BaseException | None
+    ) -> Burst:
+        field, counters = self._field, before.counters
+        moved = counters.steps > start.steps
+        y = before.y if moved else start.y
+        position = Position(counters.t, y, int(counters.steps), _plain(before.control_state), before.memory)
+        reached = (last or before).counters
+        field.evaluations, self._control.rejected = int(reached.evaluations), int(reached.rejected)
+        if moved:
+            field.forget()
+        if (self._adaptive or (last is not None and last.counters.evaluated)) and not field.knows(y, counters.t):
+            field.learn(y, counters.t, before.rates)
+        if last is None:
+            retried = self._adaptive and isinstance(error, EvaluationError)
+            return Burst(position, rows, error=None if retried else error)
+        if self._adaptive:
+            field.learn(last.y, last.counters.t, last.rates)
+        step = Step(last.y, memory=last.memory)
+        accepted = AcceptedStep(last.counters.t, last.counters.dt, step, _plain(last.control_state))
+        earlier = [column[:-1] for column in rows] if rows and len(rows[0]) > 1 else []
+        return Burst(position, earlier, accepted, [column[-1:] for column in rows])
+
+
+def _plain(control_state: tuple[float, ...]) -> tuple[float, ...]:
+    return tuple(map(float, control_state))
+
+
+def _rows(logs: list[list[Any]]) -> Rows:
+    """Of the attempts that were accepted."""
+    if not logs[0]:
+        return []
+    accepted, *columns = (torch.cat(list(map(torch.from_numpy, parts))) for parts in zip(*logs, strict=True))
+    return [column[accepted > 0] for column in columns]

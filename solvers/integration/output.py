@@ -5,9 +5,10 @@ from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from shifr import checks
-from shifr.arrays import Array, ArrayLike
+from shifr.arrays import ArrayLike
 from shifr.errors import ArgumentError
 from shifr.particles import Particles
 from shifr.solvers.integration import validation
@@ -18,6 +19,8 @@ from shifr.solvers.solution import Firing, Jump, Solution, Stats
 from shifr.solvers.steppers.base import Stepper, take_step
 
 Records = Mapping[str, Callable[[float, Particles], ArrayLike]]
+#: Some rows of the records: a column for the times and one for each record, or nothing.
+Rows = list[Tensor]
 
 
 class Lengths(NamedTuple):
@@ -46,7 +49,8 @@ class Output:
         self._saved: list[Particles] = []
         self._jumps: list[Jump] = []
         self._events: list[Firing] = []
-        self._rows: list[list[torch.Tensor]] = []
+        self._rows: list[Rows] = []
+        self._row_bytes = 0
         self._pieces: list[Piece] = []
 
     def lengths(self) -> Lengths:
@@ -55,20 +59,27 @@ class Output:
     def _lists(self) -> tuple[list, ...]:
         return self._saved, self._jumps, self._events, self._rows, self._pieces
 
-    def begin(self, t0: float, t1: float, y: Array) -> Lengths:
+    def begin(self, t0: float, t1: float, y: Tensor) -> Lengths:
         if self.save_at and self.save_at[0] == t0 < t1:
             self._saved.append(self._field.decode(y))
-        self._add_row(t0, y)
+        self._add_rows(self._row(t0, y))
         return self.lengths()
 
     def add(
-        self, kept: Lengths, t: float, y: Array, accepted: AcceptedStep, end: Array, jumps: list[Jump], fired: list[int]
+        self,
+        kept: Lengths,
+        t: float,
+        y: Tensor,
+        accepted: AcceptedStep,
+        end: Tensor,
+        jumps: list[Jump],
+        fired: list[int],
+        row: Rows | None = None,
     ) -> Lengths:
-        """For the step from (t, y). `end` is the state after its jumps and events."""
+        """For the step from (t, y). `end` is the state after its jumps and events, and `row` its records if known."""
         if not (jumps or fired or self.record or self.dense or self.next_save(kept) <= accepted.t + self._slack):
             return kept
-        for entries, length in zip(self._lists(), kept, strict=True):
-            del entries[length:]
+        self._cut_to(kept)
         self._jumps += jumps
         self._events += [Firing(accepted.t, index) for index in fired]
         self._field.pinned = (y, accepted.step.y, end)
@@ -76,32 +87,48 @@ class Output:
         if self.dense and accepted.t > t:
             self._pieces.append(piece_of(self._stepper, self._field, t, y, accepted))
             validation.check_history("dense=True", len(self._pieces), self._pieces[-1].coefficients.nbytes)
-        self._add_row(accepted.t, end)
+        self._add_rows(row or self._row(accepted.t, end))
         return self.lengths()
+
+    def add_rows(self, kept: Lengths, rows: Rows) -> Lengths:
+        """For steps that leave nothing else."""
+        self._cut_to(kept)
+        self._add_rows(rows)
+        return self.lengths()
+
+    def _cut_to(self, kept: Lengths) -> None:
+        for entries, length in zip(self._lists(), kept, strict=True):
+            del entries[length:]
 
     def next_save(self, kept: Lengths) -> float:
         return self.save_at[kept.saves] if kept.saves < len(self.save_at) else float("inf")
 
-    def _save(self, t: float, y: Array, accepted: AcceptedStep, end: Array) -> None:
+    def _save(self, t: float, y: Tensor, accepted: AcceptedStep, end: Tensor) -> None:
         """A state within the step comes from a step of its own, which the run does not follow."""
         while (time := self.next_save(Lengths(len(self._saved)))) <= accepted.t + self._slack:
             inside = time < accepted.t - self._slack
             state = take_step(self._stepper, self._field, t, y, time - t).y if inside else end
             self._saved.append(self._field.decode(state))
 
-    def _add_row(self, t: float, y: Array) -> None:
-        if not self.record:
+    def value(self, name: str, t: float, y: Tensor) -> Tensor:
+        """Of one record."""
+        shape = tuple(self._rows[0][1 + list(self.record).index(name)].shape[1:]) if self._rows else None
+        return checks.result(f"The record {name!r}", self.record[name], t, self._field.decode(y), shape=shape)
+
+    def _row(self, t: float, y: Tensor) -> Rows:
+        values = [self.value(name, t, y)[None].clone() for name in self.record]
+        return [torch.tensor([t], dtype=torch.float64, device="cpu"), *values] if values else []
+
+    def _add_rows(self, rows: Rows) -> None:
+        if not rows:
             return
-        row = [torch.tensor(t, dtype=torch.float64)]
-        for column, (name, function) in enumerate(self.record.items(), 1):
-            shape = tuple(self._rows[0][column].shape) if self._rows else None
-            row.append(checks.result(f"The record {name!r}", function, t, self._field.decode(y), shape=shape).clone())
-        if len(self._rows) * sum(value.nbytes for value in row) > validation.HISTORY_LIMIT:
+        if self._row_bytes > validation.HISTORY_LIMIT:
             raise ArgumentError(f"The records are past the limit of {validation.HISTORY_LIMIT / 1e9:g} GB. Keep less.")
-        self._rows.append(row)
+        self._row_bytes += sum(column.nbytes for column in rows)
+        self._rows.append(rows)
 
     def solution(
-        self, kept: Lengths, t: float, y: Array, stats: Stats, status: str, settings: dict[str, object]
+        self, kept: Lengths, t: float, y: Tensor, stats: Stats, status: str, settings: dict[str, object]
     ) -> Solution:
         before = bisect.bisect_left(self.save_at, t, hi=kept.saves)  # a state saved just now is the last one
         columns = zip(["t", *self.record], zip(*self._rows[: kept.rows], strict=True), strict=False)
@@ -112,7 +139,7 @@ class Output:
             stats,
             status,
             settings,
-            {name: torch.stack(column) for name, column in columns},
+            {name: torch.cat(column) for name, column in columns},
             self._events[: kept.events],
             Interpolant(self._pieces[: kept.pieces], self._field.log_weights) if self.dense else None,
             self._field.equations.target,
@@ -122,10 +149,10 @@ class Output:
         states = [*solution.states[:-1], *[solution.final] * saves][:saves]
         self._saved = [Particles.unchecked(state.x.to(like), state.v.to(like), state.w.to(like)) for state in states]
         self._jumps, self._events = list(solution.jumps), list(solution.events)
-        self._rows = [
-            [value.to(first) for value, first in zip(row, self._rows[0], strict=True)]
-            for row in zip(*solution.records.values(), strict=True)
-        ]
+        if self.record:
+            self._rows = [
+                [column.to(first) for column, first in zip(solution.records.values(), self._rows[0], strict=True)]
+            ]
         pieces = solution._interpolant.pieces if solution._interpolant else []
         self._pieces = [piece._replace(coefficients=piece.coefficients.to(like)) for piece in pieces]
         return self.lengths()

@@ -6,13 +6,54 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from shifr import arrays
-from shifr.arrays import Array
 from shifr.equations import Equations, Terms
 from shifr.errors import ShifrError, ShifrWarning
 from shifr.graphs import captured, leaves
+from shifr.pairwise import Gram, TorchPairs
+from shifr.pairwise.interface import Factors
+from shifr.parts import conform
 from shifr.targets.base import Density, Target
+
+_FEW = 32
+
+
+class _FewPairs(TorchPairs):
+    """Sums that depend on all that the true ones do, at a cost that is linear in the number of particles."""
+
+    def __init__(self, x: Tensor) -> None:
+        super().__init__(x[:_FEW])
+        self._few, self.centred = TorchPairs(x[:_FEW]), x - x.mean(0)
+
+    def nearest(self) -> Tensor:
+        return self.centred.square().mean()
+
+    median = nearest
+
+    def sums(self, gram: Gram, order: int, values: Tensor | None, factors: Factors | None) -> tuple[Tensor, Tensor]:
+        first = None if values is None else values[:_FEW], factors and Factors(*(side[:_FEW] for side in factors))
+        total, gradient = (
+            found[torch.arange(len(self.centred), device=found.device) % _FEW] if len(found) else found
+            for found in self._few.sums(gram, order, *first)
+        )
+        return total, gradient
+
+
+class Noting(Target):
+    """A target that appends each of its densities to a list."""
+
+    def __init__(self, target: Target, densities: list[Density]) -> None:
+        self._target, self._densities = conform(target, Target), densities
+        self.dim, self.stochastic, self._log_prob = target.dim, False, self._target.log_prob
+
+    def at(self, t: float) -> Target:
+        return Noting(self._target.at(t), self._densities)
+
+    def evaluate(self, x: Tensor, curvature: bool = False, checked: bool = True) -> Density:
+        self._densities.append(self._target.evaluate(x, curvature))
+        return self._densities[-1]
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,19 +73,22 @@ class Probe:
     def _scalars(self) -> list[object]:
         return [value for t in self._times(16) for value in self.equations.scalars(t)]
 
-    def _rates(self, t: float, density: Density) -> list[Array]:
+    def _rates(self, t: float, density: Density, exact: bool = False) -> list[Tensor]:
         """Of a flow with a part of the user's own. A failure is left for the run to meet and explain."""
         with contextlib.suppress(ShifrError):
-            if self.equations.needs_tensors():
+            if self.equations.may_hold_tensors():
                 x, v, w = self.equations.split(self.start)
-                return list(Terms(self.equations, t, (x, v + x, w), density).rates(t))  # moving, so that G shows
+                terms = Terms(self.equations, t, (x, v + x, w), density)  # moving, so that G shows
+                if not exact and len(x) > _FEW:
+                    terms.cloud.pairs = _FewPairs(x)
+                return list(terms.rates(t))
         return []
 
-    def _evaluations(self, count: int) -> list[Array]:
+    def _evaluations(self, count: int, exact: bool = False) -> list[Tensor]:
         found = []
         for t in self._times(count):
             density = self.equations.density(t, self.equations.split(self.start)[0], self.batch)
-            found += [density.log_prob, density.score, *self._rates(t, density)]
+            found += [density.log_prob, density.score, *self._rates(t, density, exact)]
         return found
 
     def parameters(self, asked: bool) -> list[torch.Tensor]:
@@ -85,6 +129,8 @@ class Probe:
         coefficients = np.array([self.equations.coefficients(t) for t in times], float)
         found = {"probe": np.append(arrays.to_numpy(self.density.log_prob), coefficients)}
         annealing = [float(value) for t in times for value in self.equations.target.coefficients(t)]
-        if annealing or self.equations.needs_tensors():
-            found["rates"] = np.concatenate([annealing, *map(arrays.to_numpy, self._evaluations(3))], axis=None)
+        if annealing or self.equations.may_hold_tensors():
+            found["rates"] = np.concatenate(
+                [annealing, *map(arrays.to_numpy, self._evaluations(3, exact=True))], axis=None
+            )
         return found

@@ -4,13 +4,14 @@ So a run needs no generator in its checkpoint, and what it saves on the way cann
 """
 
 import enum
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import cast
 
 import numpy as np
+from torch import Tensor
 
-from shifr.arrays import SameArray, floor, like
-from shifr.codegen.graph import Shape, Symbol
+from shifr import compiler
+from shifr.numpy_parts import Shared
 
 
 class Stream(enum.IntEnum):
@@ -25,31 +26,27 @@ class Stream(enum.IntEnum):
 
 def _words(stream: Stream, index: float) -> list[float]:
     """Two numbers below 2³², for an index of either sign and up to 56 bits."""
-    high = floor(index / 2**32)
-    return [int(stream) + 256 * (high - 2**24 * floor(high / 2**24)), index - 2**32 * high]
+    high = compiler.floor(index / 2**32)
+    return [int(stream) + 256 * (high - 2**24 * compiler.floor(high / 2**24)), index - 2**32 * high]
 
 
 def generator(seed: int, stream: Stream, index: int = 0) -> np.random.Generator:
     return np.random.default_rng([*map(int, _words(stream, index)), seed])
 
 
-def traced_draws(kind: str, seed: Symbol, stream: Stream, index: float, cell: Shape = ()) -> Symbol:
-    """What the method `kind` of that `generator` draws first. The `seed` is given as its low and its high word."""
-    from shifr.codegen.draws import draw
-
-    return draw(seed.graph, kind, [*_words(stream, index), seed], cell)
+def first_draws(kind: str, seed: int, stream: Stream, index: float, shape: Sequence[int]) -> Tensor:
+    """What the method `kind` of that `generator` draws first."""
+    return compiler.draws(kind, [*_words(stream, index), seed % 2**32, seed >> 32], shape)
 
 
 @dataclass(frozen=True)
-class BrownianMotion:
+class BrownianMotion(Shared):
     """The noise of a run whose steps have the size `dt`. It is indexed by the time at which a step starts."""
 
-    seed: int | Symbol
+    seed: int
     dt: float
 
-    def normal(self, t: float, model: SameArray, which: int = 0) -> SameArray:
+    def normal(self, t: float, model: Tensor, which: int = 0) -> Tensor:
         """Standard normal draws like `model`, for the step from t. `which` tells two draws of one step apart."""
-        index = 2 * floor(t / self.dt * 2**20 + 0.5) + which
-        if isinstance(self.seed, Symbol):
-            return cast(SameArray, traced_draws("standard_normal", self.seed, Stream.NOISE, index, model.shape[1:]))
-        return like(generator(self.seed, Stream.NOISE, int(index)).standard_normal(model.shape), model)
+        index = 2 * compiler.floor(t / self.dt * 2**20 + 0.5) + which
+        return first_draws("standard_normal", self.seed, Stream.NOISE, index, model.shape).to(model)

@@ -7,12 +7,11 @@ from collections.abc import Sized
 import numpy as np
 import torch
 
-from shifr import arrays, checks
+from shifr import checks, compiler
 from shifr.arrays import ArrayLike
 from shifr.errors import ArgumentError, ShifrWarning
 from shifr.flow import Flow
 from shifr.metrics import KalmanWasserstein
-from shifr.pairwise.interface import direct_work
 from shifr.solvers.steppers.base import Stepper
 
 #: The most bytes of saved states.
@@ -44,7 +43,7 @@ def check_combination(flow: Flow, packed: torch.Tensor, stepper: Stepper, steady
 
 
 def check_weights(flow: Flow, packed: torch.Tensor) -> None:
-    w = arrays.to_tensor(flow.equations.split(packed)[2]).detach()
+    w = flow.equations.split(packed)[2].detach()
     aldi = flow.equations.noisy and isinstance(flow.metric, KalmanWasserstein)
     if (flow.equations.jumps or aldi) and w.max() - w.min() > 1e-6 * w.max():
         raise ArgumentError(
@@ -84,11 +83,11 @@ def saved_times(save_at: ArrayLike | None, t0: float, t1: float, packed: torch.T
 def warn_if_slow(shape: torch.Size, steps: int, compiled: bool) -> None:
     """For direct sums, from the rate of two ordinary cores."""
     count, dim = shape
-    hours = direct_work(count, dim) * (1e-10 if compiled else 1e-9) * steps / 3600
+    hours = compiler.work_of_pairs(count, dim) * (1e-10 if compiled else 1e-9) * steps / 3600
     if hours > 1 and count > 4096:
         warnings.warn(
             f"Direct sums over {count:,} particles will take some {hours:,.0f} hours or more. Sums in linear time need "
-            "the RBF kernel and built-in parts other than KSDD, in up to three dimensions, without gradients.",
+            "the RBF kernel and a smoothing other than KSDD, in up to three dimensions, without gradients.",
             ShifrWarning,
             stacklevel=5,
         )

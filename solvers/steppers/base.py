@@ -3,20 +3,22 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from shifr import checks
-from shifr.arrays import Array
+from torch import Tensor
+
+from shifr import checks, compiler
 from shifr.errors import ArgumentError
 from shifr.flow import Flow
+from shifr.numpy_parts import call_in_numpy, wants_numpy
 from shifr.parts import Part, original
-from shifr.solvers.integration.field import Field, version_of
+from shifr.solvers.integration.field import Field
 
 
 class Step(NamedTuple):
     """The new state, an estimate of its local error, and arrays to find in `field.memory` at the next step."""
 
-    y: Array
-    error: Array | None = None
-    memory: tuple[Array, ...] = ()
+    y: Tensor
+    error: Tensor | None = None
+    memory: tuple[Tensor, ...] = ()
 
 
 class Stepper(Part):
@@ -33,8 +35,6 @@ class Stepper(Part):
         Whether it steps log w in place of w.
     adds_noise : bool
         Whether it adds a Langevin flow's noise itself. Otherwise that follows each step, as in Euler-Maruyama.
-    traceable : bool
-        Whether the compiled loop can run it. Only ours count.
     """
 
     dt: float | None
@@ -45,12 +45,11 @@ class Stepper(Part):
     max_step: float | None = None
     log_weights = False
     adds_noise = False
-    traceable = False
 
     def check(self, flow: Flow) -> None:
         """Raise to refuse a flow."""
 
-    def step(self, field: Field, t: float, y: Array, dt: float) -> Array | Step:
+    def step(self, field: Field, t: float, y: Tensor, dt: float) -> Tensor | Step:
         """The state at t + dt. `field(t, y)` is dy/dt. `dt` may be shorter than `self.dt`. Leave y as it is."""
         raise NotImplementedError
 
@@ -61,7 +60,6 @@ class FixedStepper(Stepper):
 
     dt: float
     order = 1
-    traceable = True
     takes_numpy = True
 
     def __post_init__(self) -> None:
@@ -93,15 +91,16 @@ def check_stepper(stepper: Stepper) -> None:
         raise ArgumentError(f"{stepper!r} needs a step size dt, or else dt = None with rtol, atol and order.")
 
 
-def take_step(stepper: Stepper, field: Field, t: float, y: Array, dt: float) -> Step:
+def take_step(stepper: Stepper, field: Field, t: float, y: Tensor, dt: float) -> Step:
     """One call of the stepper, held to the protocol, and then any noise."""
-    version, field.time = version_of(y), t
-    result = stepper.step(field, t, y, dt)
+    version, field.time = y._version, t
+    in_numpy = field.workspace is not None and wants_numpy(stepper, stepper.step) and not compiler.is_recording()
+    result = call_in_numpy(stepper.step, field, t, y, dt) if in_numpy else stepper.step(field, t, y, dt)
     step = result if isinstance(result, Step) else Step(result)
     name = type(original(stepper)).__name__
-    if version_of(y) != version:
+    if y._version != version:
         raise ArgumentError(f"{name}.step changed y in place. It must return a new state.")
-    if type(step.y) is not type(y) or step.y.shape != y.shape or step.y.dtype != y.dtype:
+    if not isinstance(step.y, Tensor) or step.y.shape != y.shape or step.y.dtype != y.dtype:
         raise ArgumentError(
             f"{name}.step must return a state like y, of shape {tuple(y.shape)} and dtype {y.dtype}, not {step.y!r}."
         )

@@ -30,7 +30,7 @@ class Chebyshev(AdaptiveStepper):
         slope = field(t, y)
         radius, memory = _remembered_radius(field, t, y, slope)
         count = max(2, 1 + int(math.sqrt(1 + 1.54 * dt * _SAFETY * radius)))
-        if count**2 * float(arrays.library(y).finfo(y.dtype).eps) > max(self.rtol / 10, 1e-5) or count > 2000:
+        if count**2 * torch.finfo(arrays.to_tensor(y).dtype).eps > max(self.rtol / 10, 1e-5) or count > 2000:
             raise EvaluationError(f"A step of {count} stages would lose too much to rounding.")
         first, stages = _coefficients(count)
         # The recurrence runs on the change of y, so that a far origin costs no digits.

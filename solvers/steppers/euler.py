@@ -1,7 +1,9 @@
 """The two Euler methods that the paper's algorithms are."""
 
+from torch import Tensor
+
 from shifr import arrays
-from shifr.arrays import Array
+from shifr.numpy_parts import plain_torch
 from shifr.solvers.integration.field import Field
 from shifr.solvers.steppers.base import FixedStepper
 
@@ -12,11 +14,9 @@ class Euler(FixedStepper):
     Order 1, one evaluation a step, fixed `dt`. It steps w itself, so a long step can drive a weight below zero.
     """
 
-    def step(self, field: Field, t: float, y: Array, dt: float) -> Array:
-        change = field(t, y)
-        change *= dt  # in place: at a large size, fresh memory costs more than the arithmetic
-        change += y
-        return change
+    @plain_torch
+    def step(self, field: Field, t: float, y: Tensor, dt: float) -> Tensor:
+        return y + dt * field(t, y)
 
 
 class SemiImplicitEuler(FixedStepper):
@@ -25,7 +25,8 @@ class SemiImplicitEuler(FixedStepper):
     Order 1, one evaluation a step, fixed `dt`. On a first-order flow it is `Euler`.
     """
 
-    def step(self, field: Field, t: float, y: Array, dt: float) -> Array:
+    @plain_torch
+    def step(self, field: Field, t: float, y: Tensor, dt: float) -> Tensor:
         (x, v, rest), terms = field.split(y), field.terms(y, t)
         v = v + dt * terms.acceleration(t)
         return arrays.join(x + dt * terms.motion(v), v, rest + dt * field.reaction(t, terms))

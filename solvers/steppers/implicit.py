@@ -12,6 +12,7 @@ from shifr import arrays, checks
 from shifr.arrays import Array
 from shifr.errors import EvaluationError
 from shifr.graphs import first_order_only
+from shifr.numpy_parts import plain_torch
 from shifr.solvers.integration.field import Field
 from shifr.solvers.steppers.base import FixedStepper
 
@@ -39,13 +40,13 @@ class ImplicitEuler(FixedStepper):
     rtol: float = 1e-6
     max_iters: int = 30
     log_weights = True
-    traceable = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
         rtol, max_iters = (checks.number("rtol", self.rtol, above=0), checks.integer("max_iters", self.max_iters))
         checks.settle(self, rtol=rtol, max_iters=max_iters)
 
+    @plain_torch
     def step(self, field: Field, t: float, y: Array, dt: float) -> Array:
         if not (torch.is_tensor(y) and torch.is_grad_enabled()):
             return self._continue(field, t, y, dt, _CONTINUATIONS)

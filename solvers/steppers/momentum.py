@@ -5,16 +5,18 @@ Both evaluate f at a point ahead of x. The slot for v holds the offset to that p
 
 from dataclasses import dataclass
 
-from shifr import arrays
-from shifr.arrays import Array
+from torch import Tensor
+
+from shifr import arrays, compiler
+from shifr.numpy_parts import plain_torch
 from shifr.solvers.integration.field import Field
 from shifr.solvers.steppers.base import FixedStepper
 
 
-def _look_ahead(field: Field, t: float, y: Array) -> tuple[Array, Array, Array, Array]:
+def _look_ahead(field: Field, t: float, y: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """x, v, the rest, and f(x + v)."""
     x, v, rest = field.split(y)
-    return x, v, rest, field.terms(arrays.join(x + v, v, rest), t).motion(v)
+    return x, v, rest, field.split(field(t, arrays.join(x + v, v, rest)))[0]
 
 
 @dataclass(frozen=True)
@@ -23,7 +25,8 @@ class Nesterov(FixedStepper):
 
     momentum: float
 
-    def step(self, field: Field, t: float, y: Array, dt: float) -> Array:
+    @plain_torch
+    def step(self, field: Field, t: float, y: Tensor, dt: float) -> Tensor:
         x, v, rest, f = _look_ahead(field, t, y)
         move = v * (dt / self.dt) + dt * f
         return arrays.join(x + move, self.momentum * move, rest)
@@ -35,8 +38,9 @@ class AcceleratedGradient(FixedStepper):
 
     alpha: float
 
-    def step(self, field: Field, t: float, y: Array, dt: float) -> Array:
+    @plain_torch
+    def step(self, field: Field, t: float, y: Tensor, dt: float) -> Tensor:
         x, v, rest, f = _look_ahead(field, t, y)
-        k = arrays.floor(t / self.dt + 1.5)
+        k = compiler.floor(t / self.dt + 1.5)
         ahead = (k - 1) / k * v + (k + self.alpha - 2) / k * dt * f
         return arrays.join(x + v * (dt / self.dt) + dt * f, ahead, rest)

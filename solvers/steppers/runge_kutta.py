@@ -6,14 +6,15 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from shifr import checks
-from shifr.arrays import Array, ArrayLike, to_numpy
+from shifr.arrays import ArrayLike, to_numpy
 from shifr.errors import ArgumentError
+from shifr.numpy_parts import plain_torch
 from shifr.solvers.integration.field import Field
 from shifr.solvers.steppers.base import Step, Stepper
 
-MOST_TRACED_STAGES = 7  # more take seconds to compile
 _HIGHEST_ORDER = 8
 _ROUNDING = 1e-9  # of published coefficients
 Row = tuple[float, ...]
@@ -28,11 +29,11 @@ class Tableau(NamedTuple):
     error: list[float]
 
 
-def runge_kutta_step(tableau: Tableau, field: Field, t: float, y: Array, slope: Array, dt: float) -> Step:
-    """From the `slope` at the start. The compiled loop traces this too."""
+def runge_kutta_step(tableau: Tableau, field: Field, t: float, y: Tensor, slope: Tensor, dt: float) -> Step:
+    """From the `slope` at the start."""
     slopes, stage = [slope], y
 
-    def change(weights: list[float]) -> Array:
+    def change(weights: list[float]) -> Tensor:
         terms = [k * (weight * dt) for k, weight in zip(slopes, weights, strict=False) if weight]
         return sum(terms[1:], terms[0]) if terms else slope * 0.0
 
@@ -94,15 +95,12 @@ class RungeKutta(Stepper):
         checks.settle(self, dt=None if dt is None else checks.number("dt", dt, above=0))
         checks.settle(self, rtol=checks.number("rtol", rtol, above=0), atol=checks.number("atol", atol, above=0))
 
-    @property
-    def traceable(self) -> bool:  # type: ignore[override]
-        return len(self.b) <= MOST_TRACED_STAGES
-
     def tableau(self) -> Tableau:
         error = [] if self.embedded is None else np.subtract(self.b, self.embedded).tolist()
         return Tableau([list(row[:k]) for k, row in enumerate(self.a)][1:], list(self.b), list(self.c[1:]), error)
 
-    def step(self, field: Field, t: float, y: Array, dt: float) -> Step:
+    @plain_torch
+    def step(self, field: Field, t: float, y: Tensor, dt: float) -> Step:
         return runge_kutta_step(self.tableau(), field, t, y, field(t, y), dt)
 
 

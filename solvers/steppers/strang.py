@@ -1,9 +1,11 @@
 """A second-order splitting for damped flows."""
 
+from torch import Tensor
+
 from shifr import arrays
-from shifr.arrays import Array
 from shifr.errors import ArgumentError
 from shifr.flow import Flow
+from shifr.numpy_parts import plain_torch
 from shifr.schedules import value_at
 from shifr.solvers.integration.field import Field
 from shifr.solvers.steppers.base import FixedStepper
@@ -28,7 +30,8 @@ class Strang(FixedStepper):
                 'to split. Give the flow a damping, or use Torchdiffeq("heun2", dt), which has the same order.'
             )
 
-    def step(self, field: Field, t: float, y: Array, dt: float) -> Array:
+    @plain_torch
+    def step(self, field: Field, t: float, y: Tensor, dt: float) -> Tensor:
         (x, v, rest), before = field.split(y), field.terms(y, t)
         v = _damped(field, v, t, dt, 0)
         kick = -dt / 2 * before.resistance(v)
@@ -43,7 +46,7 @@ class Strang(FixedStepper):
         return arrays.join(x, _damped(field, v, t, dt, 1), rest)
 
 
-def _damped(field: Field, v: Array, t: float, dt: float, half: int) -> Array:
+def _damped(field: Field, v: Tensor, t: float, dt: float, half: int) -> Tensor:
     """v after the first or the second half of the damping, with ∫γ by the midpoint rule."""
     equations, middle = field.equations, t + dt * (0.25 + 0.5 * half)
     assert equations.damping is not None

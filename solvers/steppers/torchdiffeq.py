@@ -2,9 +2,10 @@
 
 `torchdiffeq.odeint` interpolates linearly between fixed steps, evaluates past the end, gives up at the first
 NaN, and forgets its step size and its Adams history between calls. So the driver keeps time and controls the
-error, and only the steps are torchdiffeq's.
+error, and only the fixed steps and the adaptive methods' tableaus are torchdiffeq's.
 """
 
+import functools
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,14 +15,13 @@ import torch
 from torch import Tensor
 
 from shifr import checks
-from shifr.arrays import Array, to_tensor
 from shifr.checks import Options
 from shifr.errors import ArgumentError, EvaluationError
 from shifr.flow import Flow
 from shifr.solvers.integration.field import Field
 from shifr.solvers.steppers.adjoint import with_adjoint
 from shifr.solvers.steppers.base import Step, Stepper
-from shifr.solvers.steppers.runge_kutta import MOST_TRACED_STAGES, Tableau
+from shifr.solvers.steppers.runge_kutta import Tableau, runge_kutta_step
 
 ADAPTIVE = ("adaptive_heun", "fehlberg2", "bosh3", "dopri5", "dopri8")
 _TOLERANCES = {"rtol": 1e-4, "atol": 1e-6}
@@ -82,13 +82,8 @@ class Torchdiffeq(Stepper):
         checks.settle(self, method=method, dt=dt, adjoint=bool(adjoint), options=tuple(settings.items()))
         checks.settle(self, order=_solver(method).order, **settings)
 
-    @property
-    def traceable(self) -> bool:  # type: ignore[override]
-        return self.method in ADAPTIVE and len(self.tableau().b) <= MOST_TRACED_STAGES
-
     def tableau(self) -> Tableau:
-        nodes, rows, weights, error = _solver(self.method).tableau
-        return Tableau([row.tolist() for row in rows], weights.tolist(), nodes.tolist(), error.tolist())
+        return _tableau(self.method)
 
     def check(self, flow: Flow) -> None:
         if flow.equations.noisy and "adams" in self.method:
@@ -99,34 +94,32 @@ class Torchdiffeq(Stepper):
                 "target. Use a one-step method, such as Euler or rk4."
             )
 
-    def step(self, field: Field, t: float, y: Array, dt: float) -> Step:
-        y = to_tensor(y)
+    def step(self, field: Field, t: float, y: Tensor, dt: float) -> Step:
         if not (self.adjoint and torch.is_grad_enabled()):
             return self._step(field, t, y, dt)
         with torch.no_grad():
             step = self._step(field, t, y, dt)
-        return step._replace(y=with_adjoint(field, t, y, dt, to_tensor(step.y), self.method, dict(self.options)))
+        return step._replace(y=with_adjoint(field, t, y, dt, step.y, self.method, dict(self.options)))
 
     def _step(self, field: Field, t: float, y: Tensor, dt: float) -> Step:
+        if self.method in ADAPTIVE:
+            return runge_kutta_step(self.tableau(), field, t, y, field(t, y), dt)
         rounded = y.new_tensor(dt).item()
 
         def func(elapsed: float | Tensor, state: Tensor, perturb: object = None) -> Tensor:
             # Times from the step's start keep their digits in float32, and its end is the next step's start exactly.
-            return to_tensor(field(t + (dt if float(elapsed) == rounded else float(elapsed)), state))
+            return field(t + (dt if float(elapsed) == rounded else float(elapsed)), state)
 
-        kind = _solver(self.method)
-        if self.method in ADAPTIVE:
-            from torchdiffeq._impl.rk_common import _runge_kutta_step
-
-            alpha, beta, *weights = kind.tableau
-            tableau = type(kind.tableau)(alpha.to(y), [row.to(y) for row in beta], *(c.to(y) for c in weights))
-            zero, span = y.new_tensor([0.0, dt])
-            end, _, error, _ = _runge_kutta_step(func, y, func(0.0, y), zero, span, span, tableau)
-            return Step(end, error)
-        solver = kind(func, y, **{"atol": 0.0, **dict(self.options)})
+        solver = _solver(self.method)(func, y, **{"atol": 0.0, **dict(self.options)})
         if "adams" not in self.method:
             return Step(y + solver._step_func(func, 0.0, dt, dt, y)[0])
         return _adams_step(solver, func, y, dt, field.memory if dt == self.dt else None)
+
+
+@functools.cache
+def _tableau(method: str) -> Tableau:
+    nodes, rows, weights, error = _solver(method).tableau
+    return Tableau([row.tolist() for row in rows], weights.tolist(), nodes.tolist(), error.tolist())
 
 
 def _solver(method: str) -> Any:
@@ -136,7 +129,7 @@ def _solver(method: str) -> Any:
 
 
 def _adams_step(
-    solver: Any, func: Callable[..., Tensor], y: Tensor, dt: float, history: tuple[Array, ...] | None
+    solver: Any, func: Callable[..., Tensor], y: Tensor, dt: float, history: tuple[Tensor, ...] | None
 ) -> Step:
     """A step off the grid has no `history`, and is one of rk4, as the first steps are."""
     solver.prev_f.extend(history or ())

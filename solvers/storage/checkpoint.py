@@ -13,7 +13,7 @@ from shifr.solvers.solution import Solution
 from shifr.solvers.storage import archive
 from shifr.solvers.storage.settings import differences
 
-_UNCOMPARED = {"loop": None, "sums": None}  # they follow from the rest
+_UNCOMPARED = {"backend": None, "loop": None, "sums": None}  # they follow from the rest
 _PROBES = {
     "probe": "the target, the damping or the rate gives other values",
     "rates": "a part of the flow gives other values",

@@ -36,7 +36,7 @@ def describe(part: object) -> object:
 def differences(old: object, new: object, name: str = "") -> list[str]:
     """The settings that differ, in words."""
     if isinstance(old, dict) and isinstance(new, dict) and old.get("type") == new.get("type"):
-        keys = dict.fromkeys([*old, *new])
+        keys = [key for key in dict.fromkeys([*old, *new]) if key != "traceable"]  # which older steppers had
         return [line for key in keys for line in differences(old.get(key), new.get(key), f"{name}.{key}")]
     old, new = (side.get("type") if isinstance(side, dict) else side for side in (old, new))
     return [] if old == new else [f"{name.lstrip('.')} was {old!s:.60} and is now {new!s:.60}"]

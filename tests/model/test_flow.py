@@ -4,7 +4,7 @@ import torch
 from scipy.integrate import solve_ivp
 
 import shifr
-from shifr.pairwise import interface
+from shifr.compiler import function
 from shifr.solvers import Euler, Torchdiffeq
 from tests import support
 from tests.support import BACKENDS, GAUSSIAN, METRICS, QUARTIC, flow_of, gap, moving, normal, quartic
@@ -84,7 +84,10 @@ def test_tiles_give_what_the_table_gives(monkeypatch, backend, smoothing):
     flow = flow_of(shifr.targets.GaussianMixture(5), metric=shifr.Stein(), smoothing=smoothing, backend=backend)
     y = flow.pack(moving(131, 5))
     whole = flow(0, y)
-    monkeypatch.setattr(interface, "TABLE_LIMIT", 10)
+    monkeypatch.setattr("shifr.pairwise.plain.TABLE_LIMIT", 10)
+    monkeypatch.setattr("shifr.compiler.planes.TABLE_LIMIT", 10)
+    for cache in ("_programs", "_recordings"):
+        monkeypatch.setattr(function, cache, function._Recent(9))
     monkeypatch.setattr("shifr.pairwise.plain._TILE", 131 * 17)
     torch.testing.assert_close(flow(0, y), whole, rtol=1e-11, atol=1e-12)
 

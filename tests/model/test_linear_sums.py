@@ -31,9 +31,10 @@ def cloud(kind, dim, count=600):
 @pytest.mark.parametrize("dim", [1, 2, 3])
 @pytest.mark.parametrize("kind", ["skewed", "outlier", "clusters", "light tails"])
 def test_every_particle_has_its_density_and_its_slope(kind, dim, method):
-    (x, w), h, workspace = cloud(kind, dim), 0.1 if dim < 3 else 0.3, Workspace()
+    (x, w), h, workspace = cloud(kind, dim), 0.1 if dim < 3 else 0.3, Workspace(method)
     kernel = np.exp(-cdist(x, x, "sqeuclidean") / h) * w
-    rho, slope = Gram(linear.LinearPairs(x, workspace, method), shifr.RBF(), h).sums(w, w)
+    gram = Gram(linear.LinearPairs(torch.tensor(x), workspace), shifr.RBF(), h)
+    rho, slope = map(np.asarray, gram.sums(torch.tensor(w), torch.tensor(w)))
     expected = -2 / h * (kernel[..., None] * (x[:, None] - x)).sum(1)
     np.testing.assert_allclose(rho, kernel.sum(1), rtol=1e-8)
     assert (abs(slope - expected).max(1) * h**0.5 <= 3e-8 * rho).all() and workspace.used == {method}
@@ -70,7 +71,9 @@ def test_the_choice_is_recorded_and_threads_change_nothing():
 def test_the_sampled_median(monkeypatch):
     monkeypatch.setattr(linear, "EXACT_MEDIAN", 10)
     x = np.sort(cloud("skewed", 2, 3000)[0], 0)
-    assert linear.LinearPairs(x, Workspace()).median() == pytest.approx(np.median(pdist(x, "sqeuclidean")), rel=0.01)
+    assert linear.LinearPairs(torch.tensor(x), Workspace("auto")).median() == pytest.approx(
+        np.median(pdist(x, "sqeuclidean")), rel=0.01
+    )
 
 
 def test_a_run_of_hours_says_so_and_an_impossible_choice_is_refused():

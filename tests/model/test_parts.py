@@ -51,7 +51,7 @@ def test_an_overridden_profile_takes_effect_and_the_path_is_recorded():
         for kernel in (Overridden(), shifr.IMQ())
     )
     assert gap(own.final, built_in.final) < 1e-10
-    assert (own.settings["backend"], built_in.settings["backend"]) == ("torch", "compiled")
+    assert own.settings["backend"] == built_in.settings["backend"] == "compiled"
     assert shifr.ksd(moving(), GAUSSIAN, kernel=Overridden()) == pytest.approx(shifr.ksd(moving(), GAUSSIAN))
 
 

@@ -1,0 +1,148 @@
+"""Which of a run's functions are machine code, and when.
+
+The choice follows from the arguments and the number of steps, never from a clock or the cache, so that it cannot
+make a result depend on either.
+"""
+
+import math
+
+from torch import Tensor
+
+from shifr import compiler
+from shifr.parts import original
+from shifr.solvers.integration.control import Control, Grid
+from shifr.solvers.integration.field import Field
+from shifr.solvers.integration.loop import Loop
+from shifr.solvers.steppers.base import Stepper
+from shifr.targets.annealed import leaves_of
+
+#: The user's code is compiled in a run of at least so many steps: from the start if that is known, and else from then.
+LONG_RUN = 40
+#: So much work on pairs takes torch about as long as compiling does.
+_HEAVY = 10**8
+#: Where what the user's code reads changes more often than this, calling it costs less than recording it again.
+_FREE_RECORDINGS, _STEPS_A_RECORDING = 2, 20
+
+
+class Compilation:
+    """The policy for one run."""
+
+    def __init__(self, field: Field, loop: Loop, stepper: Stepper, control: Control, x: Tensor) -> None:
+        self._field, self._loop, self._stepper = field, loop, original(stepper)
+        self._planned = control.steps if isinstance(control, Grid) else 0
+        work = compiler.work_of_pairs(*x.shape) * field.equations.needs_pairs
+        self._enough_for_parts = min(LONG_RUN, _HEAVY // (work + 1))
+        self._admitted: tuple[bool, ...] = ()
+        self._refusals = 0
+        self._entangled = self._restless = False
+        self._recordings = 0  # after a change
+
+    def _functions(self) -> list[compiler.Function]:
+        field = self._field
+        sums = field.workspace.functions.values() if field.workspace else ()
+        targets = [function for target in field.targets for function in target.functions]
+        return [self._loop.function, field.function, *targets, *sums]
+
+    @property
+    def has_foreign_code(self) -> bool:
+        return any(function.is_foreign for function in self._functions())
+
+    def assume_long_run(self) -> None:
+        self._planned = LONG_RUN
+
+    def refresh(self) -> None:
+        """Other code has run, and may have changed anything."""
+        stale = [function for function in self._functions() if function.refresh()]
+        if stale:
+            self._admitted = ()
+            self._recordings += 1
+
+    def next_change(self, steps: int) -> float:
+        """The number of steps at which `admit` would next choose otherwise."""
+        later = (step for step in (self._enough_for_parts, LONG_RUN) if step > max(steps, self._planned))
+        return min(later, default=math.inf)
+
+    def admit(self, steps: int, t: float, x: Tensor) -> bool:
+        """Before a step. Returns whether there may be code to make."""
+        field, length = self._field, max(steps, self._planned)
+        self._restless |= self._recordings > _FREE_RECORDINGS + steps / _STEPS_A_RECORDING
+        undisturbed = not (self._entangled or self._restless)
+        admitted = (length >= LONG_RUN, length >= self._enough_for_parts, undisturbed)
+        if admitted == self._admitted or field.workspace is None:
+            return False
+        self._admitted = admitted
+        field.workspace.admits_foreign = parts = admitted[1] and undisturbed
+        for function in (self._loop.function, field.function):
+            function.admit_foreign(parts)
+        for target in field.targets:
+            target.admit(admitted[0], undisturbed)
+            target.try_out(t, x)
+        return True
+
+    def owners(self) -> dict[str, object]:
+        """Each part, by the name that the compiler has for it."""
+        flow, equations = self._field.flow, self._field.equations
+        found = {"metric": flow.metric, "smoothing": flow.smoothing, "reaction": flow.reaction}
+        rules = [rule for rule in (equations.bandwidth, getattr(flow.metric, "bandwidth", None)) if callable(rule)]
+        schedules = {"damping": flow.damping, "rate": getattr(flow.reaction, "rate", None)}
+        schedules |= {"beta": getattr(flow.target, "beta", None), "bandwidth": next(iter(rules), None)}
+        found |= {name: schedule for name, schedule in schedules.items() if callable(schedule)}
+        targets = {f"target {k + 1}" if k else "target": leaf for k, leaf in enumerate(leaves_of(flow.target))}
+        every = targets | found | {"solver": self._stepper} | self._loop.watches
+        return {name: owner for name, owner in every.items() if owner is not None}
+
+    def refusals(self) -> dict[str, compiler.Refusal]:
+        """Why each part that is known to run in Python does."""
+        field, loop = self._field, self._loop.function
+        found = field.function.refused | loop.refused | ({"solver": loop.refusal} if loop.refusal else {})
+        for name, target in zip(self.owners(), field.targets, strict=False):
+            found |= {name: refusal} if (refusal := target.refusal) else {}
+        return found
+
+    @property
+    def parts_have_python(self) -> bool:
+        """Such a part may count its calls, and only Python's loop makes each call just once."""
+        refused = self._field.function.refused | self._loop.function.refused
+        return not refused.keys().isdisjoint(("metric", "smoothing", "reaction", "bandwidth"))
+
+    def is_entangled(self) -> bool:
+        """Whether a part in Python is newly found that could change what another's machine code was made from.
+
+        None of the user's code is admitted from then on.
+        """
+        refusals = self.refusals() if self._admitted[2] else {}
+        if len(refusals) > self._refusals and self.has_foreign_code:
+            self._refusals, owners = len(refusals), self.owners()
+            in_python = [owners[name] for name in refusals if name in owners]
+            compiled = [owner for name, owner in owners.items() if name not in refusals]
+            self._entangled = compiler.Surroundings(*in_python).may_change(compiler.Surroundings(*compiled))
+            return self._entangled
+        return False
+
+    def causes(self, obstacle: str | None) -> dict[str, str | None]:
+        """Why each part runs in Python, or None. `obstacle` is what rules out the compiled back end, if anything."""
+        field, loop, refusals = self._field, self._loop, self.refusals()
+        of_parts = obstacle or (field.function.refusal and str(field.function.refusal))
+        if not of_parts and not field.function.record:
+            of_parts = "it calls the sums in linear time, which have loops of their own"
+        of_loop = of_parts or ("solver" in refusals and "the solver does")
+        if not of_loop and not loop.function.record:
+            stochastic = field.equations.target.stochastic
+            of_loop = "each step draws a minibatch" if stochastic else "the state is so large that this costs nothing"
+        if not of_loop and self.parts_have_python:
+            of_loop = "a part of the flow does"
+
+        def cause(name: str) -> str | None:
+            refusal = refusals.get(name)
+            if isinstance(refusal, compiler.NotYetError):
+                return f"a part that runs in Python could change what it reads ({refusal.place})"
+            if refusal is not None and not obstacle:
+                return str(refusal)
+            if name in loop.watches and not (of_loop or loop.watches_all):
+                return "another record or event does"
+            shared = (
+                obstacle if name.startswith("target") else of_loop if name in ("solver", *loop.watches) else of_parts
+            )
+            return shared or None
+
+        return {name: cause(name) for name in self.owners()}

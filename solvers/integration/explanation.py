@@ -1,0 +1,60 @@
+"""Saying which parts of a run are machine code, and why the others are not."""
+
+import math
+import warnings
+from collections.abc import Iterable
+
+import torch
+
+from shifr.errors import ShifrWarning
+from shifr.flow import Flow
+from shifr.particles import Start
+from shifr.solvers.integration.compilation import LONG_RUN
+from shifr.solvers.integration.events import Event
+from shifr.solvers.integration.integrator import Integrator
+from shifr.solvers.integration.output import Records
+from shifr.solvers.steppers import names
+from shifr.solvers.steppers.base import Stepper
+
+_MACHINE_CODE = "machine code"
+
+
+class Explanation(str):
+    """A line for each part. `causes` has each part's name, with why it runs in Python, or None."""
+
+    causes: dict[str, str | None]
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def explain(
+    flow: Flow,
+    start: Start,
+    solver: Stepper | str | None = None,
+    *,
+    t0: float = 0.0,
+    record: Records | None = None,
+    events: Event | Iterable[Event] | None = None,
+) -> Explanation:
+    """Which parts `solve` would run as machine code, and for each of the others the cause, with its file and line.
+
+    The arguments are those of `solve`. It compiles the run, and takes no more than its first steps.
+    """
+    stepper = names.resolve(solver)
+    t1 = t0 + 2 * LONG_RUN * stepper.dt if stepper.dt else t0 + max(1.0, 1e6 * math.ulp(t0))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ShifrWarning)
+        run = Integrator(flow, start, t1, stepper, t0=t0, record=record, events=events)
+        with torch.no_grad():
+            causes = run._causes()
+    width = max(map(len, causes))
+    lines = [
+        f"{name:{width}}  {_MACHINE_CODE if cause is None else f'Python, because {cause}'}"
+        for name, cause in causes.items()
+    ]
+    if run._compilation.has_foreign_code:
+        lines.append(f"Your own code is compiled in a run of {LONG_RUN} steps or more.")
+    explanation = Explanation("\n".join(lines))
+    explanation.causes = causes
+    return explanation
