@@ -18,7 +18,6 @@ Scalar = float | Tensor
 ArrayLike = Tensor | npt.ArrayLike
 #: Where a result is of the same kind as an argument.
 SameArray = TypeVar("SameArray", bound=Array)
-_NO_BOUND = -math.inf
 
 
 def compilable(a: Tensor) -> bool:
@@ -75,10 +74,11 @@ def larger(a: float, b: float) -> float:
     return compiler.select(b > a, b, a)
 
 
-def within(a: Array, low: float = _NO_BOUND, high: float = math.inf) -> bool:
+def within(a: Array, low: float = -math.inf, high: float = math.inf) -> bool:
     """Whether a is finite, and low ≤ a < high, everywhere."""
     if compiler.is_unknown(a):
-        return compiler.require(cast(Tensor, (a > low if low is _NO_BOUND else a >= low) & (a < high)))
+        compiler.require_within(to_tensor(a), low, high)
+        return True
     smallest, largest = (a.min(), a.max()) if isinstance(a, np.ndarray) else a.detach().aminmax()
     return max(low, -1e308) <= smallest.item() and largest.item() < high
 

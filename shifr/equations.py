@@ -69,7 +69,7 @@ class Equations:
     def split(self, y: SameArray) -> tuple[SameArray, SameArray, SameArray]:
         """Views of x, v and w in y. Anything after the weights is left out."""
         dim = self.target.dim
-        count = len(y) // (2 * dim + 1)
+        count = y.shape[0] // (2 * dim + 1)
         size = count * dim
         return y[:size].reshape(count, dim), y[size : 2 * size].reshape(count, dim), y[2 * size : 2 * size + count]
 

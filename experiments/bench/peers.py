@@ -19,25 +19,39 @@ def jax_in_float64() -> ModuleType:
     return jax
 
 
-def _jax(target: GaussianMixture) -> tuple[ModuleType, ModuleType, Callable[[np.ndarray], np.ndarray]]:
+def jax_mixture(target: GaussianMixture) -> tuple[ModuleType, ModuleType, Callable[[np.ndarray], np.ndarray]]:
     jax = jax_in_float64()
     means, log_weights = target.means.numpy(), target.weights.log().numpy()
     return jax, jax.numpy, lambda x: jax.nn.logsumexp(log_weights - ((x - means) ** 2).sum(1) / 2)
 
 
-def _blob(jax: ModuleType, log_prob: Callable[[np.ndarray], np.ndarray], x: np.ndarray, w: np.ndarray) -> State:
-    """∇U and U − Ū, with matrix products for the distances and for all the sums."""
+def blob(
+    jax: ModuleType,
+    log_prob: Callable[[np.ndarray], np.ndarray],
+    x: np.ndarray,
+    w: np.ndarray,
+    profile: Callable[[np.ndarray], State] | None = None,
+) -> State:
+    """∇U and U − Ū, with matrix products for the distances and for all the sums.
+
+    `profile` gives a kernel's value and its slope. By default it is the Gaussian one.
+    """
     jnp, (count, dim) = jax.numpy, x.shape
     values, scores = jax.vmap(jax.value_and_grad(log_prob))(x)
     norms = (x * x).sum(1)
     squares = jnp.maximum(norms[:, None] + norms - 2 * x @ x.T, 0)
     h = jnp.where(jnp.eye(count, dtype=bool), jnp.inf, squares).min(1).mean()
-    kernel = jnp.exp(-squares / h)
+    kernel, slope = (jnp.exp(-squares / h), None) if profile is None else profile(squares / h)
     rho = kernel @ w
     share = (w / rho)[:, None]
-    sums = kernel @ jnp.concatenate([w[:, None] * x, share * x, share], 1)
-    potential = jnp.log(rho) + sums[:, -1] - values
-    gradient = -2 / h * (x * (1 + sums[:, -1:]) - sums[:, :dim] / rho[:, None] - sums[:, dim:-1]) - scores
+    if slope is None:
+        sums = kernel @ jnp.concatenate([w[:, None] * x, share * x, share], 1)
+        potential = jnp.log(rho) + sums[:, -1] - values
+        gradient = -2 / h * (x * (1 + sums[:, -1:]) - sums[:, :dim] / rho[:, None] - sums[:, dim:-1]) - scores
+    else:
+        sums = slope @ jnp.concatenate([w[:, None] * x, share * x, w[:, None], share], 1)
+        potential, mass = jnp.log(rho) + kernel @ share[:, 0] - values, sums[:, -2:-1] / rho[:, None] + sums[:, -1:]
+        gradient = 2 / h * (x * mass - sums[:, :dim] / rho[:, None] - sums[:, dim:-2]) - scores
     return gradient, potential - w @ potential / w.sum()
 
 
@@ -45,11 +59,11 @@ def jax_loop(
     target: GaussianMixture, x0: np.ndarray, steps: int, eta_pos: float, eta_wei: float, gamma: float
 ) -> Runner:
     """WGAD-CA-BLOB as one jitted scan."""
-    jax, jnp, log_prob = _jax(target)
+    jax, jnp, log_prob = jax_mixture(target)
 
     def step(state: State, _: None) -> tuple[State, None]:
         x, v, w = state
-        gradient, excess = _blob(jax, log_prob, x, w)
+        gradient, excess = blob(jax, log_prob, x, w)
         return (x + eta_pos * v, (1 - gamma) * v - gradient, w - eta_wei * excess * w), None
 
     run = jax.jit(lambda x: jax.lax.scan(step, (x, 0 * x, jnp.full(len(x), 1 / len(x))), None, steps)[0][0])
@@ -60,11 +74,11 @@ def diffrax_bosh3(
     target: GaussianMixture, x0: np.ndarray, t1: float, damping: float, rate: float
 ) -> Callable[[float], np.ndarray]:
     """The damped BLOB flow on log-weights, by diffrax's jitted Bosh3, as a function of rtol. atol is a tenth of it."""
-    (jax, jnp, log_prob), diffrax = _jax(target), import_extra("diffrax", "bench")
+    (jax, jnp, log_prob), diffrax = jax_mixture(target), import_extra("diffrax", "bench")
 
     def field(t: float, state: State, _: None) -> State:
         x, v, logs = state
-        gradient, excess = _blob(jax, log_prob, x, jax.nn.softmax(logs))
+        gradient, excess = blob(jax, log_prob, x, jax.nn.softmax(logs))
         return v, -damping * v - gradient, -rate * excess
 
     def run(x: np.ndarray, rtol: float) -> object:
@@ -78,7 +92,7 @@ def diffrax_bosh3(
 
 def blackjax_svgd(target: GaussianMixture, x0: np.ndarray, steps: int, eta_pos: float) -> Runner:
     """BlackJAX's SVGD with plain gradient steps and its median bandwidth, as one jitted scan."""
-    jax, _, log_prob = _jax(target)
+    jax, _, log_prob = jax_mixture(target)
     blackjax, optax = import_extra("blackjax", "bench"), import_extra("optax", "bench")
     svgd = blackjax.svgd(jax.grad(log_prob), optax.sgd(eta_pos))
 

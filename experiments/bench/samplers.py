@@ -15,7 +15,7 @@ from shifr.targets.model import Model, Param
 _DRAWS = 4000
 
 
-def ours(problem: Known, seed: int, compile: bool = False) -> Runner:
+def ours(problem: Known, seed: int, compile: bool | None = None) -> Runner:
     def run() -> np.ndarray:
         return fit(model(), seed=seed, progress=False).draws(_DRAWS)["x"].numpy()
 

@@ -18,7 +18,7 @@ import torch
 from shifr.checks import Findings, Options
 from shifr.compiler import machine
 from shifr.errors import MissingExtraError, ShifrError, ShifrWarning
-from shifr.experiments.bench import peers, posteriors, samplers
+from shifr.experiments.bench import own_parts, peers, posteriors, samplers
 from shifr.flow import Flow
 from shifr.particles import Start
 from shifr.reactions import Reweight
@@ -68,6 +68,8 @@ def tables(quick: bool) -> Iterator[tuple[str, pandas.DataFrame]]:
     facts = {"processor": name, "AVX-512": "+avx512f" in features, "threads": torch.get_num_threads()}
     yield "Machine", pandas.DataFrame([facts])
     yield "WGAD-CA-BLOB, µs a step", pandas.DataFrame([_against_jax(*size, rounds) for size in sizes])
+    contests = own_parts.CONTESTS[: 2 if quick else None]
+    yield "A user's own parts, µs a step", pandas.DataFrame([_with_own(*contest, rounds) for contest in contests])
     yield "The default solver, ms a run", pandas.DataFrame([_against_diffrax(rounds, 2.0 if quick else 100.0)])
     yield "SVGD, µs a step", pandas.DataFrame([_against_svgd(*size, -(-rounds // 3)) for size in sizes])
     yield "Cost of a step, relative to WGAD-CA-BLOB", _methods(sizes[1:], -(-rounds // 2))
@@ -120,13 +122,8 @@ def _difference(ours: peers.Runner, theirs: peers.Runner | None, tolerance: floa
 
 
 def _three_ways(mixture: GaussianMixture) -> dict[str, Target]:
-    """The built-in mixture, and the same as a user would write it, with and without the flag."""
-    means, log_weights = mixture.means, mixture.weights.log()
-
-    def log_prob(x: torch.Tensor) -> torch.Tensor:
-        return torch.logsumexp(log_weights - 0.5 * ((x[:, None, :] - means) ** 2).sum(-1), dim=1)
-
-    own = {name: Target(log_prob, mixture.dim, compile=flag) for name, flag in (("own", None), ("eager", False))}
+    """The built-in mixture, and the same as a user would write it, with no flag and with compile=False."""
+    own = {"own": own_parts.own_target(mixture), "compile=False": own_parts.own_target(mixture, False)}
     return own | {"built-in": mixture}
 
 
@@ -144,6 +141,15 @@ def _against_jax(count: int, dim: int, rounds: int) -> Findings:
     return row | _with_speed_ups(
         _best({name: (run, steps) for name, run in (ours | {"JAX": theirs}).items()}, rounds), "JAX"
     )
+
+
+def _with_own(part: str, count: int, build: Callable[..., own_parts.Contest], rounds: int) -> Findings:
+    mixture, x0, steps = _problem(count, 10, 2e9)
+    ours, rival, name = build(mixture, x0, steps)
+    theirs = _peer(rival)
+    row = {"own": part, "M": count, "rival": name, "difference": _difference(ours, theirs, 1e-8)}
+    times = _best({"ours": (ours, steps), "theirs": (theirs, steps)}, rounds)
+    return row | times | {"speed-up": times["theirs"] / times["ours"]}
 
 
 def _against_diffrax(rounds: int, t1: float) -> Findings:
@@ -186,7 +192,7 @@ def _against_samplers(name: str, seeds: int) -> Iterator[Findings]:
     """The worst error and the median times. Each seed has a new layout. A first run includes any compiling."""
     builders: dict[str, Callable[..., peers.Runner]] = {
         "fit": samplers.ours,
-        "fit, compile=True": functools.partial(samplers.ours, compile=True),
+        "fit, compile=False": functools.partial(samplers.ours, compile=False),
         "NumPyro NUTS": samplers.numpyro_nuts,
         "BlackJAX SMC": samplers.blackjax_smc,
     }

@@ -18,10 +18,12 @@ from shifr.compiler.primitives import (
     is_unknown,
     part,
     require,
+    require_within,
     select,
     watched,
 )
 from shifr.compiler.purity import NotYetError
+from shifr.compiler.recent import Recent
 from shifr.compiler.surroundings import Surroundings
 
 __all__ = [
@@ -29,6 +31,7 @@ __all__ = [
     "Distances",
     "Function",
     "NotYetError",
+    "Recent",
     "Refusal",
     "SizeRefusal",
     "Surroundings",
@@ -41,6 +44,7 @@ __all__ = [
     "is_unknown",
     "part",
     "require",
+    "require_within",
     "select",
     "watched",
     "work_of_pairs",

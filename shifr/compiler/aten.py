@@ -159,6 +159,10 @@ def _cross(a: Node, b: Node, dim: int = -1) -> Node:
     return turned(a, 1) * turned(b, 2) - turned(a, 2) * turned(b, 1)
 
 
+def _within(x: Node, low: Operand, high: Operand) -> None:
+    x.graph.require((x > low if low == -math.inf else x >= low) & (x < high))
+
+
 def _distance(x: Node) -> Node:
     return x.graph.add("distance", [x.graph.stored(x)], (), x.dtype)
 
@@ -253,6 +257,7 @@ RULES: dict[str, Callable[..., Any]] = {
 #: The compiler's own operations, from `primitives`.
 PRIMITIVES: dict[str, Callable[..., Any]] = {
     "require": lambda condition, answer: condition.graph.require(condition if answer else ~condition),
+    "within": _within,
     "distance": _distance,
     "nearest": lambda d: d.graph.add("nearest", [d], (d.graph.count,), d.dtype, None, (0,)),
     "median": _median_distance,

@@ -80,10 +80,13 @@ def _format(value: Value) -> tuple[int, int]:
 
 
 def _polynomial(x: Value, coefficients: list[float]) -> Value:
-    total = x.code.cast(coefficients[-1], x.type)
-    for coefficient in coefficients[-2::-1]:
-        total = x.code.fma(total, x, coefficient)
-    return total
+    """By Estrin's scheme, whose chains of operations are short. The constant term comes last, for its rounding."""
+    first, *terms = (x.code.cast(coefficient, x.type) for coefficient in coefficients)
+    power = x
+    while len(terms) > 1:
+        pairs = [x.code.fma(high, power, low) for low, high in zip(terms[::2], terms[1::2], strict=False)]
+        terms, power = pairs + terms[2 * len(pairs) :], power * power
+    return x.code.fma(terms[0], x, first)
 
 
 @functools.cache
@@ -118,9 +121,9 @@ def exp(x: Value) -> Value:
     code, (mantissa, bias) = x.code, _format(x)
     bound = 1.2 * bias * math.log(2)
     x = code.most(-bound, code.least(bound, x))
-    first, one = _nearest_power(x * (0.5 / math.log(2)))  # in two factors, which overflow and underflow as exp does
-    second, other = _nearest_power(code.fma(x, 1 / math.log(2), 0.0 - first))
-    n = first + second
+    n, _ = _nearest_power(x * (1 / math.log(2)))
+    half, one = _nearest_power(n * 0.5)  # in two factors, which overflow and underflow as exp does
+    _, other = _nearest_power(n - half)
     rest = code.fma(n, -_LN2_LOW, code.fma(n, -_LN2_HIGH, x)) * (1 / math.log(2))
     return _polynomial(rest, _exp2_coefficients(mantissa)) * one * other
 

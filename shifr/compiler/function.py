@@ -1,10 +1,8 @@
 """A torch function that runs as machine code where it can, and as it is where it cannot."""
 
-import contextlib
 import os
-from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
-from typing import Generic, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -14,34 +12,14 @@ from shifr.compiler.errors import Refusal, SizeRefusal
 from shifr.compiler.lowering import lower
 from shifr.compiler.program import Program
 from shifr.compiler.purity import NotYetError
+from shifr.compiler.recent import Recent
 from shifr.compiler.recording import Recording, active, record
 from shifr.compiler.runtime import Argument, Executable, Repeated, Signature, signature_of
 
 #: False under NUMBA_DISABLE_JIT=1. torch then does all the work.
 ENABLED = os.environ.get("NUMBA_DISABLE_JIT", "0").strip() in ("", "0")
 _TOLERANCES = {np.dtype(np.float64): 1e-6, np.dtype(np.float32): 1e-3}
-_Value = TypeVar("_Value")
 Results = Sequence[Argument]
-
-
-class _Recent(Generic[_Value]):
-    """The entries that were used last."""
-
-    def __init__(self, size: int) -> None:
-        self._size, self._entries = size, OrderedDict[Hashable, _Value]()
-
-    def get(self, key: Hashable) -> _Value | None:
-        with contextlib.suppress(KeyError, TypeError):  # it is not there, or has no hash
-            self._entries.move_to_end(key)
-            return self._entries[key]
-        return None
-
-    def put(self, key: Hashable, value: _Value) -> _Value:
-        with contextlib.suppress(KeyError, TypeError):
-            self._entries[key] = value
-            if len(self._entries) > self._size:
-                self._entries.popitem(last=False)
-        return value
 
 
 class _Compiled(NamedTuple):
@@ -50,8 +28,8 @@ class _Compiled(NamedTuple):
     callees: list[int]
 
 
-_programs = _Recent[Program](256)
-_recordings = _Recent[_Compiled](64)
+_programs = Recent[Program](256)
+_recordings = Recent[_Compiled](64)
 
 
 class Function:
@@ -68,6 +46,8 @@ class Function:
     key, calls : optional
         If none of the user's code runs, another function of the same key will use this one's recording, with its own
         `calls` for these.
+    recordings : Recent, optional
+        Where to keep it for that, if it holds data that should not outlive their owner.
     record : bool
         False keeps it in Python.
 
@@ -87,10 +67,11 @@ class Function:
         roots: Sequence[object] = (),
         key: Hashable = None,
         calls: Sequence["Function"] = (),
+        recordings: Recent[_Compiled] | None = None,
         record: bool = True,
     ) -> None:
         self.in_python, self._results, self.record = function, results, record
-        self._roots, self._key, self._calls = roots, key, calls
+        self._roots, self._key, self._calls, self._recordings = roots, key, calls, recordings or _recordings
         self.refusal: Refusal | None = None
         self.refused: dict[str, Refusal] = {}
         self._foreign = True
@@ -118,6 +99,11 @@ class Function:
         return executable.repeat(state, constants, limit)
 
     @property
+    def work(self) -> int:
+        """About the operations of its machine code, with all that it calls."""
+        return max((executable.link()[1] for executable, _ in self._compiled.values()), default=0)
+
+    @property
     def is_foreign(self) -> bool:
         """Whether any of its machine code was made from the user's code."""
         return any(recording.foreign for _, recording in self._compiled.values())
@@ -142,7 +128,7 @@ class Function:
 
     def compiled_for(self, signature: Signature) -> Executable | None:
         found = self._compiled.get(signature)
-        return found[0] if found else None
+        return found[0] if found and self.record else None
 
     def executable(self, *args: Argument) -> Executable | None:
         """For arguments like these. It is made now if need be."""
@@ -158,7 +144,7 @@ class Function:
 
     def _build(self, args: Sequence[Argument], signature: Signature) -> tuple[Executable, Recording]:
         key = None if self._key is None or self.refused else (self._key, signature)
-        known = _recordings.get(key)
+        known = self._recordings.get(key)
         if known is not None and known.recording.holds():
             callees = [self._calls[number] for number in known.callees]
             return Executable(known.program, known.recording.captured, callees), known.recording
@@ -170,7 +156,7 @@ class Function:
         for surroundings in recording.surroundings:
             surroundings.seal()
         if key is not None and not (recording.foreign or self.refused):
-            _recordings.put(key, _Compiled(program, recording, list(map(self._calls.index, callees))))
+            self._recordings.put(key, _Compiled(program, recording, list(map(self._calls.index, callees))))
         return executable, recording
 
     def _compile(self, args: Sequence[Argument]) -> tuple[Program, Recording]:

@@ -68,7 +68,8 @@ class Graph:
         return self.inputs[-1]
 
     def output(self, node: Node) -> None:
-        self.outputs.append(self.stored(node, ("output", len(self.outputs))))
+        own = node.op in ("map", "reduce", "concat") and node.particles == self.rows(node.shape)
+        self.outputs.append(node if own and node not in self.outputs else self.stored(node, len(self.outputs)))
 
     def stored(self, node: Node, label: Hashable = None) -> Node:
         """The node in the layout of arguments and results. With a `label`, it is a copy of its own."""
@@ -293,7 +294,7 @@ class Graph:
 
     def require(self, condition: Node) -> None:
         if condition.size:
-            holds = condition.cast(BOOL).reduce("min").reshape().cast(BOOL)
+            holds = ~(~condition).reduce("add").reshape() if condition.size > 1 else condition.cast(BOOL).reshape()
             check = self.add("check", [holds], (), BOOL)
             self.effects += [] if check in self.effects else [check]
 

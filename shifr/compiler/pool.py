@@ -68,6 +68,7 @@ def _server() -> int:
     return machine.address_of(code)
 
 
+@functools.cache
 def size() -> int:
     """The most threads that can be in a task at once."""
     return min(_MOST, os.cpu_count() or 1)

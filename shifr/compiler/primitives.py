@@ -45,6 +45,13 @@ def require(condition: bool | Tensor) -> bool:
     return True
 
 
+def require_within(values: Tensor, low: float | Tensor, high: float | Tensor) -> None:
+    """While recording: `require` that they are finite, and that low ≤ values < high."""
+    recorder = active()
+    assert recorder is not None
+    recorder.write("within", [values, low, high], [])
+
+
 def select(condition: bool | Tensor, then: _Number, otherwise: _Number) -> _Number:
     """An `if` on numbers that can be recorded."""
     if not isinstance(condition, Tensor):
@@ -95,9 +102,11 @@ def is_refused(name: str) -> bool:
 
 @contextlib.contextmanager
 def watched(name: str | None, owner: object) -> Iterator[None]:
-    """While recording: for running the code of `owner`. Without a `name`, its refusal is the whole function's."""
+    """For running the code of `owner`. Without a `name`, its refusal is the whole function's."""
     recorder = active()
-    assert recorder is not None
+    if recorder is None:
+        yield
+        return
     outer, recorder.part = recorder.part, name
     with recorder.watcher.watching(owner):
         yield

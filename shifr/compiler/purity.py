@@ -37,7 +37,7 @@ class NotYetError(Refusal):
 class Watcher:
     """`foreign` says whether any of the user's code has run. Without `welcome`, the first of it is refused.
 
-    `seen` has the surroundings of each call that has been watched.
+    `seen` has the surroundings of the outermost call, and of each that reached the user's code.
     """
 
     def __init__(self, welcome: bool) -> None:
@@ -69,13 +69,14 @@ class Watcher:
         try:
             self._first = ""
             self._surroundings = surroundings = Surroundings(*roots)
-            self.seen.append(surroundings)
             try:
                 sys.setprofile(self.observe)
                 yield
             finally:
                 sys.setprofile(None)
                 change = surroundings.undo()
+            if self._first or outer[0] is None:
+                self.seen.append(surroundings)
             if change or self.refusal:
                 raise self.refuse(change or "")
         finally:

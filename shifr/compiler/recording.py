@@ -10,6 +10,7 @@ import math
 import sys
 import threading
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from types import FunctionType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -212,6 +213,8 @@ class Recorder(TorchDispatchMode):
 
     def __torch_dispatch__(self, operation: OpOverload, types: object, args: Any = (), kwargs: Any = None) -> object:
         watching = sys.getprofile()
+        if watching is None:
+            return self._dispatch(operation, args, kwargs or {})
         sys.setprofile(None)
         try:
             return self._dispatch(operation, args, kwargs or {})
@@ -302,7 +305,19 @@ class _Fence(TorchFunctionMode):
         self._recorder = recorder
 
     def __torch_function__(self, function: Any, types: object, args: Any = (), kwargs: Any = None) -> object:
-        name, recorder = getattr(function, "__name__", ""), self._recorder
+        watching = sys.getprofile()
+        sys.setprofile(None)
+        try:
+            found = self._check(getattr(function, "__name__", ""), args, kwargs or {})
+            if found is None and isinstance(function, FunctionType):  # which may call the user's code
+                sys.setprofile(watching)
+            return function(*args, **kwargs or {}) if found is None else found
+        finally:
+            sys.setprofile(watching)
+
+    def _check(self, name: str, args: Any, kwargs: dict[str, Any]) -> Tensor | None:
+        """Raises, or gives what stands in for the result, or neither."""
+        recorder = self._recorder
         if name in _WAYS_OUT and recorder.follows(args[0]):
             way = "for NumPy" if name in ("numpy", "__array__") else f"with .{name}()"
             raise recorder.watcher.refuse(f"it takes numbers out of torch {way}")
@@ -311,7 +326,7 @@ class _Fence(TorchFunctionMode):
         if name in _CONSTRUCTORS:
             if name != "as_tensor" and any(map(recorder.follows, args[name == "new_tensor" :])):
                 raise recorder.watcher.refuse(f"it copies a number with torch.{name}. torch.as_tensor would compile")
-            lists = [arg for arg in (*args, *(kwargs or {}).values()) if isinstance(arg, list | tuple)]
+            lists = [arg for arg in (*args, *kwargs.values()) if isinstance(arg, list | tuple)]
             if any(map(recorder.follows, _tensors(lists))):
                 raise recorder.watcher.refuse(f"it copies numbers with torch.{name}([…]). torch.stack would compile")
         elif name == "__set__" and isinstance(args[-1], Tensor):
@@ -322,7 +337,7 @@ class _Fence(TorchFunctionMode):
                 leaves += [parent for parent, _ in getattr(node, "next_functions", ()) if parent not in leaves]
             if not all(recorder.follows(node.variable) for node in leaves if hasattr(node, "variable")):
                 raise recorder.watcher.refuse("it adds to the .grad of a tensor that outlives the call")
-        return function(*args, **kwargs or {})
+        return None
 
 
 @contextlib.contextmanager

@@ -2,7 +2,6 @@
 
 import ctypes
 import functools
-import itertools
 import threading
 from collections.abc import Callable, Generator, Sequence
 from typing import NamedTuple, Protocol
@@ -13,7 +12,7 @@ from torch import Tensor
 
 from shifr.compiler import machine, pool
 from shifr.compiler.llvm import DOUBLE, INT, Function
-from shifr.compiler.nodes import BOOL, Node
+from shifr.compiler.nodes import BOOL, SINGLE, Node
 from shifr.compiler.program import Program
 from shifr.compiler.table import (
     DISPATCHER,
@@ -23,16 +22,14 @@ from shifr.compiler.table import (
     PYTHON,
     SCRATCH,
     STATUS,
-    Buffer,
-    Captured,
     Site,
-    bits_of,
     storage_type,
 )
 
 #: A Python float is an argument like any other. While it is recorded, it is a tensor with no axes.
 Argument = Tensor | float
 Signature = tuple[tuple[tuple[int, ...], torch.dtype], ...]
+_LOG_BYTES = 2**24
 _raised = threading.local()
 
 
@@ -67,11 +64,11 @@ class Executable:
     def __init__(self, program: Program, captured: Sequence[np.ndarray], callees: Sequence[Callee]) -> None:
         self.program, self._captured, self._callees = program, captured, callees
         self._inputs, self._outputs = program.graph.inputs, program.graph.outputs
-        slots = [*program.table.slots, *[Buffer(program.table.scratch)] * pool.size()]
-        sizes = [-(-slot.size // 64) * 64 if isinstance(slot, Buffer) else 0 for slot in slots]
-        self._arena = machine.aligned(sum(sizes))
-        starts = itertools.accumulate(sizes, initial=self._arena.ctypes.data)
-        self.table = np.array([self._word(slot, start) for slot, start in zip(slots, starts, strict=False)], np.int64)
+        words, in_arena, size = program.table.template
+        self._arena = machine.aligned(size)
+        self.table = words + in_arena * self._arena.ctypes.data
+        for slot, number in program.table.captured:
+            self.table[slot] = captured[number].ctypes.data
         self.address = self.table.ctypes.data
         self.table[DISPATCHER], self.table[SCRATCH] = pool.dispatcher(), self.address + 8 * len(program.table.slots)
         self._ends = slice(FIRST_ARGUMENT, FIRST_ARGUMENT + len(self._inputs) + len(self._outputs))
@@ -85,12 +82,6 @@ class Executable:
             # A generator resumes inside its `try`, where a function would meet a waiting Ctrl-C before it.
             self._python = ctypes.CFUNCTYPE(None, ctypes.c_int64)(server.send)
             self.table[PYTHON] = ctypes.cast(self._python, ctypes.c_void_p).value
-
-    def _word(self, slot: object, start: int) -> int:
-        if isinstance(slot, Buffer):
-            return start
-        slot = self._captured[slot.number] if isinstance(slot, Captured) else slot
-        return slot.ctypes.data if isinstance(slot, np.ndarray) else bits_of(slot) if isinstance(slot, float) else slot  # type: ignore[return-value]
 
     def link(self) -> tuple[bool, int]:
         """Point each call at its callee's present code. Returns whether threads would help, and about the work."""
@@ -129,10 +120,14 @@ class Executable:
         if threads:
             threads.wake()
 
+    def _number(self, node: Node) -> ctypes.c_float | ctypes.c_double:
+        address = self.table.item(self.program.table.slot_of(node))
+        return (ctypes.c_float if node.dtype == SINGLE else ctypes.c_double).from_address(address)
+
     def _view(self, node: Node) -> np.ndarray:
         """With a particle axis it is (blocks, lanes, entries). It follows the table, in which arrays change places."""
         table = self.program.table
-        address = int(self.table[table.slot_of(node)])
+        address = self.table.item(table.slot_of(node))
         if (address, node) not in self._views:
             memory = (ctypes.c_char * table.bytes(node)).from_address(address)
             self._views[address, node] = self._shaped(np.frombuffer(memory, storage_type(node)), node)[0]
@@ -141,10 +136,13 @@ class Executable:
     def _shaped(self, memory: np.ndarray, node: Node, copies: int = 1) -> np.ndarray:
         table = self.program.table
         if not node.particles:
-            return memory.reshape(copies, *node.shape or (1,))
+            return memory.reshape(copies, *node.shape)
         return memory.reshape(copies, table.blocks, node.size // table.count, table.lanes).swapaxes(2, 3)
 
     def _write(self, node: Node, values: Argument) -> None:
+        if not node.shape:
+            self._number(node).value = float(values)
+            return
         view, array = self._view(node), values.numpy(force=True) if isinstance(values, Tensor) else values
         if not node.particles:
             view[...] = array
@@ -157,9 +155,9 @@ class Executable:
             view[full, :rest], view[full, rest:] = rows[-rest:], rows[-1]
 
     def _read(self, node: Node) -> Argument:
-        view = self._view(node)
         if not node.shape:
-            return float(view[0])
+            return self._number(node).value
+        view = self._view(node)
         values = view.astype(node.dtype, order="C")
         if node.particles:
             values = values.reshape(view.shape[0] * view.shape[1], *node.shape[1:])[: node.shape[0]]
@@ -211,9 +209,6 @@ class Executable:
         if node.particles:
             rows = rows.reshape(count, table.blocks * table.lanes, rows.shape[-1])[:, : table.count]
         return rows.reshape(count, *node.shape).astype(node.dtype)
-
-
-_LOG_BYTES = 2**24
 
 
 def _torch_type(node: Node) -> torch.dtype:

@@ -17,6 +17,7 @@ import torch
 
 from shifr.compiler import copies
 from shifr.compiler.copies import Copy
+from shifr.compiler.recent import Recent
 
 #: Their code is taken to have no effects but those on what it is given, and on NumPy's global random state.
 LIBRARIES = frozenset(
@@ -26,7 +27,7 @@ _UNCHANGING = (
     *(type(None), type(...), type(NotImplemented), int, float, complex, str, bytes, range, slice),
     *(np.generic, np.dtype, np.ufunc, torch.dtype, torch.device, torch.layout, torch.memory_format, torch.finfo),
     *(types.MethodDescriptorType, types.WrapperDescriptorType, types.MemberDescriptorType),
-    *(types.GetSetDescriptorType, types.GenericAlias, types.UnionType, types.CodeType),
+    *(types.GetSetDescriptorType, types.GenericAlias, types.UnionType, types.CodeType, Recent),
 )
 _WALKED = (object, dict, list, set, tuple, frozenset, bytearray, collections.deque, collections.OrderedDict)
 _WALKED += (collections.defaultdict, types.SimpleNamespace, functools.partial, staticmethod, classmethod, property)  # type: ignore[assignment]

@@ -3,12 +3,13 @@
 So the code does not depend on them, and one piece of it in the cache serves many programs.
 """
 
+import functools
 import struct
 from typing import NamedTuple
 
 import numpy as np
 
-from shifr.compiler import machine
+from shifr.compiler import machine, pool
 from shifr.compiler.graph import Graph
 from shifr.compiler.llvm import Type
 from shifr.compiler.nodes import DOUBLE, SINGLE, Node
@@ -75,6 +76,20 @@ class Table:
             self._slot_of[node] = self.add(Captured(node.data) if node.op == "captured" else contents)
         return self._slot_of[node]
 
+    @functools.cached_property
+    def template(self) -> tuple[np.ndarray, np.ndarray, int]:
+        """The slots, followed by each thread's scratch; which are offsets into a run's memory; and its size."""
+        slots = [*self.slots, *[Buffer(self.scratch)] * pool.size()]
+        sizes = np.array([-(-slot.size // 64) * 64 if isinstance(slot, Buffer) else 0 for slot in slots], np.int64)
+        in_memory = np.array([isinstance(slot, Buffer) for slot in slots], np.int64)
+        words = np.array(list(map(_word, slots)), np.int64) + in_memory * (sizes.cumsum() - sizes)
+        return words, in_memory, int(sizes.sum())
+
+    @functools.cached_property
+    def captured(self) -> list[tuple[int, int]]:
+        """The slot of each tensor that the function read, and its number."""
+        return [(slot, contents.number) for slot, contents in enumerate(self.slots) if isinstance(contents, Captured)]
+
     def type_of(self, node: Node) -> Type:
         """Of an entry in memory; with a particle axis, of that entry for a block."""
         return Type("float" if node.dtype == SINGLE else "double", self.lanes if node.particles else 0)
@@ -86,5 +101,7 @@ class Table:
         return self.blocks * self.block_bytes(node) if node.particles else node.size * self.type_of(node).bytes
 
 
-def bits_of(number: float) -> int:
-    return int(struct.unpack("q", struct.pack("d", number))[0])
+def _word(contents: Contents) -> int:
+    if isinstance(contents, float):
+        return int(struct.unpack("q", struct.pack("d", contents))[0])
+    return contents.ctypes.data if isinstance(contents, np.ndarray) else contents if isinstance(contents, int) else 0

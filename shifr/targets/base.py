@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -66,6 +66,7 @@ class Target:
             raise ArgumentError(f"log_prob and score must be functions, not {log_prob!r} and {score!r}.")
         self.dim = checks.integer("dim", dim)
         self._log_prob, self._score = log_prob, score
+        self._recordings: compiler.Recent[Any] = compiler.Recent(8)
         self.compiled = None if compile is None else bool(compile)
 
     def __repr__(self) -> str:

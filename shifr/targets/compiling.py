@@ -1,7 +1,7 @@
 """A target as one run sees it: machine code where that is safe and pays, and otherwise the target itself."""
 
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, cast
 
 import torch
@@ -34,11 +34,18 @@ class CompiledTarget(Target):
         self.repeats = False
         self._log_prob, self._score = self.target.log_prob, None
         self._recent: deque[_Evaluation] = deque(maxlen=_RECENT)
-        roots = [original(target)]
-        self.density = compiler.Function(self._density, lambda t, x: [x[:, 0], x], roots=roots, record=False)
-        self.product = compiler.Function(self._product, lambda t, x, u: [x], roots=roots, record=False)
+        recordings = getattr(target, "_recordings", None)
+
+        def function(name: str, like: Callable[..., list[Tensor]] | None) -> compiler.Function:
+            key, roots = recordings and (name, id(target)), [original(target)]
+            return compiler.Function(
+                getattr(self, name), like, roots=roots, key=key, recordings=recordings, record=False
+            )
+
+        self.density = function("_density", lambda t, x: [x[:, 0], x])
+        self.product = function("_product", lambda t, x, u: [x])
         #: Of (x, rows), for the minibatches of a target whose `batch` only chooses rows.
-        self.estimate = compiler.Function(self._estimate, roots=roots, record=False)
+        self.estimate = function("_estimate", None)
 
     @property
     def functions(self) -> list[compiler.Function]:

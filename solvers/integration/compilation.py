@@ -41,7 +41,7 @@ class Compilation:
         field = self._field
         sums = field.workspace.functions.values() if field.workspace else ()
         targets = [function for target in field.targets for function in target.functions]
-        return [self._loop.function, field.function, *targets, *sums]
+        return [self._loop.function, self._loop.watches.function, field.function, *targets, *sums]
 
     @property
     def has_foreign_code(self) -> bool:
@@ -62,7 +62,7 @@ class Compilation:
         later = (step for step in (self._enough_for_parts, LONG_RUN) if step > max(steps, self._planned))
         return min(later, default=math.inf)
 
-    def admit(self, steps: int, t: float, x: Tensor) -> bool:
+    def admit(self, steps: int, t: float, y: Tensor) -> bool:
         """Before a step. Returns whether there may be code to make."""
         field, length = self._field, max(steps, self._planned)
         self._restless |= self._recordings > _FREE_RECORDINGS + steps / _STEPS_A_RECORDING
@@ -72,11 +72,11 @@ class Compilation:
             return False
         self._admitted = admitted
         field.workspace.admits_foreign = parts = admitted[1] and undisturbed
-        for function in (self._loop.function, field.function):
+        for function in (self._loop.function, self._loop.watches.function, field.function):
             function.admit_foreign(parts)
         for target in field.targets:
             target.admit(admitted[0], undisturbed)
-            target.try_out(t, x)
+            target.try_out(t, field.split(y)[0])
         return True
 
     def owners(self) -> dict[str, object]:
@@ -88,13 +88,16 @@ class Compilation:
         schedules |= {"beta": getattr(flow.target, "beta", None), "bandwidth": next(iter(rules), None)}
         found |= {name: schedule for name, schedule in schedules.items() if callable(schedule)}
         targets = {f"target {k + 1}" if k else "target": leaf for k, leaf in enumerate(leaves_of(flow.target))}
-        every = targets | found | {"solver": self._stepper} | self._loop.watches
+        every = targets | found | {"solver": self._stepper} | self._loop.watches.owners
         return {name: owner for name, owner in every.items() if owner is not None}
 
     def refusals(self) -> dict[str, compiler.Refusal]:
         """Why each part that is known to run in Python does."""
         field, loop = self._field, self._loop.function
         found = field.function.refused | loop.refused | ({"solver": loop.refusal} if loop.refusal else {})
+        watches = self._loop.watches
+        found |= dict.fromkeys(watches.owners, watches.function.refusal) if watches.function.refusal else {}
+        found |= watches.function.refused
         for name, target in zip(self.owners(), field.targets, strict=False):
             found |= {name: refusal} if (refusal := target.refusal) else {}
         return found
@@ -138,10 +141,14 @@ class Compilation:
                 return f"a part that runs in Python could change what it reads ({refusal.place})"
             if refusal is not None and not obstacle:
                 return str(refusal)
-            if name in loop.watches and not (of_loop or loop.watches_all):
+            if name in loop.watches.owners and not (of_loop or loop.watches.are_compiled):
                 return "another record or event does"
             shared = (
-                obstacle if name.startswith("target") else of_loop if name in ("solver", *loop.watches) else of_parts
+                obstacle
+                if name.startswith("target")
+                else of_loop
+                if name in ("solver", *loop.watches.owners)
+                else of_parts
             )
             return shared or None
 

@@ -68,7 +68,10 @@ class EventLocator:
         self._field, self._stepper = field, stepper
 
     def value(self, index: int, t: float, y: Tensor) -> float:
-        answer = self.events[index].condition(t, self._field.decode(y))
+        return self.condition(index, t, self._field.decode(y))
+
+    def condition(self, index: int, t: float, particles: Particles) -> float:
+        answer = self.events[index].condition(t, particles)
         if isinstance(answer, bool | np.bool_) or (torch.is_tensor(answer) and answer.dtype == torch.bool):
             answer = answer * 2 - 1
         if isinstance(answer, Tensor) and compiler.is_unknown(answer):

@@ -1,6 +1,7 @@
 """Noticing that a run has failed, and saying how."""
 
 import contextlib
+import math
 import warnings
 
 from torch import Tensor
@@ -20,11 +21,11 @@ _BLOWING_UP = 1e3  # the same, once the step size has collapsed
 def check_state(field: Field, y: Tensor, extent: float) -> None:
     bound = _RUNAWAY * extent
     x, v, w = field.equations.split(y)
-    for name, part, low, high in (("position", x, -bound, bound), ("velocity", v, -1e308, 1e308)):
+    for name, part, low, high in (("position", x, -bound, bound), ("velocity", v, -math.inf, math.inf)):
         if not arrays.within(part, low, high):
             i, value = arrays.first_outside(part, low, high)
             raise DivergenceError(f"the {name} of particle {i} reaches {value:.3g}.")
-    least = -1e308 if field.log_weights else 0.0
+    least = -math.inf if field.log_weights else 0.0
     if not arrays.within(w, least):
         i, value = arrays.first_outside(w, least)
         if value < 0:

@@ -28,6 +28,7 @@ from shifr.solvers.integration.field import Field
 from shifr.solvers.integration.loop import Burst, Loop, Position
 from shifr.solvers.integration.output import Lengths, Output, Records
 from shifr.solvers.integration.randomness import BrownianMotion, Stream, generator
+from shifr.solvers.integration.watches import Watches
 from shifr.solvers.solution import Solution, Stats
 from shifr.solvers.steppers import names
 from shifr.solvers.steppers.base import Stepper
@@ -116,7 +117,7 @@ class Integrator:
             kept, sides = self._output.begin(self.t0, self.t1, y), self._events.sides(self.t0, y)
         self._state = RunState(self.t0, y, kept, sides, status="unfinished" if self.t1 > self.t0 else "finished")
 
-        self._loop = Loop(self._field, stepper, self._control, self._events, self._output, y)
+        self._loop = Loop(self._field, stepper, self._control, Watches(self._events, self._output), y)
         self._compilation = Compilation(self._field, self._loop, stepper, self._control, self._field.split(y)[0])
         self._looped = False
 
@@ -226,10 +227,11 @@ class Integrator:
     def _compile(self, now: RunState) -> None:
         """Make the machine code that the next step is to use."""
         field, compilation = self._field, self._compilation
-        if not compilation.admit(now.steps, now.t, field.split(now.y)[0]):
+        if not compilation.admit(now.steps, now.t, now.y):
             return
         field.function.executable(now.t, *field.equations.split(now.y))
         if self._uses_loop:
+            self._loop.watches.function.executable(now.t, *field.parts(now.y))
             self._loop.compile(Position(now.t, now.y, now.steps, now.control_state, now.memory), now.sides)
         if compilation.is_entangled():
             self._compile(now)

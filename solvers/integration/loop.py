@@ -19,13 +19,14 @@ from shifr.parts import original
 from shifr.solvers.integration import failure
 from shifr.solvers.integration.clocks import clock_for
 from shifr.solvers.integration.control import GROWTH, AcceptedStep, Control, ErrorControl
-from shifr.solvers.integration.events import EventLocator, Sides
+from shifr.solvers.integration.events import Sides
 from shifr.solvers.integration.field import Field, Rates
-from shifr.solvers.integration.output import Output, Rows
+from shifr.solvers.integration.output import Rows
+from shifr.solvers.integration.watches import Watches
 from shifr.solvers.steppers.base import Step, Stepper
 
 _LARGEST = 2**18  # coordinates. Past this Python costs nothing beside a step, and the loop's arrays much memory.
-_FIRST_LENGTH = 16  # attempts, before their speed is known
+_FIRST_WORK = 10**9  # operations of a burst, before their speed is known
 
 
 class Position(NamedTuple):
@@ -82,25 +83,21 @@ class _State(NamedTuple):
 
 
 class Loop:
-    """`function` is one attempt. `watches` names the records and the events, and has the function of each."""
+    """`function` is one attempt."""
 
-    def __init__(
-        self, field: Field, stepper: Stepper, control: Control, events: EventLocator, output: Output, y: Tensor
-    ) -> None:
-        self._field, self._stepper, self._control, self._events, self._output = field, stepper, control, events, output
+    def __init__(self, field: Field, stepper: Stepper, control: Control, watches: Watches, y: Tensor) -> None:
+        self._field, self._stepper, self._control, self.watches = field, stepper, control, watches
         self._adaptive, self._size = isinstance(control, ErrorControl), y.shape
-        self._length = _FIRST_LENGTH
+        self._length = 1
         self._like: _State
         self._growing: set[int] = set()  # the sizes of memory that a step changes
-        self.watches: dict[str, object] = {f"record {name!r}": function for name, function in output.record.items()}
-        self.watches |= {f"event {index}": event.condition for index, event in enumerate(events.events)}
         x, own = field.split(y)[0], original(stepper)
         limits = (control.t0, field.t1, field.brownian.seed, getattr(control, "max_steps", None))
         self.function = compiler.Function(
             self._attempt,
             roots=[own, *field.parts_of_flow],
-            key=None if self.watches else (field.key, own, *limits),
-            calls=[field.function, *field.target_functions],
+            key=(field.key, own, watches.shapes, *limits),
+            calls=[field.function, watches.function, *field.target_functions],
             record=field.function.record and not field.equations.target.stochastic and x.numel() <= _LARGEST,
         )
 
@@ -113,16 +110,12 @@ class Loop:
         """For the stepper's memory to stop growing."""
         return self.usable and bool(self._growing) and len(self._like.memory) in self._growing
 
-    @property
-    def watches_all(self) -> bool:
-        """Otherwise Python must see every step."""
-        return not self.watches.keys() & self.function.refused.keys()
-
     def _pieces(self, array: Tensor) -> list[Tensor]:
         """Of an array like y, with a row for each particle where it can have one."""
         if array.shape != self._size:
             return [array]
-        return [*self._field.equations.split(array), *array[len(array) - self._field.clocked :, None]]
+        x, v, w = self._field.equations.split(array)
+        return [x, v, w, array[-1:]] if self._field.clocked else [x, v, w]
 
     def _flatten(self, state: _State) -> list[Scalar]:
         pieces = [piece for array in (state.y, *state.memory) for piece in self._pieces(array)]
@@ -192,19 +185,14 @@ class Loop:
         logs = [counters.accepted, step.t, *row] if row else []
         return [compiler.as_tensor(value) for value in (go_on, *self._flatten(end._replace(counters=counters)), *logs)]
 
-    def _watch(self, t: float, y: Tensor, signs: Sequence[Tensor]) -> tuple[Tensor | bool, list[Tensor]]:
-        """Whether a condition has left its side, and the records."""
-        if not self.watches_all:
-            return True, []
-        names = iter(self.watches)
-        row, crosses = [], cast(Tensor | bool, False)
-        for record, name in zip(self._output.record, names, strict=False):
-            with compiler.watched(name, self.watches[name]):
-                row.append(self._output.value(record, t, y))
-        for index, name in enumerate(names):
-            with compiler.watched(name, self.watches[name]):
-                crosses = crosses | (signs[index] * self._events.value(index, t, y) <= 0)
-        return crosses, row
+    def _watch(self, t: float, y: Tensor, signs: Sequence[Tensor]) -> tuple[Tensor | bool, Sequence[Scalar]]:
+        """Whether a condition has left its side, and the records. Without `signs`, that is left to Python."""
+        if not signs:
+            return False, []
+        values, crosses = self.watches.function(t, *self._field.parts(y)), cast(Tensor | bool, False)
+        for sign, value in zip(signs[1:], values, strict=False):
+            crosses = crosses | (sign * value <= 0)
+        return crosses, values[len(signs) - 1 :]
 
     def _begin(self, now: Position, sides: Sides, limits: _Limits) -> tuple[_State, list[float]]:
         field, control = self._field, self._control
@@ -212,19 +200,22 @@ class Loop:
         control_state = now.control_state or control.start(field, now.t, now.y)
         rates = field.rates(now.y, now.t) if self._adaptive else None
         prepaid = not self._adaptive and field.knows(now.y, now.t)
+        signs = [0.0, *(side.sign for side in sides)] if self.watches.are_compiled else []  # the first marks that
         counters = _Counters(now.t, now.steps, field.evaluations, control.rejected, prepaid)
-        return _State(counters, control_state, now.y, now.memory, rates), [*limits, *(side.sign for side in sides)]
+        return _State(counters, control_state, now.y, now.memory, rates), [*limits, *signs]
 
     def compile(self, now: Position, sides: Sides) -> None:
         """Without taking a step."""
         self._like, constants = self._begin(now, sides, _Limits(0, 0, 0, 0))
-        self._is_ready(self._like, constants)
+        self._is_ready([*self._flatten(self._like), *constants])
 
-    def _is_ready(self, state: _State, constants: list[float]) -> bool:
-        if len(state.memory) in self._growing:
+    def _is_ready(self, args: list[Scalar]) -> bool:
+        if len(self._like.memory) in self._growing:
             return False
-        executable = self.function.executable(*self._flatten(state), *constants)
-        if len(state.memory) in self._growing:
+        executable = self.function.executable(*args)
+        if self._length == 1:
+            self._length = max(1, _FIRST_WORK // (self.function.work + 10**5))
+        if len(self._like.memory) in self._growing:
             self.function.refusal = None  # a later step may keep its size
         return executable is not None
 
@@ -233,21 +224,22 @@ class Loop:
     ) -> Burst:
         """From `now`, up to the step that reaches `until` or `last_step`, for about `seconds`; with 0, one step."""
         field = self._field
+        seconds = 0.0 if self.watches.owners and not self.watches.are_compiled else seconds
         last_step = min(last_step, now.steps + (self._length if seconds > 0 else 1))
         state, constants = self._begin(now, sides, _Limits(min(until, field.t1), last_step, field.budget, extent))
-        self._like = state
-        if not self._is_ready(state, constants):
+        self._like, flat = state, self._flatten(state)
+        if not self._is_ready([*flat, *constants]):
             return Burst(now, [])
         field.expect_repeat(not self._adaptive and field.has_asked(now.y, now.t))
         began, logs = time.perf_counter(), []
         while True:
-            found = self.function.repeat(self._flatten(state), constants, 2 * self._length + 100)
+            found = self.function.repeat(flat, constants, 2 * self._length + 100)
             logs.append(found.logs)
             before = state if found.count == 1 else self._unflatten(iter(found.before))
             last = None if found.last is None else self._unflatten(iter(found.last))
             if last is None or last.counters.accepted:
                 break
-            state = last
+            state, flat = last, self._flatten(last)
         if last is not None and seconds > 0 and last.counters.steps == now.steps + self._length:
             wanted = self._length * max(seconds, 0.02) / (time.perf_counter() - began)
             self._length = max(1, min(64 * self._length, int(wanted)))

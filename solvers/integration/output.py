@@ -110,13 +110,17 @@ class Output:
             state = take_step(self._stepper, self._field, t, y, time - t).y if inside else end
             self._saved.append(self._field.decode(state))
 
-    def value(self, name: str, t: float, y: Tensor) -> Tensor:
+    @property
+    def first_row(self) -> list[Tensor]:
+        return [column[0] for column in self._rows[0][1:]] if self._rows else []
+
+    def value(self, name: str, t: float, particles: Particles) -> Tensor:
         """Of one record."""
         shape = tuple(self._rows[0][1 + list(self.record).index(name)].shape[1:]) if self._rows else None
-        return checks.result(f"The record {name!r}", self.record[name], t, self._field.decode(y), shape=shape)
+        return checks.result(f"The record {name!r}", self.record[name], t, particles, shape=shape)
 
     def _row(self, t: float, y: Tensor) -> Rows:
-        values = [self.value(name, t, y)[None].clone() for name in self.record]
+        values = [self.value(name, t, self._field.decode(y))[None].clone() for name in self.record]
         return [torch.tensor([t], dtype=torch.float64, device="cpu"), *values] if values else []
 
     def _add_rows(self, rows: Rows) -> None:

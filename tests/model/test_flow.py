@@ -87,7 +87,7 @@ def test_tiles_give_what_the_table_gives(monkeypatch, backend, smoothing):
     monkeypatch.setattr("shifr.pairwise.plain.TABLE_LIMIT", 10)
     monkeypatch.setattr("shifr.compiler.planes.TABLE_LIMIT", 10)
     for cache in ("_programs", "_recordings"):
-        monkeypatch.setattr(function, cache, function._Recent(9))
+        monkeypatch.setattr(function, cache, function.Recent(9))
     monkeypatch.setattr("shifr.pairwise.plain._TILE", 131 * 17)
     torch.testing.assert_close(flow(0, y), whole, rtol=1e-11, atol=1e-12)
 
