@@ -76,12 +76,10 @@ def mix(log_pi: LogDensity, modes: list[Mode], x: np.ndarray, rng: np.random.Gen
         unmixed = _differ(early, late, count) | _remembers(start, chains.points.x, memory)
         if unmixed.any():
             mixed = []
-            done = moves >= 64
-        else:
-            mixed.append(path)
-            path = np.concatenate(mixed)
-            done = deviation_errors(path).max() < _PRECISION * _leeway(count)
-        if done:
+            continue
+        mixed.append(path)
+        path = np.concatenate(mixed)
+        if deviation_errors(path).max() < _PRECISION * _leeway(count):
             break
     narrow = stuck > _STUCK
     if unmixed.any():

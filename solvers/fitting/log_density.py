@@ -105,6 +105,10 @@ class LogDensity:
                 return np.column_stack(
                     [arrays.to_numpy(part) for part in columns(torch.from_numpy(np.array(x, order="C")))]
                 )
+            except EvaluationError as error:
+                if len(x) == 1:
+                    self._refusal = f" At one, {error}"
+                    return np.full((1, width), np.nan)
             except ArgumentError as error:
                 device = device_used_by(lambda: columns(torch.from_numpy(x)))
                 if device is None:
@@ -113,10 +117,6 @@ class LogDensity:
                     f"fit gives a Target positions on the CPU, but this one uses tensors on the {device.type} device. "
                     "Move the positions there in log_prob, or write it as a Model, which does that."
                 ) from error
-            except EvaluationError as error:
-                if len(x) == 1:
-                    self._refusal = f" At one, {error}"
-                    return np.full((1, width), np.nan)
         return np.concatenate([self._table(columns, half, width) for half in np.array_split(x, 2)])
 
     def __call__(self, x: np.ndarray) -> Points:

@@ -96,16 +96,14 @@ def solve(
         dense=dense,
     )
     keeper = None if checkpoint is None else Checkpoint(checkpoint, checkpoint_every, run)
-    burst = min(_BURST, _BURST if keeper is None else checkpoint_every)
+    run._undisturbed = callback is None
+    burst = 0.0 if callback is not None else min(_BURST, _BURST if keeper is None else checkpoint_every)
     try:
         with Progress("solving", run.t1 - run.t0, progress) as bar:
             while not run.done:
-                if callback is None:
-                    run._go_on(burst)
-                else:
-                    run.step()
-                    if _is_true(callback(run.t, run.particles)):
-                        run.stop()
+                run.step(burst)
+                if callback is not None and _is_true(callback(run.t, run.particles)):
+                    run.stop()
                 if keeper is not None:
                     keeper.write_if_due()
                 bar.update(run.t - run.t0)

@@ -120,6 +120,7 @@ class Integrator:
         self._loop = Loop(self._field, stepper, self._control, Watches(self._events, self._output), y)
         self._compilation = Compilation(self._field, self._loop, stepper, self._control, self._field.split(y)[0])
         self._looped = False
+        self._undisturbed = False  # whether it is known that no other code runs between calls of `step`
 
         given = {"flow": flow, "solver": chosen, "t0": self.t0, "t1": self.t1, "seed": seed, "steady": steady}
         asked = {"record": list(self._output.record), "events": self._events.events, "dense": self._output.dense}
@@ -199,11 +200,8 @@ class Integrator:
         """Take one step, or the part of one that leads to a jump or an event, and make that. Go on for `seconds`."""
         if self.done:
             raise ArgumentError(f"The run has ended at t = {self.t:g}. Look at `done` before each step.")
-        self._compilation.refresh()
-        self._go_on(seconds)
-
-    def _go_on(self, seconds: float) -> None:
-        """`step`, where no other code has run since the last."""
+        if not self._undisturbed:
+            self._compilation.refresh()
         deadline = time.perf_counter() + seconds
         try:
             with _autograd(self._recording):
@@ -241,7 +239,7 @@ class Integrator:
         self._compilation.assume_long_run()
         self._compile(self._state)
         while self._loop.is_waiting and not self.done and self._state.steps < 12:
-            self._go_on(0.0)
+            self.step()
         obstacle = self._flow.equations.obstacle(self._field.split(self._state.y)[0], self._recording)
         return self._compilation.causes(obstacle)
 

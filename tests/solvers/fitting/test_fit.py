@@ -1,5 +1,6 @@
 import itertools
 import math
+import warnings
 
 import numpy as np
 import pytest
@@ -186,8 +187,9 @@ def test_draws_that_press_on_nan_warn():
         shifr.fit(lambda p: -(p["a"] ** 2) / 2 - p["b"] ** 2 + 0 * p["a"].sqrt(), {"a": Param(), "b": Param()})
 
 
-@pytest.mark.filterwarnings("ignore:The tails of")
 def test_a_vague_gamma_prior_gives_no_impossible_draws():
+    warnings.filterwarnings("ignore", "The tails of")  # as a mark, this would lose to the module's
+
     def log_density(p):
         counts = torch.tensor([7.0, 0.0])
         return (dist.Gamma(0.01, 0.01).log_prob(p["r"]) + dist.Poisson(10 * p["r"]).log_prob(counts)).sum()
