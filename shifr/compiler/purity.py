@@ -91,11 +91,11 @@ class Watcher:
             self._aside = None if event == "return" and frame is self._aside else self._aside
         elif event == "call":
             package = package_of(frame.f_globals.get("__name__"))
-            if package in LIBRARIES:
+            if package in LIBRARIES or package.startswith("namedtuple_"):
                 return
             if package in _ASIDE or frame.f_code.co_name == "__del__":
                 self._aside = frame
-            elif package not in _STANDARD and not package.startswith("namedtuple_"):
+            elif package not in _STANDARD:
                 self._enter(frame)
             elif frames and frame.f_back is frames[-1]:
                 frames.append(frame)

@@ -1,0 +1,137 @@
+"""Each stage by itself."""
+
+import ast
+
+import numpy as np
+import pytest
+import torch
+from scipy import special
+
+from shifr import compiler
+from shifr.compiler import planes, printer, windows
+from shifr.compiler.graph import Graph
+from shifr.compiler.interpreter import interpret
+from shifr.compiler.nodes import DOUBLE
+from shifr.compiler.recording import record
+from shifr.compiler.schedule import Schedule
+from shifr.compiler.verifier import verify
+from shifr.compiler.windows import Window
+from tests.compiler.support import assert_all_agree, graph_of, machine_code
+from tests.support import ROOT, normal
+
+
+def test_it_imports_nothing_else_of_ours():
+    trees = [ast.parse(path.read_text()) for path in (ROOT / "shifr" / "compiler").glob("*.py")]
+    modules = {node.module for tree in trees for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)}
+    assert {module.split(".")[1] for module in modules if module.startswith("shifr")} == {"compiler"}
+
+
+def entries(window, array):
+    return np.lib.stride_tricks.as_strided(array[window.offset :], window.shape, [8 * k for k in window.strides])
+
+
+def test_windows_compose_as_numpys_views_do():
+    array, inner = np.arange(60.0), Window((5, 2, 3), (1, 30, 10), 2)
+    for outer in (Window((2, 5), (3, 6), 1), Window((5, 6), (6, 1)), Window((3,), (7,))):
+        np.testing.assert_array_equal(
+            entries(windows.compose(inner, outer), array), entries(outer, entries(inner, array).ravel())
+        )
+    assert windows.compose(inner, windows.whole((30,))) is None
+
+
+def test_a_tape_has_no_data_and_no_work_that_is_the_same_for_all_arguments():
+    def tape(data, factor):
+        return record(lambda x: [factor * x @ data.exp().softmax(0)], [normal(4, 3)], 4).tape
+
+    assert tape(normal(3, 2), 0.3) == tape(normal(3, 2, seed=1), 0.7) != tape(normal(3, 5), 0.3)
+    names = [str(entry.operation) for entry in tape(normal(3, 2), 0.3).entries]
+    assert names == ["input", "captured", "aten.mul.Tensor", "captured", "aten.mm.default"]
+
+
+def test_a_flattened_state_finds_its_particles_again():
+    def step(x, w):
+        y = torch.cat([x.ravel(), w])
+        return [(y + y * y)[:12].reshape(4, 3)]
+
+    assert printer.text(graph_of(step, normal(4, 3), normal(4))[0]).splitlines() == [
+        "%0 float64[4*, 3] = input 0",
+        "%1 float64[4*] = input 1",
+        "%2 float64[4*, 3] = mul %0 %0",
+        "%3 float64[4*, 3] = add %0 %2",
+        "return %3",
+    ]
+
+
+def test_the_verifier_finds_a_window_that_leaves_its_array():
+    graph = Graph(4)
+    graph.output(graph.input((4, 3), DOUBLE).view(Window((4, 3), (3, 1), 1)))
+    with pytest.raises(compiler.Refusal, match="within its array"):
+        verify(graph)
+
+
+def test_a_sum_over_pairs_in_plain_torch_stores_no_matrix():
+    def density(x):
+        return [(x[:, None] - x).square().sum(2).neg().exp().sum(1)]
+
+    schedule = Schedule(graph_of(density, normal(40, 3))[0])
+    assert [stage.by_blocks for stage in schedule.stages] == [True]
+    assert max(node.size for node in schedule.stored - schedule.local) == 40 * 3
+    assert_all_agree(density, normal(40, 3), normal(40, 3, seed=1))
+
+
+@pytest.mark.parametrize(("profile", "kept"), [(lambda q: (-q).exp(), 1), (lambda q: (1 + q.sqrt()) / (1 + q), 2)])
+def test_a_profile_is_inlined_and_later_passes_find_its_planes(profile, kept):
+    def sums(x):
+        distances = compiler.Distances(x)
+        h = distances.nearest().mean() + distances.median()
+        kernel, slope = lambda q: profile(q / h), lambda q: -profile(q / h) * (1 if kept == 1 else (2 + q).log())
+        rho = distances.kernel_sum(kernel, slope, x[:, :1].exp(), None)[0]
+        return distances.kernel_sum(kernel, slope, 1 / rho, (x, x * rho))
+
+    x = normal(37, 3)
+    graph, captured = graph_of(sums, x)
+    *_, last = planes.plan(Schedule(graph)).values()
+    assert len(last.uses) == kept and set(last.uses) <= last.finds.keys()
+    for found, expected in zip(machine_code(sums, x).run([x]), interpret(graph, [x.numpy()], captured), strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-11, atol=1e-11)
+
+
+@pytest.mark.parametrize(("dtype", "rtol"), [(torch.float64, 2e-15), (torch.float32, 1e-6)])
+@pytest.mark.parametrize("name", ["exp", "log", "log1p", "expm1", "tanh", "sigmoid"])
+def test_elementary_functions_over_their_range(name, dtype, rtol):
+    largest = np.log(torch.finfo(dtype).max) - 1
+    x = torch.cat([torch.linspace(-largest, largest, 999), normal(999) * 1e-3, normal(999)]).to(dtype)[:, None]
+    x = x.exp() if name.startswith("log") else x
+    (found,) = machine_code(lambda x: [getattr(torch, name)(x)], x).run([x])
+    reference = special.expit if name == "sigmoid" else getattr(np, name)
+    np.testing.assert_allclose(found, reference(x.double().numpy()), rtol=rtol, atol=torch.finfo(dtype).tiny)
+
+
+def test_a_failed_check_leaves_the_call_to_python():
+    def root(x):
+        return [x.sqrt()] if compiler.require(x > 0) else [-x]
+
+    function, x = compiler.Function(root), normal(5, 2)
+    assert function.executable(x.abs()).run([x]) is None
+    assert torch.equal(function(x)[0], -x) and torch.equal(function(x.abs())[0], x.abs().sqrt())
+
+
+def test_the_loop_repeats_a_function_that_calls_python():
+    seen = []
+    python = compiler.Function(lambda x: [seen.append(x[0, 0].item()) or x + 1], lambda x: [x], record=False)
+    loop = compiler.Function(lambda n, x, last: [n + 1 < last, n + 1, python(x)[0], x.sum()])
+    found = loop.repeat([0.0, torch.zeros(3, 2).double()], [4.0], 100)
+    assert (found.count, found.before[0], found.last[0], seen) == (4, 3, 4, [0, 1, 2, 3])
+    assert found.logs[0].tolist() == [0, 6, 12, 18]
+
+
+@pytest.mark.parametrize(("steps", "compiles"), [(500, True), (9000, False)])
+def test_a_long_loop_compiles_within_the_budget_and_is_left_alone_past_it(steps, compiles):
+    def recursion(x):
+        for _ in range(steps):
+            x = x * 0.999 + 0.01
+        return [x]
+
+    function, x = compiler.Function(recursion), normal(3, 2)
+    torch.testing.assert_close(function(x), recursion(x))
+    assert isinstance(function.refusal, type(None) if compiles else compiler.SizeRefusal)
