@@ -6,8 +6,8 @@ Names are imported on first use, so that the command line starts without loading
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from shifr import forks as _forks  # noqa: F401  # notes now which process this is
 from shifr import moved as _moved  # noqa: F401
-from shifr.compiled import forks as _forks  # noqa: F401  # notes now which process this is
 
 if TYPE_CHECKING:
     from shifr import solvers as solvers
@@ -41,9 +41,9 @@ if TYPE_CHECKING:
     from shifr.solvers.integration.events import Event as Event
     from shifr.solvers.integration.explanation import explain as explain
     from shifr.solvers.integration.integrator import Integrator as Integrator
+    from shifr.solvers.loading import load as load
     from shifr.solvers.methods import gad_pvi as gad_pvi
     from shifr.solvers.solution import Solution as Solution
-    from shifr.solvers.storage.loading import load as load
     from shifr.targets.base import Target as Target
     from shifr.targets.model import Model as Model
     from shifr.targets.programs import Param as Param
@@ -63,7 +63,7 @@ _NAMES = {
     "solvers.fitting.fit": "fit",
     "solvers.fitting.posterior": "Posterior",
     "solvers.integration.integrator": "Integrator",
-    "solvers.storage.loading": "load",
+    "solvers.loading": "load",
     "solvers.methods": "gad_pvi",
     "solvers.solution": "Solution",
     "targets.base": "Target",

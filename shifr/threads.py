@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import torch
 
-from shifr.compiled.forks import is_fork
+from shifr.forks import is_fork
 
 _AS_THEY_ARE = contextlib.nullcontext()
 

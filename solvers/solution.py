@@ -13,7 +13,7 @@ from shifr.checks import Options
 from shifr.errors import ArgumentError
 from shifr.particles import Particles
 from shifr.solvers import plotting
-from shifr.solvers.integration.dense import Interpolant, Piece
+from shifr.solvers.interpolant import Interpolant, Piece
 from shifr.solvers.storage import archive
 from shifr.targets.base import Target
 

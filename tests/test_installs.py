@@ -11,8 +11,8 @@ import shifr
 from tests.support import ROOT
 
 CALLER = """
-from shifr.compiled.jit import jit
-from shifr.compiled.short_range import WINDOW
+from shifr.irregular import jit
+from shifr.pairwise.short_range import WINDOW
 @jit()
 def width():
     return WINDOW
@@ -72,7 +72,7 @@ def test_forks_are_noticed_whenever_shifr_is_imported():
     program = """
 import multiprocessing, os
 def report():
-    from shifr.compiled.forks import is_fork
+    from shifr.forks import is_fork
     print(is_fork(), flush=True)
 child = multiprocessing.get_context("fork").Process(target=report)
 child.start()

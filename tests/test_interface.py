@@ -1,6 +1,7 @@
 """What has been released stays. After adding to it, record that with: python -m tests.test_interface"""
 
 import ast
+import collections
 import dataclasses
 import graphlib
 import importlib
@@ -81,7 +82,7 @@ def test_imports_run_one_way(folder, banned):
                 assert not any((prefix + alias.name).startswith(banned) for alias in node.names), path
 
 
-def test_no_modules_import_each_other():
+def test_no_files_or_folders_import_each_other():
     """Imports for annotations alone do not count."""
     imports = {}
     for folder, prefix in (("shifr", ""), ("solvers", "shifr."), ("experiments", "shifr.")):
@@ -92,6 +93,13 @@ def test_no_modules_import_each_other():
             names = {name for node in nodes for name in (node.module, *(f"{node.module}.{a.name}" for a in node.names))}
             imports[prefix + ".".join(path.relative_to(ROOT).with_suffix("").parts)] = names
     assert len(list(graphlib.TopologicalSorter(imports).static_order())) > 100
+    for depth in (2, 3):
+        folders = collections.defaultdict(set)
+        for module, names in imports.items():
+            own, *others = (tuple(name.split(".")[:depth]) for name in (module, *names))
+            folders[own] |= {other for other in others if other != own and other[:-1] == own[:-1]}
+        folders = {name: others for name, others in folders.items() if name[-1] != "__init__"}
+        assert len(list(graphlib.TopologicalSorter(folders).static_order())) > 20
 
 
 if __name__ == "__main__":

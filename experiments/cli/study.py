@@ -115,8 +115,8 @@ def animate(
     """Animate the saved states of a solution."""
     from shifr.experiments.output import animation
     from shifr.experiments.output.publishing import publishing
+    from shifr.solvers.loading import load
     from shifr.solvers.solution import Solution
-    from shifr.solvers.storage.loading import load
 
     solution, path = load(file), out or file.with_suffix(".gif")
     if not isinstance(solution, Solution):

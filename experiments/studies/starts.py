@@ -13,7 +13,7 @@ from torch.distributions import Distribution
 from shifr import arrays
 from shifr.errors import ArgumentError
 from shifr.particles import Particles, Start, as_particles
-from shifr.solvers.integration.randomness import Stream, generator
+from shifr.solvers.steppers.randomness import Stream, generator
 from shifr.targets import Gaussian
 from shifr.targets.base import Target
 from shifr.targets.programs import seeded

@@ -8,8 +8,8 @@ from shifr.errors import ArgumentError
 from shifr.experiments.snapshots import Snapshot
 from shifr.experiments.tables.reader import read_columns
 from shifr.particles import Particles
+from shifr.solvers.loading import load
 from shifr.solvers.solution import Solution
-from shifr.solvers.storage.loading import load
 
 _WEIGHTS = ("w", "weight", "weights")
 

@@ -17,7 +17,7 @@ from shifr.experiments.tables import Table, read_table
 from shifr.experiments.tasks import datasets, references, user_files
 from shifr.flow import Flow
 from shifr.particles import Particles
-from shifr.solvers.integration.randomness import Stream, generator
+from shifr.solvers.steppers.randomness import Stream, generator
 from shifr.targets import CorrelatedGaussian, GaussianMixture, GaussianProcess, NeuralNetwork
 from shifr.targets.annealed import compiled
 from shifr.targets.base import Target

@@ -12,7 +12,7 @@ from typing import TypeVar
 import numpy as np
 import torch
 
-from shifr.compiled.short_range import WINDOW, Cells, gather, neighbour_sums, spread
+from shifr.pairwise.short_range import WINDOW, Cells, gather, neighbour_sums, spread
 
 #: The error allowed in a sum, beside Σ_j K_ij |a_j|.
 TOLERANCE = 2e-9

@@ -43,7 +43,7 @@ class Patches:
 
     def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(f, f_1, f_2, f_11, f_12, f_22) in a row for each point, and whether each row can be trusted."""
-        from shifr.compiled.densities import polynomial_patches
+        from shifr.targets.polynomials import polynomial_patches
 
         cells = np.fmax(np.fmin(np.rint(points / (2 * _HALF)), _REACH), -_REACH)  # a NaN goes to the border
         index = (cells + _REACH).astype(int)
@@ -56,7 +56,7 @@ class Patches:
         return polynomial_patches(points / _HALF - 2 * cells, slots, self._coefficients) * _PER_UNIT, slots >= 0
 
     def _build(self, centre: np.ndarray) -> int:
-        from shifr.compiled.densities import polynomial_patches
+        from shifr.targets.polynomials import polynomial_patches
 
         values = self._on_grid(centre[0] + _HALF[0] * _NODES, centre[1] + _HALF[1] * _NODES)
         level = values.mean()

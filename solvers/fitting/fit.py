@@ -18,9 +18,9 @@ from shifr.solvers.fitting.log_density import LogDensity
 from shifr.solvers.fitting.posterior import Posterior
 from shifr.solvers.fitting.stages import STAGES, Sizes
 from shifr.solvers.integration.progress import Progress
-from shifr.solvers.integration.randomness import Stream, generator
 from shifr.solvers.steppers import names
 from shifr.solvers.steppers.names import Solver
+from shifr.solvers.steppers.randomness import Stream, generator
 from shifr.targets import odes, supports
 from shifr.targets.annealed import compiled
 from shifr.targets.base import Target

@@ -10,10 +10,10 @@ from torch import Tensor
 from shifr import arrays
 from shifr.reactions import DuplicateKill
 from shifr.solvers.integration.control import AcceptedStep
-from shifr.solvers.integration.field import Field
-from shifr.solvers.integration.randomness import Stream, first_draws, generator
 from shifr.solvers.solution import Jump
 from shifr.solvers.steppers.base import Step, Stepper, take_step
+from shifr.solvers.steppers.field import Field
+from shifr.solvers.steppers.randomness import Stream, first_draws, generator
 
 _CHANCE = 0.25  # the most firings that an adaptive step may expect of one particle on the step clock
 

@@ -11,9 +11,9 @@ from torch import Tensor
 from shifr import compiler
 from shifr.parts import original
 from shifr.solvers.integration.control import Control, Grid
-from shifr.solvers.integration.field import Field
 from shifr.solvers.integration.loop import Loop
 from shifr.solvers.steppers.base import Stepper
+from shifr.solvers.steppers.field import Field
 from shifr.targets.annealed import leaves_of
 
 #: The user's code is compiled in a run of at least so many steps: from the start if that is known, and else from then.

@@ -15,8 +15,8 @@ from shifr import arrays, compiler
 from shifr.arrays import larger, smaller
 from shifr.compiler import select
 from shifr.errors import ArgumentError, DivergenceError, EvaluationError, StiffnessError
-from shifr.solvers.integration.field import Field
 from shifr.solvers.steppers.base import Step, Stepper, take_step
+from shifr.solvers.steppers.field import Field
 
 STEP_LIMIT = 10**9
 GROWTH = 5.0  # of one step over the last, at most

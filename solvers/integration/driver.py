@@ -9,6 +9,7 @@ from shifr.arrays import ArrayLike
 from shifr.errors import ArgumentError
 from shifr.flow import Flow
 from shifr.particles import Particles, Start
+from shifr.solvers.integration.checkpoint import Checkpoint
 from shifr.solvers.integration.events import Event
 from shifr.solvers.integration.integrator import Integrator
 from shifr.solvers.integration.output import Records
@@ -16,7 +17,6 @@ from shifr.solvers.integration.progress import Progress
 from shifr.solvers.solution import Solution
 from shifr.solvers.steppers.base import Stepper
 from shifr.solvers.storage.archive import PathLike
-from shifr.solvers.storage.checkpoint import Checkpoint
 
 _BURST = 0.1  # seconds of stepping between looks at the progress bar and the checkpoint
 

@@ -15,8 +15,8 @@ from shifr.errors import ArgumentError
 from shifr.particles import Particles, Start, as_particles
 from shifr.solvers.integration import validation
 from shifr.solvers.integration.control import AcceptedStep
-from shifr.solvers.integration.field import Field
 from shifr.solvers.steppers.base import Step, Stepper, take_step
+from shifr.solvers.steppers.field import Field
 
 
 @dataclass(frozen=True)

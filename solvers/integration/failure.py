@@ -8,10 +8,10 @@ from torch import Tensor
 
 from shifr import arrays
 from shifr.errors import BudgetError, DivergenceError, EvaluationError, ShifrError, ShifrWarning, StiffnessError
-from shifr.solvers.integration.field import Field
 from shifr.solvers.solution import Solution
 from shifr.solvers.steppers.base import Stepper
 from shifr.solvers.steppers.chebyshev import spectral_radius
+from shifr.solvers.steppers.field import Field
 
 #: Positions have diverged at this multiple of the largest at the start.
 _RUNAWAY = 1e12

@@ -24,14 +24,14 @@ from shifr.solvers.integration.clocks import clock_for, initial_reading
 from shifr.solvers.integration.compilation import Compilation
 from shifr.solvers.integration.control import Control, ErrorControl, Grid, advance
 from shifr.solvers.integration.events import Event, EventLocator, Sides
-from shifr.solvers.integration.field import Field
 from shifr.solvers.integration.loop import Burst, Loop, Position
 from shifr.solvers.integration.output import Lengths, Output, Records
-from shifr.solvers.integration.randomness import BrownianMotion, Stream, generator
 from shifr.solvers.integration.watches import Watches
 from shifr.solvers.solution import Solution, Stats
 from shifr.solvers.steppers import names
 from shifr.solvers.steppers.base import Stepper
+from shifr.solvers.steppers.field import Field
+from shifr.solvers.steppers.randomness import BrownianMotion, Stream, generator
 from shifr.solvers.steppers.runge_kutta import RungeKutta
 from shifr.solvers.steppers.torchdiffeq import Torchdiffeq
 from shifr.solvers.storage.settings import describe

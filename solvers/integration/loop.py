@@ -20,10 +20,10 @@ from shifr.solvers.integration import failure
 from shifr.solvers.integration.clocks import clock_for
 from shifr.solvers.integration.control import GROWTH, AcceptedStep, Control, ErrorControl
 from shifr.solvers.integration.events import Sides
-from shifr.solvers.integration.field import Field, Rates
 from shifr.solvers.integration.output import Rows
 from shifr.solvers.integration.watches import Watches
 from shifr.solvers.steppers.base import Step, Stepper
+from shifr.solvers.steppers.field import Field, Rates
 
 _LARGEST = 2**18  # coordinates. Past this Python costs nothing beside a step, and the loop's arrays much memory.
 _FIRST_WORK = 10**9  # operations of a burst, before their speed is known

@@ -13,10 +13,11 @@ from shifr.errors import ArgumentError
 from shifr.particles import Particles
 from shifr.solvers.integration import validation
 from shifr.solvers.integration.control import AcceptedStep
-from shifr.solvers.integration.dense import Interpolant, Piece, piece_of
-from shifr.solvers.integration.field import Field
+from shifr.solvers.integration.dense import piece_of
+from shifr.solvers.interpolant import Interpolant, Piece
 from shifr.solvers.solution import Firing, Jump, Solution, Stats
 from shifr.solvers.steppers.base import Stepper, take_step
+from shifr.solvers.steppers.field import Field
 
 Records = Mapping[str, Callable[[float, Particles], ArrayLike]]
 #: Some rows of the records: a column for the times and one for each record, or nothing.

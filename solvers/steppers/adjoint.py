@@ -9,7 +9,7 @@ from torch import Tensor
 from shifr.arrays import to_tensor
 from shifr.checks import Options
 from shifr.graphs import as_leaves, first_order_only
-from shifr.solvers.integration.field import Field
+from shifr.solvers.steppers.field import Field
 
 
 def with_adjoint(field: Field, t: float, y: Tensor, dt: float, end: Tensor, method: str, options: Options) -> Tensor:

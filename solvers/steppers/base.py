@@ -10,7 +10,7 @@ from shifr.errors import ArgumentError
 from shifr.flow import Flow
 from shifr.numpy_parts import call_in_numpy, wants_numpy
 from shifr.parts import Part, original
-from shifr.solvers.integration.field import Field
+from shifr.solvers.steppers.field import Field
 
 
 class Step(NamedTuple):

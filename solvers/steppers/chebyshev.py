@@ -10,8 +10,8 @@ import torch
 from shifr import arrays
 from shifr.arrays import Array
 from shifr.errors import EvaluationError
-from shifr.solvers.integration.field import Field
 from shifr.solvers.steppers.base import AdaptiveStepper, Step
+from shifr.solvers.steppers.field import Field
 
 _DAMPING = 2 / 13  # keeps the stability region off the real axis
 _SAFETY = 1.2  # on the spectral radius

@@ -4,8 +4,8 @@ from torch import Tensor
 
 from shifr import arrays
 from shifr.numpy_parts import plain_torch
-from shifr.solvers.integration.field import Field
 from shifr.solvers.steppers.base import FixedStepper
+from shifr.solvers.steppers.field import Field
 
 
 class Euler(FixedStepper):

@@ -13,8 +13,8 @@ from shifr.arrays import Array
 from shifr.errors import EvaluationError
 from shifr.graphs import first_order_only
 from shifr.numpy_parts import plain_torch
-from shifr.solvers.integration.field import Field
 from shifr.solvers.steppers.base import FixedStepper
+from shifr.solvers.steppers.field import Field
 
 _KRYLOV = 60  # vectors of the size of the state that GMRES keeps
 _HALVINGS = 8  # of a Newton update that does not lower the residual

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from shifr import arrays, compiler
 from shifr.numpy_parts import plain_torch
-from shifr.solvers.integration.field import Field
 from shifr.solvers.steppers.base import FixedStepper
+from shifr.solvers.steppers.field import Field
 
 
 def _look_ahead(field: Field, t: float, y: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:

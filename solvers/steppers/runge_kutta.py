@@ -12,8 +12,8 @@ from shifr import checks
 from shifr.arrays import ArrayLike, to_numpy
 from shifr.errors import ArgumentError
 from shifr.numpy_parts import plain_torch
-from shifr.solvers.integration.field import Field
 from shifr.solvers.steppers.base import Step, Stepper
+from shifr.solvers.steppers.field import Field
 
 _HIGHEST_ORDER = 8
 _ROUNDING = 1e-9  # of published coefficients

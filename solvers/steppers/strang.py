@@ -7,8 +7,8 @@ from shifr.errors import ArgumentError
 from shifr.flow import Flow
 from shifr.numpy_parts import plain_torch
 from shifr.schedules import value_at
-from shifr.solvers.integration.field import Field
 from shifr.solvers.steppers.base import FixedStepper
+from shifr.solvers.steppers.field import Field
 
 
 class Strang(FixedStepper):

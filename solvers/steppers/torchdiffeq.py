@@ -18,9 +18,9 @@ from shifr import checks
 from shifr.checks import Options
 from shifr.errors import ArgumentError, EvaluationError
 from shifr.flow import Flow
-from shifr.solvers.integration.field import Field
 from shifr.solvers.steppers.adjoint import with_adjoint
 from shifr.solvers.steppers.base import Step, Stepper
+from shifr.solvers.steppers.field import Field
 from shifr.solvers.steppers.runge_kutta import Tableau, runge_kutta_step
 
 ADAPTIVE = ("adaptive_heun", "fehlberg2", "bosh3", "dopri5", "dopri8")

@@ -9,8 +9,8 @@ import torch
 from shifr import arrays
 from shifr.arrays import Array
 from shifr.errors import ArgumentError, EvaluationError
-from shifr.solvers.integration.field import Field
 from shifr.solvers.steppers.base import AdaptiveStepper, Step
+from shifr.solvers.steppers.field import Field
 from shifr.solvers.steppers.implicit import directional, gmres
 
 _DIAGONAL = 1 - math.sqrt(2) / 2  # both stages solve z = base + _DIAGONAL dt f(z)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from shifr.compiled.jit import jit
+from shifr.irregular import jit
 
 
 @jit(error_model="numpy", fastmath={"reassoc", "contract"})

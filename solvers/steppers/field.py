@@ -20,7 +20,7 @@ from shifr.numpy_parts import Shared
 from shifr.pairwise import Workspace
 from shifr.particles import Particles
 from shifr.reactions import DuplicateKill
-from shifr.solvers.integration.randomness import BrownianMotion
+from shifr.solvers.steppers.randomness import BrownianMotion
 from shifr.targets.annealed import Annealed, leaves_of, map_leaves
 from shifr.targets.base import Density, Target
 from shifr.targets.compiling import CompiledTarget

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shifr.compiled.jit import jit
+from shifr.irregular import jit
 
 #: The grid points in a particle's window, and in a cell, along each axis.
 WINDOW = 24
