@@ -12,9 +12,8 @@ from shifr import arrays, checks
 from shifr.checks import Findings, Options
 from shifr.diagnostics import ess
 from shifr.errors import ArgumentError
-from shifr.experiments.paper import published
 from shifr.experiments.snapshots import Snapshot
-from shifr.experiments.tasks import Problem, Readings, Task, read_once, user_files
+from shifr.experiments.tasks import Problem, Readings, Task, published, read_once, user_files
 from shifr.solvers import methods
 from shifr.solvers.integration import validation
 from shifr.solvers.method_table import TABLE

@@ -20,6 +20,7 @@ _MOVED = {
     "experiments.animation": "experiments.output.animation",
     "experiments.datasets": "experiments.tasks.datasets",
     "experiments.figures": "experiments.output.figures",
+    "experiments.paper.published": "experiments.tasks.published",
     "experiments.references": "experiments.tasks.references",
     "experiments.reports": "experiments.output.reports",
     "experiments.studies.convergence": "experiments.studies.convergence_order",

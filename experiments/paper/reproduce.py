@@ -10,10 +10,9 @@ from shifr import checks
 from shifr.checks import Options
 from shifr.experiments import sweeps
 from shifr.experiments.output import reports
-from shifr.experiments.paper import published
 from shifr.experiments.runs import Run
 from shifr.experiments.sweeps.grid import expand_all
-from shifr.experiments.tasks import Problem
+from shifr.experiments.tasks import Problem, published
 from shifr.experiments.tasks.references import k_means
 
 if TYPE_CHECKING:

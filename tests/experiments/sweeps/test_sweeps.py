@@ -12,9 +12,8 @@ import pytest
 import shifr
 from shifr.experiments import sweeps
 from shifr.experiments.output import reports
-from shifr.experiments.paper import published
 from shifr.experiments.paper.reproduce import Scope
-from shifr.experiments.tasks import Problem
+from shifr.experiments.tasks import Problem, published
 from shifr.experiments.tasks.references import k_means
 from tests.support import FILES
 

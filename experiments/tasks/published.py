@@ -12,7 +12,7 @@ _KIN = {"ACCEL": "WAIG-GFSD", "ULA": "BLOB", "ULD": "WAIG-BLOB", "ALDI": "BLOB",
 
 @functools.cache
 def _rows(file: str) -> list[dict[str, str]]:
-    text = resources.files("shifr.experiments.paper").joinpath(file).read_text("utf-8")
+    text = resources.files("shifr.experiments.tasks").joinpath(file).read_text("utf-8")
     return list(csv.DictReader(line for line in text.splitlines() if not line.startswith("#")))
 
 
