@@ -16,6 +16,7 @@ from shifr.experiments.snapshots import Snapshot
 from shifr.experiments.tasks import Problem, Readings, Task, published, read_once, user_files
 from shifr.solvers import methods
 from shifr.solvers.integration import validation
+from shifr.solvers.integration.explanation import explain
 from shifr.solvers.method_table import TABLE
 from shifr.solvers.solution import Solution
 from shifr.solvers.steppers import names
@@ -143,10 +144,18 @@ class Run:
         beta = Cooling(plan.t0, checks.number("anneal", share, above=0) * max(self.steps, 1) * plan.dt)
         return plan._replace(flow=dataclasses.replace(plan.flow, target=Annealed(task.target, beta)))
 
+    def _prepared(self) -> tuple[Task, methods.Plan, torch.Tensor]:
+        task = self.problem.load(self.seed)
+        return task, self.plan(task), task.start(self.particles, self.seed).to(getattr(torch, self.dtype))
+
+    def explain(self) -> str:
+        _, plan, start = self._prepared()
+        with torch.no_grad():
+            return explain(plan.flow, start, plan.solver, t0=plan.t0)
+
     def execute(self, **options: Any) -> Outcome:
         """Solve and score. `options` go to `solve`."""
-        task = self.problem.load(self.seed)
-        plan, start = self.plan(task), task.start(self.particles, self.seed).to(getattr(torch, self.dtype))
+        task, plan, start = self._prepared()
         # The curve's points are closer together early on, where the particles move most.
         shown = set(np.rint(self.steps * np.linspace(0, 1, self.curve) ** 2.5).tolist()) | {self.steps}
         candidates = set(np.rint(np.linspace(0, self.steps, task.candidates + 1)[1:]).tolist())

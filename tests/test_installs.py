@@ -1,21 +1,18 @@
 """Other machines' circumstances, each in a process of its own."""
 
 import os
-import shutil
 import subprocess
 import sys
 
 import pytest
 
 import shifr
-from tests.support import ROOT
 
 CALLER = """
 from shifr.irregular import jit
-from shifr.pairwise.short_range import WINDOW
-@jit()
+@jit
 def width():
-    return WINDOW
+    return 24
 print(width(), sum(width.stats.cache_hits.values()))
 """
 
@@ -29,29 +26,21 @@ def python(*arguments, cwd=None, **variables):
     return done.stdout.split()
 
 
-@pytest.fixture
-def copy(tmp_path):
-    """A folder with a copy of the package, and a script whose compiled function depends on another file."""
-    shutil.copytree(ROOT / "shifr", tmp_path / "shifr", ignore=shutil.ignore_patterns("__pycache__"))
-    (tmp_path / "caller.py").write_text(CALLER)
-    return tmp_path
+def test_the_cache_is_used_until_the_file_changes_or_it_is_damaged(tmp_path):
+    def run(text):
+        (tmp_path / "caller.py").write_text(text)
+        return python("caller.py", cwd=tmp_path, SHIFR_CACHE=str(tmp_path))
 
-
-def test_the_cache_is_used_until_another_file_changes_or_it_is_damaged(copy):
-    width, hits = python("caller.py", cwd=copy)
-    assert hits == "0" and python("caller.py", cwd=copy) == [width, "1"]
-    other = copy / "shifr" / "compiled" / "short_range.py"
-    other.write_text(other.read_text() + "WINDOW = 1024\n")
-    assert python("caller.py", cwd=copy) == ["1024", "0"]
-    (entry,) = copy.glob("__pycache__/*.nbc")
+    assert run(CALLER) == ["24", "0"] and run(CALLER) == ["24", "1"]
+    (entry,) = tmp_path.glob("code/*")
     entry.write_bytes(entry.read_bytes()[:-50])
-    assert python("caller.py", cwd=copy) == ["1024", "0"]
+    assert run(CALLER) == ["24", "0"] and run(CALLER.replace("24", "25")) == ["25", "0"]
 
 
-def test_no_folder_can_be_written(copy):
-    for folder in [copy, *(path for path in copy.rglob("*") if path.is_dir())]:
-        (folder / "__pycache__").touch()  # a file in the folder's place stops even root
-    assert python("caller.py", cwd=copy, HOME=str(copy / "caller.py"))[1] == "0"
+def test_no_folder_can_be_written(tmp_path):
+    run = "import shifr\nprint(shifr.gad_pvi('BLOB', shifr.targets.GaussianMixture(1), [0.0, 1.0], 3).settings['loop'])"
+    (tmp_path / "caller.py").write_text(CALLER + run)  # a file in the folder's place stops even root
+    assert python("caller.py", cwd=tmp_path, SHIFR_CACHE=str(tmp_path / "caller.py")) == ["24", "0", "compiled"]
 
 
 def test_torch_does_the_work_when_numba_is_switched_off():

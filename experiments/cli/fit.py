@@ -3,13 +3,16 @@
 import contextlib
 import sys
 import warnings
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
 from shifr.errors import ShifrWarning
 from shifr.experiments.cli import options
 from shifr.experiments.cli.options import Json, Out
+
+if TYPE_CHECKING:
+    from shifr.checks import Options
 
 _FILES = ("posterior.npz", "summary.json", "summary.csv", "draws.csv", "pairs.png")
 
@@ -25,6 +28,7 @@ def fit(
     compile: options.Compile = False,
     out: Out = None,
     json: Json = False,
+    explain: options.Explain = False,
 ) -> None:
     """Fit your own model. The file's params, args, kwargs and derived are used as in shifr.fit."""
     import pandas
@@ -37,10 +41,12 @@ def fit(
 
     arguments, stepper = user_files.model(model, dim), user_files.part(solver)
     folder = options.folder(out, "fit")
+    if explain:
+        print(_explanation(arguments), file=sys.stderr if json else sys.stdout, flush=True)
     with contextlib.redirect_stdout(sys.stderr), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ShifrWarning)
         posterior = fit_model(
-            **arguments, method=method, solver=stepper, particles=particles, seed=seed, compile=compile
+            **arguments, method=method, solver=stepper, particles=particles, seed=seed, compile=compile or None
         )
     for warning in caught:  # the posterior prints its own
         if json or str(warning.message) not in posterior.warnings:
@@ -54,3 +60,20 @@ def fit(
         reports.write_csv(staging / "draws.csv", pandas.DataFrame(columns(posterior.draws(draws, seed))))
         reports.write_figure(staging / "pairs.png", posterior.plot())
     print(reports.to_json(summary) if json else f"{posterior}\nWrote {folder}: {', '.join(_FILES)}")
+
+
+def _explanation(arguments: "Options") -> str:
+    """Of the density, which is where a fit spends its time."""
+    import numpy as np
+
+    from shifr.flow import Flow
+    from shifr.solvers import Euler
+    from shifr.solvers.fitting.fit import as_target
+    from shifr.solvers.fitting.log_density import LogDensity
+    from shifr.solvers.integration.explanation import explain
+
+    with warnings.catch_warnings(action="ignore"), contextlib.redirect_stdout(sys.stderr):  # the fit gives them again
+        given: Options = {"params": None, "args": (), "kwargs": {}} | arguments
+        target = as_target(given["log_density"], given["params"], given["args"], given["kwargs"] or {})
+        start = LogDensity(target).starts(32, np.random.default_rng(0)).x
+        return explain(Flow(target), start, Euler(1e-9)).splitlines()[0]

@@ -59,6 +59,7 @@ def run(
     dt: Annotated[float | None, Option(help="The step size of a whole Flow from a file.")] = None,
     compile: options.Compile = False,
     step_sizes: options.StepSizes = "tuned",
+    explain: options.Explain = False,
 ) -> None:
     """Run one method on one task, by default at the paper's step sizes."""
     from shifr.experiments.output import figures, reports
@@ -83,6 +84,8 @@ def run(
     )
     planned = Run.of(problem, method, particles, steps, seed, dtype, saves, step_sizes=step_sizes, atol=atol, **given)
     folder = options.folder(out, problem.kind)
+    if explain:
+        print(planned.explain(), file=sys.stderr if json else sys.stdout, flush=True)
     outcome = _execute(planned, folder, resume, checkpoint_every)
     summary = planned.settings() | _table_facts(problem.load(seed).table) | outcome.results
     with publishing(folder, [*_FILES, "solution.gif"]) as staging:

@@ -1,24 +1,19 @@
-"""From LLVM's assembly to the address of machine code, with a cache on disk.
-
-An entry is named by a hash of the assembly, the processor and LLVM's version, so none is ever stale.
-"""
+"""From LLVM's assembly to the address of machine code."""
 
 import contextlib
 import ctypes
 import functools
-import hashlib
 import os
 import sys
 import threading
 import time
-import uuid
 from collections.abc import Callable
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from llvmlite import binding
 
+from shifr.compiler import cache
 from shifr.compiler.llvm import Function, Type
 
 _NOTICE_LINES = 8000  # of assembly, which take about a second
@@ -79,21 +74,18 @@ def _compiler() -> _Compiler:
     return _Compiler(machine, binding.create_mcjit_compiler(binding.parse_assembly(""), _target_machine()), {})
 
 
-def _folder() -> Path:
-    chosen = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("SHIFR_CACHE")
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    return Path(chosen or Path(home, "shifr"), "code")
+def identity() -> object:
+    """All that machine code depends on beside its source."""
+    return binding.llvm_version_info, binding.get_process_triple(), processor()
 
 
 def address_of(function: Function) -> int:
     text = function.text()
-    key = repr((binding.llvm_version_info, binding.get_process_triple(), processor()))
-    name = "shifr_" + hashlib.sha256((key + text).encode()).hexdigest()[:32]
+    name = cache.name_of(identity(), text)
     with _lock:
         compiler = _compiler()
         if name not in compiler.loaded:
-            path = _folder() / f"{name}.o"
-            code = _read(path) or _write(path, _compile(text.replace("@NAME", f"@{name}"), compiler.machine))
+            code = cache.read(name) or cache.write(name, _compile(text.replace("@NAME", f"@{name}"), compiler.machine))
             compiler.engine.add_object_file(binding.ObjectFileRef.from_data(code))
             compiler.engine.finalize_object()
             compiler.loaded[name] = compiler.engine.get_function_address(name)
@@ -116,22 +108,4 @@ def _compile(text: str, machine: binding.TargetMachine) -> bytes:
     code: bytes = machine.emit_object(module)
     if slow:
         print(f" {time.perf_counter() - began:.1f} s", file=sys.stderr)
-    return code
-
-
-def _read(path: Path) -> bytes | None:
-    with contextlib.suppress(OSError):
-        contents = path.read_bytes()
-        if hashlib.sha256(contents[32:]).digest() == contents[:32]:
-            return contents[32:]
-    return None
-
-
-def _write(path: Path, code: bytes) -> bytes:
-    """Where that fails, the next process compiles again."""
-    with contextlib.suppress(OSError):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        temporary = path.with_suffix(f".{uuid.uuid4().hex}.part")
-        temporary.write_bytes(hashlib.sha256(code).digest() + code)
-        os.replace(temporary, path)
     return code

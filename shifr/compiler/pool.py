@@ -5,10 +5,12 @@ caller takes tasks too, and never waits for a helper that has not come. Which th
 """
 
 import contextlib
+import ctypes
 import functools
 import os
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -20,6 +22,8 @@ from shifr.compiler.llvm import INT, Function, Value, Variable
 _TASK, _ARGUMENTS, _HELPERS, _IN_PYTHON, _WAITING, _DONE = 0, 8, 16, 24, 64, 128
 _PATIENCE = 50_000  # looks for a task, while the caller is in Python, before a helper goes to sleep
 _MOST = 32
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
 
 
 def _take_tasks(code: Function, pool: Value, thread: Value | int) -> None:
@@ -130,3 +134,23 @@ def _pool_of(process: int) -> Pool:
 def current() -> Pool:
     """A fork has none of its parent's threads, and makes its own."""
     return _pool_of(os.getpid())
+
+
+def share(function: Callable[[_Item], _Result], items: Sequence[_Item]) -> list[_Result]:
+    """`function` of each item, on these threads. That pays if it runs without Python's lock."""
+    results: dict[int, _Result] = {}
+    errors: list[BaseException] = []
+
+    def task(_arguments: int, index: int, _thread: int) -> None:
+        try:
+            if not errors:
+                results[index] = function(items[index])
+        except BaseException as error:
+            errors.append(error)
+
+    callback = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 3)(task)
+    with current().borrowed(len(items) > 1) as threads:
+        machine.caller(dispatcher(), 4)(threads, ctypes.cast(callback, ctypes.c_void_p).value, 0, len(items))
+    if len(results) < len(items):
+        raise errors[0] if errors else KeyboardInterrupt  # which came before the task's `try`
+    return [results[index] for index in range(len(items))]

@@ -5,13 +5,11 @@ Both give (M, columns, 1 + d): Σ_j K_ij a_j and its gradient by x_i, in units o
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from collections.abc import Iterable
 
 import numpy as np
-import torch
 
+from shifr.compiler import pool
 from shifr.pairwise.short_range import WINDOW, Cells, gather, neighbour_sums, spread
 
 #: The error allowed in a sum, beside Σ_j K_ij |a_j|.
@@ -21,16 +19,6 @@ _WINDOW_ERROR = 3e-14  # what the windows can cut off, for each dimension, of a 
 _UNDERFLOW = 745.0  # exp(−q) is zero past this
 _FARTHEST = 16  # cells. Wider gaps are closed to this.
 _CHUNK = 8192  # particles
-_Item = TypeVar("_Item")
-_Result = TypeVar("_Result")
-
-
-def _in_threads(function: Callable[[_Item], _Result], items: Sequence[_Item]) -> list[_Result]:
-    threads = min(torch.get_num_threads(), len(items))
-    if threads < 2:
-        return list(map(function, items))
-    with ThreadPoolExecutor(threads) as pool:
-        return list(pool.map(function, items))
 
 
 class Lattice:
@@ -124,7 +112,7 @@ class Grid:
             return patch
 
         patches: dict[int, np.ndarray] = {}
-        for (cell, _), patch in zip(chunks, _in_threads(spread_chunk, chunks), strict=True):
+        for (cell, _), patch in zip(chunks, pool.share(spread_chunk, chunks), strict=True):
             patches[cell] = patches[cell] + patch if cell in patches else patch
 
         def gather_chunk(chunk: tuple[int, slice]) -> None:
@@ -134,7 +122,7 @@ class Grid:
                 whole[ours] += patches[cell][theirs]
             gather(offsets[chunk[1]], self._spacing, whole, out[chunk[1]])
 
-        _in_threads(gather_chunk, chunks)
+        pool.share(gather_chunk, chunks)
         return out
 
 
@@ -167,7 +155,7 @@ class Neighbours:
     def _within(self, sources: np.ndarray, rows: np.ndarray, reach: int, most: float) -> np.ndarray:
         out = np.zeros((len(rows), sources.shape[1], 1 + self.lattice.cells.x.shape[1]))
         size = max(1, min(_CHUNK, len(rows) // 8))
-        _in_threads(
+        pool.share(
             lambda part: neighbour_sums(self.lattice.cells, rows[part], reach, self._scale, sources, out[part], most),
             [slice(low, low + size) for low in range(0, len(rows), size)],
         )

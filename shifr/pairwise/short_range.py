@@ -12,7 +12,6 @@ from shifr.irregular import jit
 
 #: The grid points in a particle's window, and in a cell, along each axis.
 WINDOW = 24
-_loop = jit(error_model="numpy", fastmath={"reassoc", "contract"})
 
 
 class Cells(NamedTuple):
@@ -23,7 +22,7 @@ class Cells(NamedTuple):
     strides: np.ndarray
 
 
-@_loop
+@jit
 def neighbour_sums(
     cells: Cells, rows: np.ndarray, reach: int, scale: float, sources: np.ndarray, out: np.ndarray, most: float
 ) -> None:
@@ -55,7 +54,7 @@ def neighbour_sums(
                             out[n, column, 1 + axis] -= 2 * term * gap[axis]
 
 
-@_loop
+@jit
 def _window(
     offset: np.ndarray, spacing: float, bell: np.ndarray, weights: np.ndarray, slopes: np.ndarray, first: np.ndarray
 ) -> None:
@@ -74,7 +73,7 @@ def _window(
             value *= ratio
 
 
-@_loop
+@jit
 def spread(offsets: np.ndarray, spacing: float, source: np.ndarray, patch: np.ndarray) -> None:
     """Add Σ_j g(z − x_j) source_j to a cell's patch of the grid, which is two cells wide."""
     weights, slopes, first = np.ones((3, WINDOW)), np.zeros((3, WINDOW)), np.zeros(3, np.int64)
@@ -89,7 +88,7 @@ def spread(offsets: np.ndarray, spacing: float, source: np.ndarray, patch: np.nd
                     row[c] += factor * last[c]
 
 
-@_loop
+@jit
 def gather(offsets: np.ndarray, spacing: float, patch: np.ndarray, out: np.ndarray) -> None:
     """out (particles, 1 + d) = Σ_z g(x_i − z) patch_z, and its gradient."""
     weights, slopes, first = np.ones((3, WINDOW)), np.zeros((3, WINDOW)), np.zeros(3, np.int64)

@@ -5,7 +5,7 @@ import numpy as np
 from shifr.irregular import jit
 
 
-@jit(error_model="numpy", fastmath={"reassoc", "contract"})
+@jit
 def polynomial_patches(points: np.ndarray, slots: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
     """Value, two first and three second derivatives of Σ_ab coefficients[slot, a, b] T_a(u) T_b(v).
 

@@ -76,7 +76,7 @@ def fit(
     """
     began, method = time.perf_counter(), checks.choice("method", method, methods.METHODS)
     rng = generator(checks.integer("seed", seed, 0), Stream.FIT)
-    target = _as_target(log_density, params, args, kwargs or {})
+    target = as_target(log_density, params, args, kwargs or {})
     target = target if compile is None else compiled(target, compile)
     sizes = _SIZES[target.vectorised]
     count = sizes.particles if particles is None else checks.integer("particles", particles, 2)
@@ -126,7 +126,7 @@ def _show(bar: Progress, log_pi: LogDensity, stage: str) -> None:
     log_pi.on_call = lambda: bar.update(STAGES.index(stage), f"{stage}, {log_pi.evaluations:,} evaluations")
 
 
-def _as_target(
+def as_target(
     model: Target | Callable[..., torch.Tensor],
     params: Mapping[str, Param] | None,
     args: tuple[object, ...],
