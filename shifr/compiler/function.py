@@ -85,7 +85,7 @@ class Function:
                 results = [result.clone(memory_format=torch.contiguous_format) for result in self._results(*args)]
             if self not in recorder.callees:
                 recorder.callees.append(self)
-            recorder.real = False
+            recorder.real &= not args  # or else its results are stand-ins
             recorder.write("call", [recorder.callees.index(self), args], results)
             return results
         executable = self.executable(*args)

@@ -36,24 +36,22 @@ class CompiledTarget(Target):
         self._recent: deque[_Evaluation] = deque(maxlen=_RECENT)
         recordings = getattr(target, "_recordings", None)
 
-        def function(name: str, like: Callable[..., list[Tensor]] | None) -> compiler.Function:
-            key, roots = recordings and (name, id(target)), [original(target)]
+        def function(name: str, like: Callable[..., list[Tensor]]) -> compiler.Function:
+            key, roots = None if recordings is None or self.stochastic else (name, id(target)), [original(target)]
             return compiler.Function(
                 getattr(self, name), like, roots=roots, key=key, recordings=recordings, record=False
             )
 
         self.density = function("_density", lambda t, x: [x[:, 0], x])
         self.product = function("_product", lambda t, x, u: [x])
-        #: Of (x, rows), for the minibatches of a target whose `batch` only chooses rows.
-        self.estimate = function("_estimate", None)
+        self._rows = compiler.Function(self._present_rows, self._present_rows, record=False)
+        #: Whether a minibatch is only a choice of rows, which machine code can ask Python for.
+        self._by_rows = self.stochastic and type(self.target).batch is Minibatched.batch
 
     @property
     def functions(self) -> list[compiler.Function]:
         """Those that could be machine code."""
-        if not self.stochastic:
-            return [self.density, self.product]
-        by_rows = type(self.target).batch is Minibatched.batch and not self._curvature
-        return [self.estimate] if by_rows else []
+        return [self.density, self.product] if self._by_rows or not self.stochastic else []
 
     def admit(self, long_run: bool, undisturbed: bool) -> None:
         """`undisturbed` says that what the user's code reads seldom changes."""
@@ -64,7 +62,7 @@ class CompiledTarget(Target):
     def try_out(self, t: float, x: Tensor) -> None:
         """Compile it now, if it is admitted."""
         for function in self.functions[:1]:
-            function.executable(*((x, self._rows()) if self.stochastic else (t, x)))
+            function.executable(t, x)
             report(self.target, function.refusal)
 
     @property
@@ -82,22 +80,21 @@ class CompiledTarget(Target):
         self._batch = conform(batch, Target)
         self._recent.clear()
 
-    def _rows(self) -> Tensor:
-        return cast(Minibatched, self._batch)._rows.double()
-
-    def _estimate(self, x: Tensor, rows: Tensor) -> Sequence[Tensor]:
-        return cast(Minibatched, self.target)._on(rows.long()).evaluate(x)[:2]
+    def _present_rows(self) -> list[Tensor]:
+        return [cast(Minibatched, self._batch)._rows.double()]
 
     def _evaluate(self, t: float, x: Tensor, repeats: bool, curvature: bool) -> Density:
         if compiler.is_recording():
-            return self._batch.at(t).evaluate(x, curvature)
+            batch = (
+                cast(Minibatched, self.target)._on(cast(Tensor, self._rows()[0]).long())
+                if self._by_rows
+                else self._batch
+            )
+            return batch.at(t).evaluate(x, curvature)
         for known in reversed(self._recent) if repeats else ():
             if known.t == t and torch.equal(known.x, x):
                 return known.density
-        if self.estimate.record:
-            density = Density(*cast(Sequence[Tensor], self.estimate(x, self._rows())))
-        else:
-            density = self._batch.at(t).evaluate(x, self._curvature)
+        density = self._batch.at(t).evaluate(x, self._curvature)
         if x.numel() * _RECENT > 2**24:
             self._recent.clear()
         self._recent.append(_Evaluation(t, x, density))

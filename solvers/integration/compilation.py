@@ -130,8 +130,7 @@ class Compilation:
             of_parts = "it calls the sums in linear time, which have loops of their own"
         of_loop = of_parts or ("solver" in refusals and "the solver does")
         if not of_loop and not loop.function.record:
-            stochastic = field.equations.target.stochastic
-            of_loop = "each step draws a minibatch" if stochastic else "the state is so large that this costs nothing"
+            of_loop = "the state is so large that this costs nothing"
         if not of_loop and self.parts_have_python:
             of_loop = "a part of the flow does"
 

@@ -117,7 +117,7 @@ class Integrator:
             kept, sides = self._output.begin(self.t0, self.t1, y), self._events.sides(self.t0, y)
         self._state = RunState(self.t0, y, kept, sides, status="unfinished" if self.t1 > self.t0 else "finished")
 
-        self._loop = Loop(self._field, stepper, self._control, Watches(self._events, self._output), y)
+        self._loop = Loop(self._field, stepper, self._control, Watches(self._events, self._output), y, self._draw_batch)
         self._compilation = Compilation(self._field, self._loop, stepper, self._control, self._field.split(y)[0])
         self._looped = False
         self._undisturbed = False  # whether it is known that no other code runs between calls of `step`

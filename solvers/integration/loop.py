@@ -6,7 +6,7 @@ back no step: Python then attempts that one, and raises what it always does.
 """
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, cast
 
 import torch
@@ -85,20 +85,29 @@ class _State(NamedTuple):
 class Loop:
     """`function` is one attempt."""
 
-    def __init__(self, field: Field, stepper: Stepper, control: Control, watches: Watches, y: Tensor) -> None:
+    def __init__(
+        self,
+        field: Field,
+        stepper: Stepper,
+        control: Control,
+        watches: Watches,
+        y: Tensor,
+        draw_batch: Callable[[float], None],
+    ) -> None:
         self._field, self._stepper, self._control, self.watches = field, stepper, control, watches
         self._adaptive, self._size = isinstance(control, ErrorControl), y.shape
         self._length = 1
         self._like: _State
         self._growing: set[int] = set()  # the sizes of memory that a step changes
+        self._draw_batch = compiler.Function(lambda t: draw_batch(t) or [], lambda t: [], record=False)
         x, own = field.split(y)[0], original(stepper)
         limits = (control.t0, field.t1, field.brownian.seed, getattr(control, "max_steps", None))
         self.function = compiler.Function(
             self._attempt,
             roots=[own, *field.parts_of_flow],
-            key=(field.key, own, watches.shapes, *limits),
-            calls=[field.function, watches.function, *field.target_functions],
-            record=field.function.record and not field.equations.target.stochastic and x.numel() <= _LARGEST,
+            key=(field.key, own, watches.shapes, field.flow.target.stochastic, *limits),
+            calls=[field.function, watches.function, self._draw_batch, *field.target_functions],
+            record=field.function.record and x.numel() <= _LARGEST,
         )
 
     @property
@@ -141,6 +150,8 @@ class Loop:
         now, control_state, y, memory, rates = self._unflatten(values)
         limits, signs = _Limits(*(next(values) for _ in _Limits._fields)), list(values)
         field = self._field.snapshot()
+        if field.flow.target.stochastic:
+            self._draw_batch(now.t)
         field.pinned, field.memory = (y,), memory
         if rates is not None:
             field.learn(y, now.t, rates)
