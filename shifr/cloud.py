@@ -152,7 +152,7 @@ class Cloud(Shared):
     ) -> Any:
         """`compiler.part`, where `in_python` is given a cloud first."""
         setting = self._setting
-        state = [self.t, self.x, self.w, *self.density[:2]] if compiler.is_refused(name) else []
+        state: list[Any] = [self.t, self.x, self.w, *self.density[:2]] if compiler.is_refused(name) else []
 
         def on_cloud(*args: Any) -> Sequence[Scalar]:
             return in_python(setting.cloud_for(*args[:5]), *args[5:])

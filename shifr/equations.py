@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -71,7 +72,8 @@ class Equations:
         dim = self.target.dim
         count = y.shape[0] // (2 * dim + 1)
         size = count * dim
-        return y[:size].reshape(count, dim), y[size : 2 * size].reshape(count, dim), y[2 * size : 2 * size + count]
+        x, v = y[:size].reshape(count, dim), y[size : 2 * size].reshape(count, dim)
+        return cast(tuple[SameArray, SameArray, SameArray], (x, v, y[2 * size : 2 * size + count]))
 
     def density(self, t: float, x: Tensor, batch: Target | None = None) -> Density:
         """Of the target at the time t, or of one of its minibatches."""

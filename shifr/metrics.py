@@ -110,7 +110,7 @@ def _second_moment_root(b: Tensor, w: Tensor, ridge: float) -> Tensor:
     """The upper triangular R with RᵀR = Σ_j w_j b_j b_jᵀ + ridge I, which exists where that is singular too."""
     rows, identity = b * w[:, None].sqrt(), torch.eye(b.shape[1], dtype=b.dtype, device=b.device)
     if compiler.is_recording():  # machine code gives up where it is singular
-        return torch.linalg.cholesky_ex(rows.T @ rows + ridge * identity, upper=True)[0]  # type: ignore[no-any-return]
+        return torch.linalg.cholesky_ex(rows.T @ rows + ridge * identity, upper=True)[0]
     triangle = torch.linalg.qr(torch.cat([rows, identity * ridge**0.5]))[1]
     return torch.where(triangle.diagonal()[:, None] < 0, -triangle, triangle)
 

@@ -46,7 +46,7 @@ def _to_numpy(value: Any) -> Any:
 
 def _to_torch(value: Any) -> Any:
     if isinstance(value, np.ndarray):
-        return torch.from_numpy(np.require(value, requirements="CW"))
+        return torch.from_numpy(np.require(value, requirements=["C", "W"]))
     if isinstance(value, _InNumpy):
         return value.shared
     return _mapped(_to_torch, value) if isinstance(value, tuple | list) else value

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from shifr import checks
-from shifr.arrays import ArrayLike, tanh
+from shifr.arrays import ArrayLike, Scalar, tanh
 from shifr.bandwidths import Bandwidth
 from shifr.checks import Options
 from shifr.errors import ArgumentError
@@ -45,7 +45,7 @@ class Warmup:
     rate: float
     end: float
 
-    def __call__(self, t: float) -> float:
+    def __call__(self, t: float) -> Scalar:
         return self.rate * tanh((2 if self.kind == "paper" else 32) * (t / (self.end or 1)) ** 5)
 
 

@@ -56,8 +56,11 @@ t = shifr.targets.GaussianMixture()
 {}
 print(imported - began, time.perf_counter() - imported)
 """
+_OWN_TARGET = "shifr.gad_pvi('BLOB', shifr.Target(lambda x: -x.cosh().sum(1), 10, compile={}), t.sample(128), 30)"
 _FIRST_CALLS = {
     "gad_pvi": "shifr.gad_pvi('WGAD-CA-BLOB', t, t.sample(128), 10)",
+    "own target": _OWN_TARGET.format(None),
+    "own target, compile=False": _OWN_TARGET.format(False),
     "solve": "shifr.solve(shifr.Flow(t, damping=3.0, reaction=shifr.Reweight(0.1)), t.sample(128), 1.0)",
 }
 
@@ -68,6 +71,8 @@ def tables(quick: bool) -> Iterator[tuple[str, pandas.DataFrame]]:
     facts = {"processor": name, "AVX-512": "+avx512f" in features, "threads": torch.get_num_threads()}
     yield "Machine", pandas.DataFrame([facts])
     yield "WGAD-CA-BLOB, µs a step", pandas.DataFrame([_against_jax(*size, rounds) for size in sizes])
+    if not quick:
+        yield "The same in 20,000 steps", pandas.DataFrame([_against_jax(*_SIZES[0], rounds, longest=20_000)])
     contests = own_parts.CONTESTS[: 2 if quick else None]
     yield "A user's own parts, µs a step", pandas.DataFrame([_with_own(*contest, rounds) for contest in contests])
     yield "The default solver, ms a run", pandas.DataFrame([_against_diffrax(rounds, 2.0 if quick else 100.0)])
@@ -96,9 +101,9 @@ def _best(runners: dict[str, tuple[Callable[[], object] | None, int]], rounds: i
     return {name: 1e6 * min(row[name] for row in times[1:]) / steps for name, (_, steps) in runners.items()}
 
 
-def _problem(count: int, dim: int, work: float) -> tuple[GaussianMixture, np.ndarray, int]:
+def _problem(count: int, dim: int, work: float, longest: int = 2000) -> tuple[GaussianMixture, np.ndarray, int]:
     """The target, the start, and the steps in which M² (d + 20) adds up to `work`."""
-    steps = int(np.clip(work / (count**2 * (dim + 20)), 1, 2000))
+    steps = int(np.clip(work / (count**2 * (dim + 20)), 1, longest))
     return GaussianMixture(dim), np.random.default_rng(0).standard_normal((count, dim)), steps
 
 
@@ -131,13 +136,20 @@ def _with_speed_ups(times: dict[str, float], peer: str) -> Findings:
     return times | {f"speed-up, {name}": times[peer] / value for name, value in times.items() if name != peer}
 
 
-def _against_jax(count: int, dim: int, rounds: int) -> Findings:
-    mixture, x0, steps = _problem(count, dim, 2e9)
+def _against_jax(count: int, dim: int, rounds: int, longest: int = 2000) -> Findings:
+    mixture, x0, steps = _problem(count, dim, 2e9, longest)
     theirs = _peer(peers.jax_loop, mixture, x0, steps, **_STEP_SIZES)
     ours = {
         name: _ours("WGAD-CA-BLOB", target, x0, steps, **_STEP_SIZES) for name, target in _three_ways(mixture).items()
     }
-    row = {"M": count, "d": dim, "difference": max(_difference(run, theirs, 1e-8) for run in ours.values())}
+    if longest > 2000:
+        del ours["compile=False"]  # which would take a minute
+    row = {
+        "M": count,
+        "d": dim,
+        "steps": steps,
+        "difference": max(_difference(run, theirs, 1e-8) for run in ours.values()),
+    }
     return row | _with_speed_ups(
         _best({name: (run, steps) for name, run in (ours | {"JAX": theirs}).items()}, rounds), "JAX"
     )

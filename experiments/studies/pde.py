@@ -10,6 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 from scipy import integrate, interpolate, sparse, special
 
 from shifr import checks
@@ -152,7 +153,7 @@ class _Equations:
 
     def _variation(self, t: float, x: np.ndarray, logs: np.ndarray, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """U and its derivative by x."""
-        log_prob, score, _ = self._flow.equations.density(t, np.ascontiguousarray(x[:, None]))
+        log_prob, score = map(to_numpy, self._flow.equations.density(t, torch.tensor(x[:, None]))[:2])
         if self._h == 0:
             stretch = np.log(np.maximum(np.diff(x), 1e-300) / self._dz)  # log X_z between labels, level past the ends
             stretch = np.concatenate([stretch[:1], stretch, stretch[-1:]])
@@ -172,7 +173,7 @@ class _Equations:
         w, (damping, rate) = special.softmax(logs), map(float, flow.equations.coefficients(float(t)))
         if flow.smoothing is None:  # SVGD, which is −G U_x integrated by parts
             kernel, derivative = _kernel(x, _stein_bandwidth(flow) or 0)
-            score = to_numpy(flow.equations.density(t, np.ascontiguousarray(x[:, None])).score)[:, 0]
+            score = to_numpy(flow.equations.density(t, torch.tensor(x[:, None])).score)[:, 0]
             return np.concatenate([kernel @ (w * score) - derivative @ w, 0 * v, 0 * logs])
         potential, slope = self._variation(float(t), x, logs, w)
         growth = -rate * (potential - w @ potential)

@@ -113,10 +113,8 @@ class Access:
     def through(self, window: Window, array: Node, index: Index) -> Index:
         """The index into the array for one into a window on it."""
         shape = array.shape
-        groupings = [
-            [(size,) for size in shape],
-            *([shape[:k], shape[k : k + 1], shape[k + 1 :]] for k in array.particles),
-        ]
+        groupings: list[list[Shape]] = [[(size,) for size in shape]]
+        groupings += [[shape[:k], shape[k : k + 1], shape[k + 1 :]] for k in array.particles]
         for groups in (*groupings, [shape]):
             found = windows.affine(window, tuple(map(math.prod, groups)))
             if found is not None:

@@ -98,10 +98,10 @@ def _mapped(name: str) -> Callable[..., Node]:
 def _logical(name: str) -> Callable[..., Node]:
     """Of truth values. On whole numbers, torch's operation of this name works bit by bit."""
 
-    def rule(*operands: Any) -> Node:
+    def rule(*operands: Any) -> Any:
         if any(operand.dtype != BOOL for operand in operands if isinstance(operand, Node)):
             raise NotImplementedError
-        return RULES[f"logical_{name}"](*operands)  # type: ignore[no-any-return]
+        return RULES[f"logical_{name}"](*operands)
 
     return rule
 
@@ -251,7 +251,7 @@ RULES: dict[str, Callable[..., Any]] = {
     "cumprod": _scan("mul"),
     "logcumsumexp": _scan("logaddexp"),
     "cummax": _running_maximum,
-    "cummin": lambda x, dim: (lambda peaks, places: (-peaks, places))(*_running_maximum(-x, dim)),
+    "cummin": lambda x, dim: (-_running_maximum(-x, dim)[0], _running_maximum(-x, dim)[1]),
 }
 
 #: The compiler's own operations, from `primitives`.

@@ -97,6 +97,7 @@ def of_tensor(tensor: torch.Tensor) -> Copy:
 
 def of_generator(generator: Any) -> Copy:
     read: Callable[[], Any]
+    write: Callable[[Any], object]
     if isinstance(generator, random.Random):
         read, write = generator.getstate, generator.setstate
     elif isinstance(generator, np.random.RandomState):

@@ -201,7 +201,6 @@ RULES: dict[str, Callable[..., object]] = {
     "scatter_add": lambda x, dim, index, source: _scatter(x, dim, index, source, True),
     "index_add": lambda x, dim, index, source, alpha=1: _index_scatter(x, dim, index, source * alpha, True),
     **dict.fromkeys(("index_copy", "index_fill"), _index_scatter),
-    "masked_select": NotImplementedError,  # `masks` has it
     "slice_scatter": _put_slice,
     "select_scatter": _put_entry,
     "diagonal_scatter": _put_diagonal,

@@ -72,7 +72,7 @@ def _evaluate(node: Node, *args: np.ndarray) -> np.ndarray | float:
             index = np.nan_to_num(args[1]).clip(0, args[0].shape[node.data] - 1)
             return np.take_along_axis(args[0], index.astype(int), node.data)
         case "scatter":
-            return _scatter(*args, *node.data)
+            return _scatter(args[0], args[1], args[2], *node.data)
         case "routine":
             core = "(n)" if node.data.startswith("cum") else "(n,n)" if node.data == "cholesky" else ""
             signature = f"{core}->{core}" if core else ",".join(["(a,b)", "(c,d)"][: len(args)]) + "->(e,f)"

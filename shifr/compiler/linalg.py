@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -120,7 +121,7 @@ def _slogdet(a: Node) -> tuple[Node, Node]:
     return special.sign(pivots).reduce("mul", [-1]), abs(pivots).log().sum(-1)
 
 
-def _eigh(a: Node, UPLO: str = "L", compute_v: bool = True) -> tuple[Node, Node]:  # noqa: N803
+def _eigh(a: Node, UPLO: str = "L", compute_v: bool = True) -> tuple[Node, Node]:
     lower = a if UPLO == "L" else a.swap()
     symmetric = (a.positions(-1) <= a.positions(-2)).where(lower, lower.swap())
     found = a.graph.routine("diagonalise", [symmetric], (a.shape[-1] + 1, a.shape[-1]))
@@ -183,6 +184,21 @@ def _convolution_backward(slope: Node, x: Node, weight: Node, *geometry: Sequenc
     return [by_x, (slopes * _unfolded(x, places, inside, groups)).sum(0, 4), slopes.sum(0, 4)]
 
 
+def _pooling(
+    x: Node, size: Sequence[int], stride: Sequence[int] = (), padding: Sequence[int] = (0,), *rest: object
+) -> Any:
+    """An average over patches as a convolution: its input, its kernel and its geometry."""
+    if list(rest) not in ([], [False], [False, True], [False, True, None]):
+        raise NotImplementedError
+    kernel = x.graph.node(1 / (size[0] * size[-1]), x.dtype).broadcast((x.shape[-3], 1, size[0], size[-1]))
+    return x if x.ndim == 4 else x.unsqueeze(0), kernel, stride or size, padding, (1,)
+
+
+def _average(x: Node, *options: Any) -> Node:
+    planes, kernel, *geometry = _pooling(x, *options)
+    return _convolution(planes, kernel, None, *geometry, transposed=False, groups=x.shape[-3])
+
+
 def _succeeded(info: Node, *_: object, **__: object) -> None:
     """Each factorisation has its own check."""
 
@@ -204,6 +220,10 @@ RULES: dict[str, Callable[..., object]] = {
     "linalg_lu_solve": _lu_solve,
     "_linalg_check_errors": _succeeded,
     "_linalg_eigh": _eigh,
+    "avg_pool2d": _average,
+    "avg_pool2d_backward": lambda slope, x, *rest: _convolution_backward(
+        slope, *_pooling(x, *rest), groups=x.shape[-3]
+    )[0],
     "linalg_matrix_exp": _matrix_exp,
     "convolution": lambda x, weight, bias, stride, padding, dilation, transposed, _, groups: _convolution(
         x, weight, bias, stride, padding, dilation, transposed=transposed, groups=groups

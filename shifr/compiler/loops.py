@@ -136,8 +136,8 @@ def _check(access: Access, node: Node) -> None:
 def _draws(access: Access, node: Node) -> None:
     code, (filler, functions) = access.code, sampling.fill(node.data)
     words, rows, width = code.stack(32), access.parameter(Buffer(8 * node.size)), node.size // node.shape[0]
-    for k in range(4):
-        code.store(words, code.cast(access.value(node.args[0], (k,)), INT), k)
+    for word in range(4):
+        code.store(words, code.cast(access.value(node.args[0], (word,)), INT), word)
     code.call(access.parameter(filler), words, access.parameter(functions), access.parameter(node.size), rows)
     table, out, count = access.table, access.base(node), access.parameter(node.shape[0])
     lanes, item = table.lanes if node.particles else 1, table.type_of(node).item

@@ -56,6 +56,7 @@ class _Lowering:
 
     def add(self, entry: Entry) -> None:
         args = self.decode(entry.args)
+        found: Any
         if isinstance(entry.operation, str):
             found = self._primitive(entry, args)
         else:
@@ -63,7 +64,7 @@ class _Lowering:
             keywords = {key: self.decode(value) for key, value in entry.keywords}
             rule = functools.partial(self._apply, name, entry)
             found = masks.apply(name, torch.Tag.pointwise in entry.operation.tags, rule, args, keywords)
-        results = list(found) if type(found) in (list, tuple) else [found]
+        results: list[Result] = list(found) if type(found) in (list, tuple) else [found]
         if not isinstance(entry.operation, str) and name in linalg.FACTORS:
             matrix: Any = entry.args[0]
             contiguous = Window(matrix.shape, matrix.strides).normalised() == whole(matrix.shape)
@@ -113,9 +114,11 @@ class _Lowering:
         if result is None or isinstance(result, linalg.Factors):
             return result
         if isinstance(result, masks.Selection):
-            if entry.in_place:
-                raise Refusal("it changes in place what a mask has selected")
-            return result.with_shape(layout.shape, layout.strides)
+            found = result._replace(rows=result.rows.cast(type_of(layout.dtype))).laid_out(layout.shape, layout.strides)
+            old: Any = self._values[entry.args[0].value] if entry.in_place else found  # type: ignore[attr-defined]
+            if not (layout.dtype.is_floating_point or layout.dtype == torch.bool) or old.rows.shape != found.rows.shape:
+                raise Refusal(masks.UNKNOWN_SIZE)
+            return found
         if not layout.dtype.is_floating_point and layout.dtype != torch.bool and _converts(entry):
             result = self.graph.map("trunc", result)
         if layout.dtype in (torch.uint8, torch.int8, torch.int16, torch.int32):  # where torch would wrap around

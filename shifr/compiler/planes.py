@@ -57,9 +57,10 @@ def plan(schedule: Schedule) -> dict[Node, Plan]:
     plans = {}
     for place, node in enumerate(passes):
         distance, wanted = node.args[0], [node.args[0]] * (node.op == "median")
-        for later, plane in ((later, plane) for later in passes[place + 1 :] for plane in uses[later]):
-            ready = later.args[0] is distance and node.op == "pairs" and _is_ready(plane, node, schedule)
-            wanted.append(plane if plane in held or ready else later.args[0])
+        for later in passes[place + 1 :]:
+            for plane in uses[later]:
+                ready = later.args[0] is distance and node.op == "pairs" and _is_ready(plane, node, schedule)
+                wanted.append(plane if plane in held or ready else later.args[0])
         finds, leaves = dict(held), {}
         held = {plane: slot for plane, slot in held.items() if plane in wanted or plane in uses[node]}
         for plane in dict.fromkeys(wanted):

@@ -23,6 +23,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from shifr.compiler.aten import RULES
 from shifr.compiler.errors import Refusal, SizeRefusal
+from shifr.compiler.masks import UNKNOWN_SIZE
 from shifr.compiler.purity import Watcher
 from shifr.compiler.surroundings import Surroundings
 from shifr.compiler.tape import Entry, Layout, Operand, Tape
@@ -37,8 +38,21 @@ _ARITHMETIC = {"add", "sub", "rsub", "mul", "div", "lt", "le", "gt", "ge", "eq",
 _COMMON = {0, 1, -1, 2, -2, 0.5, -0.5, math.inf, -math.inf}
 _TRUTHS = {"all", "any", "_is_all_true", "_is_any_true"}
 _WAYS_OUT = {"numpy", "tolist", "__array__", "data_ptr", "__dlpack__", "__repr__", "__format__", "__reduce_ex__"}
+_SIZES = {"__len__", "__iter__", "size", "numel", "nelement", "shape", "unbind", "split", "chunk"}
 _CONSTRUCTORS = {"tensor", "as_tensor", "asarray", "new_tensor"}
 _DTYPES = {torch.float64, torch.float32, torch.bool, torch.int64, torch.int32, torch.int16, torch.int8, torch.uint8}
+_OUR_DECOMPOSITIONS: dict[str, Callable[..., object]] = {
+    "masked_select": lambda x, mask: x[mask.expand_as(x)],
+    "masked_scatter": lambda x, mask, new: x.index_put((mask.expand_as(x),), new),
+    "fmax": lambda a, b: torch.where((a >= b) | b.isnan(), a, b),
+    "fmin": lambda a, b: torch.where((a <= b) | b.isnan(), a, b),
+    "triangular_solve": lambda b, a, upper=True, transpose=False, unitriangular=False: (
+        torch.linalg.solve_triangular(
+            a.mT if transpose else a, b, upper=upper != transpose, unitriangular=unitriangular
+        ),
+        a.clone(),
+    ),
+}
 _local = threading.local()
 
 
@@ -113,6 +127,7 @@ class Recorder(TorchDispatchMode):
         self._numbers: dict[tuple[float, torch.dtype], int] = {}
         self._first_values: dict[Entry, int] = {}
         self._truths: set[int] = set()
+        self._selected: set[int] = set()
         self._open: tuple[OpOverload, ...] = ()  # those that are being taken apart
 
     @classmethod
@@ -200,7 +215,7 @@ class Recorder(TorchDispatchMode):
             array = tensor.numpy(force=True)
         array = array[(..., *(slice(None) if step else slice(1) for step in array.strides))]
         if array.size > 1 and array.flat[0] == array.flat[-1] and (array == array.flat[0]).all():
-            array = array[(..., *[slice(1)] * array.ndim)]
+            array = array.ravel()[:1].reshape([1] * array.ndim)
         if array.dtype == np.int64 and array.size and abs(array).max() > 2**53:
             raise self.watcher.refuse("it uses whole numbers past 2⁵³")
         value = self._number(array.item(), tensor.dtype) if array.size == 1 else self._add_captured(array, tensor.dtype)
@@ -232,7 +247,7 @@ class Recorder(TorchDispatchMode):
             return result
         tensors = list(_tensors([*args, *kwargs.values()]))
         if any(tensor.layout != torch.strided for tensor in tensors):
-            raise self.watcher.refuse("it uses a sparse tensor")
+            return self._densely(operation, args, kwargs)
         if writes and any(_storage(tensor) not in self._owners for tensor in _tensors([kwargs.get("out", args[0])])):
             raise self.watcher.refuse("it changes a tensor that outlives the call")
         if writes:
@@ -257,9 +272,24 @@ class Recorder(TorchDispatchMode):
         result = operation(*args, **kwargs)
         results = result if isinstance(result, list | tuple) else [] if result is None else [result]
         self._write(operation, *encoded, results, writes)
+        masked = name == "index" and any(index is not None and index.dtype == torch.bool for index in args[1])
+        if masked or ("index_put" not in name and any(map(self.is_selected, tensors))):
+            self._selected.update(_storage(each) for each in results if each is not None and each.ndim)
         if name in _TRUTHS:
             self._truths.add(_storage(result))
         return result
+
+    def is_selected(self, tensor: object) -> bool:
+        """Whether a mask has chosen its rows, so that their number depends on the arguments."""
+        return bool(self._selected) and isinstance(tensor, Tensor) and _storage(tensor) in self._selected
+
+    def _densely(self, operation: OpOverload, args: Any, kwargs: Any) -> object:
+        """A small sparse matrix in a product is taken as a dense one."""
+        if not any(self.follows(arg) for arg in _tensors(args) if arg.layout == torch.strided):
+            return operation(*args, **kwargs)
+        if _traits(operation).name not in ("mm", "mv", "addmm") or any(arg.numel() > 10**5 for arg in _tensors(args)):
+            raise self.watcher.refuse("it uses a sparse tensor")
+        return self._dispatch(operation, [arg.to_dense() for arg in args], kwargs)
 
     def _without_fixed_masks(self, indices: Sequence[Tensor | None]) -> list[Tensor | None]:
         found: list[Tensor | None] = []
@@ -283,7 +313,8 @@ class Recorder(TorchDispatchMode):
         return answer
 
     def _decomposed(self, operation: OpOverload, args: Any, kwargs: Any) -> object:
-        parts = getattr(operation, "impl_aten", None) or decomposition_table.get(operation)
+        parts = _OUR_DECOMPOSITIONS.get(_traits(operation).name) or decomposition_table.get(operation)
+        parts = getattr(operation, "impl_aten", parts)
         if operation.has_kernel_for_dispatch_key(torch._C.DispatchKey.CompositeImplicitAutograd):
             parts = operation.decompose
         if parts is None or operation in self._open:
@@ -308,7 +339,10 @@ class _Fence(TorchFunctionMode):
         watching = sys.getprofile()
         sys.setprofile(None)
         try:
-            found = self._check(getattr(function, "__name__", ""), args, kwargs or {})
+            name = getattr(function, "__name__", "")
+            found = self._check(
+                getattr(function.__self__, "__name__", "") if name == "__get__" else name, args, kwargs or {}
+            )
             if found is None and isinstance(function, FunctionType):  # which may call the user's code
                 sys.setprofile(watching)
             return function(*args, **kwargs or {}) if found is None else found
@@ -321,6 +355,8 @@ class _Fence(TorchFunctionMode):
         if name in _WAYS_OUT and recorder.follows(args[0]):
             way = "for NumPy" if name in ("numpy", "__array__") else f"with .{name}()"
             raise recorder.watcher.refuse(f"it takes numbers out of torch {way}")
+        if name in _SIZES and recorder.is_selected(args[0]):
+            raise recorder.watcher.refuse(UNKNOWN_SIZE)
         if name == "item" and recorder.follows(args[0]) and args[0].is_floating_point():
             return args[0].detach().reshape(()).to(torch.float64, copy=True)  # it serves as a float in arithmetic
         if name in _CONSTRUCTORS:
@@ -351,7 +387,7 @@ def _activated(recorder: Recorder) -> Iterator[None]:
 
 
 def record(
-    function: Callable[..., Sequence[Tensor]],
+    function: Callable[..., Sequence[Any]],
     args: Sequence[Tensor],
     particles: int,
     roots: Sequence[object] = (),

@@ -48,9 +48,8 @@ class Schedule:
             elif node in self.stored and node.op not in GIVEN:
                 self._place(node, graph)
         kernels.sort(key=lambda node: (self.level[node], node.op in PASSES, node.number))
-        self.stages = [
-            Stage(list(group), level % 2 == 1) for level, group in itertools.groupby(kernels, self.level.get)
-        ]  # type: ignore[operator]
+        levels = itertools.groupby(kernels, self.level.__getitem__)
+        self.stages = [Stage(list(group), level % 2 == 1) for level, group in levels]
         shared = {read for node in kernels for read in self.reads[node] if self.level[read] != self.level[node]}
         self.local = {node for node in kernels if by_blocks(node)} - shared - set(graph.outputs)
 

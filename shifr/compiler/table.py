@@ -49,7 +49,10 @@ def storage_type(node: Node) -> np.dtype:
 
 
 class Table:
-    """An array with a particle axis is stored as (blocks, its other axes, lanes). Spare lanes repeat the last particle."""
+    """An array with a particle axis is stored as (blocks, its other axes, lanes).
+
+    Spare lanes repeat the last particle.
+    """
 
     def __init__(self, graph: Graph) -> None:
         real = next((storage_type(node) for node in graph.inputs if node.particles), DOUBLE)

@@ -140,7 +140,7 @@ class Task:
             if plane not in tiles
         }
         if missing and self.distance not in tiles:
-            tiles[self.distance] = missing.pop(self.distance, None) or self._new_tile()
+            tiles[self.distance] = missing.pop(self.distance) if self.distance in missing else self._new_tile()
             own, others = (self._block(given.x, block, self.dim) for block in (i, j))
             for row, square in self._products(own, others, self.dim, True):
                 code.store(tiles[self.distance], square, row)

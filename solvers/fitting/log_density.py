@@ -62,7 +62,10 @@ class LogDensity:
         }
 
     def evaluate(self, x: Tensor, scored: bool = True) -> Sequence[Tensor]:
-        """log π, and if `scored` the score. Machine code is made for each power of two of rows that is asked for often."""
+        """log π, and if `scored` the score.
+
+        The rows are filled up to a power of two, and machine code is made for each such number that comes often.
+        """
         count, compiled = max(8, 1 << (len(x) - 1).bit_length()), self.target.compiled
         self._calls[count, scored] += 1
         often = self._calls[count, scored] > (_OFTEN if compiled is None else 0 if len(self._calls) == 1 else 2)

@@ -33,12 +33,12 @@ class _Whitened(Target):
 
     def evaluate(self, x: torch.Tensor, curvature: bool = False, checked: bool = True) -> Density:
         points = (self._mean + x @ self._root.T).detach()
-        inner = None if curvature else Density(*self._log_pi.evaluate(points))
-        if inner is None or not (arrays.within(inner.log_prob) and arrays.within(inner.score)):
-            inner = self._log_pi.target.evaluate(points, curvature, checked)
-        return Density(
-            inner.log_prob, inner.score @ self._root, lambda u: inner.hessian_product(u @ self._root.T) @ self._root
-        )
+        if not curvature:
+            log_prob, score = self._log_pi.evaluate(points)
+            if arrays.within(log_prob) and arrays.within(score):
+                return Density(log_prob, score @ self._root)
+        inner, root = self._log_pi.target.evaluate(points, curvature, checked), self._root
+        return Density(inner.log_prob, inner.score @ root, lambda u: inner.hessian_product(u @ root.T) @ root)
 
 
 @dataclass

@@ -82,7 +82,7 @@ class Compilation:
     def owners(self) -> dict[str, object]:
         """Each part, by the name that the compiler has for it."""
         flow, equations = self._field.flow, self._field.equations
-        found = {"metric": flow.metric, "smoothing": flow.smoothing, "reaction": flow.reaction}
+        found: dict[str, object] = {"metric": flow.metric, "smoothing": flow.smoothing, "reaction": flow.reaction}
         rules = [rule for rule in (equations.bandwidth, getattr(flow.metric, "bandwidth", None)) if callable(rule)]
         schedules = {"damping": flow.damping, "rate": getattr(flow.reaction, "rate", None)}
         schedules |= {"beta": getattr(flow.target, "beta", None), "bandwidth": next(iter(rules), None)}

@@ -295,13 +295,14 @@ class Integrator:
                 return "steady"
         return "finished" if t >= self.t1 else "unfinished"
 
-    def _draw_batch(self, t: float) -> None:
+    def _draw_batch(self, t: float) -> tuple[()]:
         """One minibatch holds for a whole step of the grid: for all its stages, and across its jumps."""
         assert isinstance(self._control, Grid)
         index = self._control.index(t)
         if index != self._batch:
             self._field.use(self._field.equations.target.batch(generator(self._seed, Stream.BATCH, index)))
             self._batch = index
+        return ()
 
     def fingerprint(self) -> tuple[str, dict[str, np.ndarray]]:
         """A hash of the start, and values of the functions, which cannot themselves be compared."""

@@ -92,14 +92,14 @@ class Loop:
         control: Control,
         watches: Watches,
         y: Tensor,
-        draw_batch: Callable[[float], None],
+        draw_batch: Callable[[float], Sequence[Scalar]],
     ) -> None:
         self._field, self._stepper, self._control, self.watches = field, stepper, control, watches
         self._adaptive, self._size = isinstance(control, ErrorControl), y.shape
         self._length = 1
         self._like: _State
         self._growing: set[int] = set()  # the sizes of memory that a step changes
-        self._draw_batch = compiler.Function(lambda t: draw_batch(t) or [], lambda t: [], record=False)
+        self._draw_batch = compiler.Function(draw_batch, lambda t: [], record=False)
         x, own = field.split(y)[0], original(stepper)
         limits = (control.t0, field.t1, field.brownian.seed, getattr(control, "max_steps", None))
         self.function = compiler.Function(
@@ -172,7 +172,7 @@ class Loop:
         if rates is not None:
             found = field.rates(step.step.y, now.t + step.dt)
             end = end._replace(rates=Rates(*map(chosen, found.present(), rates.present())))
-        stops = (step.t >= limits.until) | (now.steps + 1 >= limits.last_step)
+        stops: Tensor | bool = (step.t >= limits.until) | (now.steps + 1 >= limits.last_step)
         stops = stops | clock.may_fire(now.t, y, step, cast(int, now.steps))
         evaluated = float(field.knows(y, now.t))
         evaluations = now.evaluations + field.evaluations - evaluated * now.prepaid

@@ -9,7 +9,7 @@ from shifr.solvers.integration.output import Output
 
 
 class Watches:
-    """`function` maps (t, x, v, w) to the conditions and then the records. `owners` has the user's function for each."""
+    """`function` maps (t, x, v, w) to the conditions and then the records. `owners` has the function of each."""
 
     def __init__(self, events: EventLocator, output: Output) -> None:
         self._events, self._output = events, output

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from shifr import arrays
-from shifr.arrays import Array
 from shifr.errors import EvaluationError
+from shifr.numpy_parts import plain_torch
 from shifr.solvers.steppers.base import AdaptiveStepper, Step
 from shifr.solvers.steppers.field import Field
 
@@ -26,11 +27,12 @@ class Chebyshev(AdaptiveStepper):
     estimates by the power method.
     """
 
-    def step(self, field: Field, t: float, y: Array, dt: float) -> Step:
+    @plain_torch
+    def step(self, field: Field, t: float, y: Tensor, dt: float) -> Step:
         slope = field(t, y)
         radius, memory = _remembered_radius(field, t, y, slope)
         count = max(2, 1 + int(math.sqrt(1 + 1.54 * dt * _SAFETY * radius)))
-        if count**2 * torch.finfo(arrays.to_tensor(y).dtype).eps > max(self.rtol / 10, 1e-5) or count > 2000:
+        if count**2 * torch.finfo(y.dtype).eps > max(self.rtol / 10, 1e-5) or count > 2000:
             raise EvaluationError(f"A step of {count} stages would lose too much to rounding.")
         first, stages = _coefficients(count)
         # The recurrence runs on the change of y, so that a far origin costs no digits.
@@ -64,7 +66,7 @@ def _coefficients(count: int) -> tuple[float, list[tuple[float, ...]]]:
     return b[1] * w1, stages
 
 
-def _remembered_radius(field: Field, t: float, y: Array, slope: Array) -> tuple[float, tuple[Array, ...]]:
+def _remembered_radius(field: Field, t: float, y: Tensor, slope: Tensor) -> tuple[float, tuple[Tensor, ...]]:
     """The memory is the leading eigenvector, and an array like it that starts with the radius and its age."""
     direction, notes = (arrays.to_numpy(part).copy() for part in field.memory or (0 * y, 0 * y))
     if not field.memory or notes[1] >= _REFRESH:
@@ -74,7 +76,7 @@ def _remembered_radius(field: Field, t: float, y: Array, slope: Array) -> tuple[
 
 
 def spectral_radius(
-    field: Field, t: float, y: Array, slope: Array, direction: np.ndarray | None = None, radius: float = 0.0
+    field: Field, t: float, y: Tensor, slope: Tensor, direction: np.ndarray | None = None, radius: float = 0.0
 ) -> tuple[float, np.ndarray]:
     """Of the flow's Jacobian, with its eigenvector, from an earlier estimate of both if there is one."""
     point, rates = arrays.to_numpy(y), arrays.to_numpy(slope)

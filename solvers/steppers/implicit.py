@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from shifr import arrays, checks
-from shifr.arrays import Array
 from shifr.errors import EvaluationError
 from shifr.graphs import first_order_only
 from shifr.numpy_parts import plain_torch
@@ -47,15 +46,15 @@ class ImplicitEuler(FixedStepper):
         checks.settle(self, rtol=rtol, max_iters=max_iters)
 
     @plain_torch
-    def step(self, field: Field, t: float, y: Array, dt: float) -> Array:
-        if not (torch.is_tensor(y) and torch.is_grad_enabled()):
+    def step(self, field: Field, t: float, y: Tensor, dt: float) -> Tensor:
+        if not torch.is_grad_enabled():
             return self._continue(field, t, y, dt, _CONTINUATIONS)
         with torch.no_grad():
-            root = arrays.to_tensor(self._continue(field, t, y.detach(), dt, _CONTINUATIONS)).clone().requires_grad_()
+            root = self._continue(field, t, y.detach(), dt, _CONTINUATIONS).clone().requires_grad_()
         change = dt * field(t + dt, root)
         return _ImplicitFunction.apply(y + change, root.detach(), (root, change))
 
-    def _continue(self, field: Field, t: float, y: Array, dt: float, depth: int) -> Array:
+    def _continue(self, field: Field, t: float, y: Tensor, dt: float, depth: int) -> Tensor:
         """If Newton's method fails from y, start it where two steps of half the size end."""
         try:
             return self._newton(field, t + dt, y, dt, y)
@@ -65,7 +64,7 @@ class ImplicitEuler(FixedStepper):
         middle = self._continue(field, t, y, dt / 2, depth - 1)
         return self._newton(field, t + dt, y, dt, self._continue(field, t + dt / 2, middle, dt / 2, depth - 1))
 
-    def _newton(self, field: Field, t: float, y: Array, dt: float, guess: Array) -> Array:
+    def _newton(self, field: Field, t: float, y: Tensor, dt: float, guess: Tensor) -> Tensor:
         def residual(point: np.ndarray) -> np.ndarray:
             return point - start - dt * arrays.to_numpy(field(t, arrays.like(point, y)))
 

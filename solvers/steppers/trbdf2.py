@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from shifr import arrays
-from shifr.arrays import Array
 from shifr.errors import ArgumentError, EvaluationError
+from shifr.numpy_parts import plain_torch
 from shifr.solvers.steppers.base import AdaptiveStepper, Step
 from shifr.solvers.steppers.field import Field
 from shifr.solvers.steppers.implicit import directional, gmres
@@ -28,8 +29,9 @@ class TRBDF2(AdaptiveStepper):
     preconditioner knows the damping, and in up to 16 dimensions each particle's own curvature.
     """
 
-    def step(self, field: Field, t: float, y: Array, dt: float) -> Step:
-        if torch.is_tensor(y) and torch.is_grad_enabled():
+    @plain_torch
+    def step(self, field: Field, t: float, y: Tensor, dt: float) -> Step:
+        if torch.is_grad_enabled():
             raise ArgumentError("TRBDF2 gives no gradients. Use ImplicitEuler or Chebyshev, or pass gradients=False.")
         start, first = arrays.to_numpy(y), arrays.to_numpy(field(t, y))
         newton = _Newton(self, field, t, y, first, _DIAGONAL * dt)
@@ -46,7 +48,7 @@ class TRBDF2(AdaptiveStepper):
 class _Newton:
     """Solves z = base + weight f(t, z)."""
 
-    def __init__(self, stepper: TRBDF2, field: Field, t: float, y: Array, slope: np.ndarray, weight: float) -> None:
+    def __init__(self, stepper: TRBDF2, field: Field, t: float, y: Tensor, slope: np.ndarray, weight: float) -> None:
         self._field, self._like, self.weight = field, y, weight
         point = arrays.to_numpy(y)
         x, v, rest = map(np.asarray, field.split(point))

@@ -12,6 +12,7 @@ DIM = 6
 A, Y = normal(20, DIM, seed=1), normal(20, seed=2)
 GROUPS, COUNTS, LABELS = torch.arange(20) % 3, (3 * Y).abs().round(), (Y > 0).double()
 COV = A.T @ A / 20
+SPARSE = A.relu().to_sparse()
 TIMES = torch.linspace(0, 2, 20, dtype=torch.float64)
 EYE = torch.eye(20, dtype=torch.float64)
 ONE = torch.tensor(1.0, dtype=torch.float64)
@@ -108,6 +109,13 @@ def piecewise(x):
     return result.sum(1)
 
 
+def bounded(x):
+    result, inside = torch.full((len(x),), -9.0, dtype=x.dtype), (x.abs() < 2).all(1)
+    result[inside] = -(x[inside] @ COV).square().sum(1) + x[inside][:, 2]
+    result[result < -3] *= 0.5
+    return result
+
+
 def masked_write(x):
     residuals = x @ A.T - Y
     residuals[:, Y < -1] = 0
@@ -192,6 +200,9 @@ MODELS = {
     "in place": in_place,
     "truth values": lambda x: ((x > 0) + (x > 1)).double().sum(1) * x[:, 0] + ((x > 0) * (x < 1) ^ (x > 2)).sum(1),
     "piecewise": piecewise,
+    "bounded": bounded,
+    "sparse": lambda x: -(SPARSE @ x.T).square().sum(0) + x.masked_select(A[0] > 0).view(len(x), -1).sum(1),
+    "pooled": lambda x: -F.avg_pool1d(x[:, None], 3, 2, 1).square().sum((1, 2)) + F.max_pool1d(x[:, None], 2)[:, 0, 0],
     "masked write": masked_write,
     "sorted": lambda x: x.sort(1).values @ Y[:DIM] + x.topk(2).values.sum(1) + x.median(1).values,
     "nearest centre": lambda x: -(x - A[torch.cdist(x, A).argmin(1)]).square().sum(1),

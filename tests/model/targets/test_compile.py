@@ -107,6 +107,8 @@ def test_a_density_may_mix_its_rows(density):
         (lambda x: quartic(x) * (1 + (x.detach().numpy().max() > 50)), "NumPy"),
         (lambda x: quartic(x) + torch.tensor([x[0, 0].detach(), 1.0]).sum(), "torch.tensor"),
         (lambda x: quartic(x) + x[x > 0].mean(), "mask"),
+        (lambda x: quartic(x) / len(x[x > 0]), "mask"),
+        (lambda x: quartic(x) / x[x > 0].exp().shape[0], "mask"),
     ],
 )
 def test_what_cannot_be_compiled_runs_eagerly_and_warns_only_if_asked(density, words):
