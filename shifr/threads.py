@@ -1,13 +1,18 @@
-"""Keeping torch to one thread."""
+"""Settings of the whole process, made so that calls in several threads, and forks, do not disturb each other."""
 
 import contextlib
-from collections.abc import Iterator
+import functools
+import threading
+from collections.abc import Callable, Iterator
+from typing import ParamSpec, TypeVar
 
 import torch
 
 from shifr.forks import is_fork
 
 _AS_THEY_ARE = contextlib.nullcontext()
+_Parameters = ParamSpec("_Parameters")
+_Result = TypeVar("_Result")
 
 
 @contextlib.contextmanager
@@ -23,3 +28,36 @@ def one_thread() -> Iterator[None]:
 def fork_safe() -> contextlib.AbstractContextManager[None]:
     """In a fork, torch would wait for its parent's threads, which the fork does not have."""
     return one_thread() if is_fork() else _AS_THEY_ARE
+
+
+def in_forks_too(function: Callable[_Parameters, _Result]) -> Callable[_Parameters, _Result]:
+    @functools.wraps(function)
+    def safely(*args: _Parameters.args, **keywords: _Parameters.kwargs) -> _Result:
+        with fork_safe():
+            return function(*args, **keywords)
+
+    return safely
+
+
+class _OneBlasThread:
+    """A context. The limit holds for as long as any thread needs it, and is then as it was."""
+
+    def __init__(self) -> None:
+        self._lock, self._holders, self._limits = threading.Lock(), 0, contextlib.ExitStack()
+
+    def __enter__(self) -> None:
+        from threadpoolctl import threadpool_limits
+
+        with self._lock:
+            if not self._holders:
+                self._limits.enter_context(threadpool_limits(1, "blas"))
+            self._holders += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._holders -= 1
+            if not self._holders:
+                self._limits.close()
+
+
+one_blas_thread = _OneBlasThread()

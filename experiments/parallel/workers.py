@@ -10,7 +10,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import cloudpickle
-from threadpoolctl import threadpool_limits
 
 from shifr import checks
 from shifr.errors import ArgumentError, ShifrError
@@ -18,7 +17,7 @@ from shifr.experiments.parallel.cluster import on_cluster
 from shifr.experiments.parallel.jobs import Death, Job, Key, Result
 from shifr.experiments.parallel.processes import on_processes
 from shifr.solvers.integration.progress import Progress
-from shifr.threads import one_thread
+from shifr.threads import one_blas_thread, one_thread
 
 
 @dataclass(frozen=True)
@@ -86,7 +85,7 @@ def _unpickled(function: bytes) -> Callable[..., object]:
 def _call(function: Callable[..., object] | bytes, case: tuple[Any, ...]) -> tuple[object, list[Warning]]:
     if not isinstance(function, bytes):
         return function(*case), []
-    with warnings.catch_warnings(record=True) as caught, one_thread(), threadpool_limits(1, "blas"):
+    with warnings.catch_warnings(record=True) as caught, one_thread(), one_blas_thread:
         try:
             result = _unpickled(function)(*case)
         except Exception as error:

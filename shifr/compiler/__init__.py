@@ -25,11 +25,13 @@ from shifr.compiler.primitives import (
 from shifr.compiler.purity import NotYetError
 from shifr.compiler.recent import Recent
 from shifr.compiler.surroundings import Surroundings
+from shifr.compiler.weak import Method
 
 __all__ = [
     "ENABLED",
     "Distances",
     "Function",
+    "Method",
     "NotYetError",
     "Recent",
     "Refusal",

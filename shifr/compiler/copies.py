@@ -96,9 +96,10 @@ def of_tensor(tensor: torch.Tensor) -> Copy:
 
 
 def of_generator(generator: Any) -> Copy:
-    read: Callable[[], Any]
+    read: Any
+    write: Any
     if isinstance(generator, random.Random):
-        read, write = generator.getstate, functools.partial(generator.setstate)
+        read, write = generator.getstate, generator.setstate
     elif isinstance(generator, np.random.RandomState):
         read, write = functools.partial(generator.get_state, legacy=False), generator.set_state
     else:

@@ -12,6 +12,11 @@ class Refusal(BaseException):
         super().__init__(cause)
         self.cause, self.place, self.part = cause, place, part
 
+    def detached(self) -> "Refusal":
+        """Without the frames that it passed through, which hold the user's data."""
+        self.__traceback__ = self.__cause__ = self.__context__ = None
+        return self
+
     def __str__(self) -> str:
         return f"{self.cause} ({self.place})" if self.place else self.cause
 

@@ -47,7 +47,7 @@ class Function:
         If none of the user's code runs, another function of the same key will use this one's recording, with its own
         `calls` for these.
     recordings : Recent, optional
-        Where to keep it for that, if it holds data that should not outlive their owner.
+        Where to keep it for that, if it holds anything of the user's, which must not outlive its owner.
     record : bool
         False keeps it in Python.
 
@@ -71,11 +71,14 @@ class Function:
         record: bool = True,
     ) -> None:
         self.in_python, self._results, self.record = function, results, record
-        self._roots, self._key, self._calls, self._recordings = roots, key, calls, recordings or _recordings
+        self._roots, self._key, self._calls, self._recordings = roots, key, calls, recordings
         self.refusal: Refusal | None = None
         self.refused: dict[str, Refusal] = {}
         self._foreign = True
         self._compiled: dict[Signature, tuple[Executable, Recording]] = {}
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_compiled": {}}
 
     def __call__(self, *args: Argument) -> Results:
         if (recorder := active()) is not None:
@@ -139,12 +142,12 @@ class Function:
             try:
                 self._compiled[signature] = self._build(args, signature)
             except Refusal as refusal:
-                self.refusal = refusal.with_traceback(None)
+                self.refusal = refusal.detached()
         return self.compiled_for(signature)
 
     def _build(self, args: Sequence[Argument], signature: Signature) -> tuple[Executable, Recording]:
         key = None if self._key is None or self.refused else (self._key, signature)
-        known = self._recordings.get(key)
+        known = _recordings.get(key) or (self._recordings.get(key) if self._recordings else None)
         if known is not None and known.recording.holds():
             callees = [self._calls[number] for number in known.callees]
             return Executable(known.program, known.recording.captured, callees), known.recording
@@ -155,8 +158,9 @@ class Function:
         callees, recording = recording.callees, recording._replace(values=[], callees=[], origins=[])
         for surroundings in recording.surroundings:
             surroundings.seal()
-        if key is not None and not (recording.foreign or self.refused):
-            self._recordings.put(key, _Compiled(program, recording, list(map(self._calls.index, callees))))
+        store = self._recordings if any(each.hold_data for each in recording.surroundings) else _recordings
+        if key is not None and store is not None and not (recording.foreign or self.refused):
+            store.put(key, _Compiled(program, recording, list(map(self._calls.index, callees))))
         return executable, recording
 
     def _compile(self, args: Sequence[Argument]) -> tuple[Program, Recording]:
@@ -170,7 +174,7 @@ class Function:
             except Refusal as refusal:
                 if refusal.part is None or refusal.part in self.refused:
                     raise
-                self.refused[refusal.part] = refusal.with_traceback(None)
+                self.refused[refusal.part] = refusal.detached()
 
 
 def as_tensor(value: Argument) -> Tensor:

@@ -10,7 +10,8 @@ from shifr.compiler.elementary import apply
 from shifr.compiler.llvm import DOUBLE, INT, Value, Variable
 from shifr.compiler.nodes import Node
 from shifr.compiler.schedule import Schedule
-from shifr.compiler.table import BLOCKS, COUNT, DISPATCHER, POOL, Buffer, Table
+from shifr.compiler.sharing import dispatch
+from shifr.compiler.table import BLOCKS, COUNT, STATUS, Buffer, Table
 
 _PARTIAL_LIMIT = 2**24  # numbers
 _WORTH_THREADS = 100_000
@@ -77,7 +78,7 @@ class Passes:
         block = access.code.stack(8 * (len(arguments) + len(self._numbers)))
         for index, argument in enumerate([*arguments, *self._numbers]):
             access.code.store(block, argument, index)
-        access.code.call(access.slot(DISPATCHER), access.slot(POOL), task, block, access.parameter(len(tasks)))
+        dispatch(access, task, block, len(tasks), work_of_pairs(*x.shape))
         return partial, access.parameter(groups)
 
     def _combine(self, kind: str, partial: Value, groups: Value) -> None:
@@ -103,7 +104,7 @@ class Passes:
             count, below, above = self._split(task.value, number)
             found = count.equals(rank)
             middle = code.select(found, code.select(odd, above, below * 0.5 + above * 0.5), low.value)
-            go_on(count.differs(rank) & (low.value < high.value))
+            go_on(count.differs(rank) & (low.value < high.value) & access.slot(STATUS).equals(0))
             low.value = code.select(count < rank, above, low.value)
             high.value = code.select(count > rank, below, high.value)
 

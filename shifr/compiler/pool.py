@@ -7,35 +7,49 @@ caller takes tasks too, and never waits for a helper that has not come. Which th
 import contextlib
 import ctypes
 import functools
+import math
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
 import torch
 
 from shifr.compiler import machine
-from shifr.compiler.llvm import INT, Function, Value, Variable
+from shifr.compiler.llvm import INT, Function, Type, Value, Variable
 
 #: The byte offsets of what the threads share. The counters have a cache line each.
 _TASK, _ARGUMENTS, _HELPERS, _IN_PYTHON, _WAITING, _DONE = 0, 8, 16, 24, 64, 128
-_PATIENCE = 50_000  # looks for a task, while the caller is in Python, before a helper goes to sleep
+_SPINS = 10_000  # looks for a task, some tenths of a millisecond, after which a thread sleeps between looks
+_PATIENCE = _SPINS + 20  # and after which a helper sleeps until it is woken, if the caller is in Python
 _MOST = 32
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
 
-def _take_tasks(code: Function, pool: Value, thread: Value | int) -> None:
-    """Run tasks until none is waiting."""
-    with code.repeat() as go_on:
+def _take_tasks(code: Function, pool: Value, thread: Value | int) -> Value:
+    """Run tasks until none is waiting. Returns whether there were any."""
+    seen = Variable(code.cast(0, INT))
+    with code.repeat([seen]) as go_on:
         waiting = code.emit(f"load atomic i64, {code.pointer(pool + _WAITING, INT)} acquire, align 8", INT)
         go_on(waiting > 0)
-        index = waiting - 1
+        index, seen.value = waiting - 1, code.cast(1, INT)
         swap = code.emit(f"cmpxchg {code.pointer(pool + _WAITING, INT)}, {waiting}, {index} acq_rel acquire", INT)
         with code.when(code.emit(f"extractvalue {{i64, i1}} {swap.text}, 1", (index > 0).type)):
             code.call(code.load(pool + _TASK), code.load(pool + _ARGUMENTS), index, thread)
             code.emit(f"atomicrmw add {code.pointer(pool + _DONE, INT)}, i64 1 release", INT)
+    return seen.value > 0
+
+
+def _wait(code: Function, looks: Value) -> None:
+    """After so many looks in vain, give the core to a thread that has work."""
+    if "+sse2" in machine.processor()[1]:
+        code.procedure("llvm.x86.sse2.pause")  # leaves the core to its other hardware thread
+    if os.name == "posix":
+        with code.when(looks > _SPINS):
+            code.external("usleep", code.cast(20, Type("i32")))
 
 
 @functools.cache
@@ -51,8 +65,11 @@ def dispatcher() -> int:
         code.store(pool + _DONE, code.cast(0, INT))
         code.statement(f"store atomic {count}, {code.pointer(pool + _WAITING, INT)} release, align 8")
         _take_tasks(code, pool, 0)
-        with code.repeat() as go_on:
+        looks = Variable(code.cast(0, INT))
+        with code.repeat([looks]) as go_on:
             go_on(code.emit(f"load atomic i64, {code.pointer(pool + _DONE, INT)} acquire, align 8", INT) < count)
+            _wait(code, looks.value)
+            looks.value = looks.value + 1
     return machine.address_of(code)
 
 
@@ -63,19 +80,30 @@ def _server() -> int:
     idle = Variable(code.cast(0, INT))
     with code.repeat([idle]) as go_on:
         wanted = code.emit(f"load atomic i64, {code.pointer(pool + _HELPERS, INT)} acquire, align 8", INT)
-        go_on((idle.value < _PATIENCE) & (thread <= wanted))
-        if "+sse2" in machine.processor()[1]:
-            code.procedure("llvm.x86.sse2.pause")  # leaves the core to its other hardware thread
         away = code.emit(f"load atomic i64, {code.pointer(pool + _IN_PYTHON, INT)} acquire, align 8", INT)
-        _take_tasks(code, pool, thread)
-        idle.value = (idle.value + 1) * away
+        go_on((idle.value * away < _PATIENCE) & (thread <= wanted))
+        _wait(code, idle.value)
+        idle.value = code.select(_take_tasks(code, pool, thread), 0, idle.value + 1)
     return machine.address_of(code)
 
 
 @functools.cache
 def size() -> int:
     """The most threads that can be in a task at once."""
-    return min(_MOST, os.cpu_count() or 1)
+    return min(_MOST, os.cpu_count() or 1, _quota())
+
+
+def _quota() -> int:
+    """The cores that a container may keep busy."""
+    for files in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
+        with contextlib.suppress(OSError, ValueError):
+            quota, period = map(int, " ".join(Path("/sys/fs/cgroup", name).read_text() for name in files).split())
+            return math.ceil(quota / period) if quota > 0 else _MOST
+    return _MOST
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else _MOST
 
 
 class Pool:
@@ -88,7 +116,7 @@ class Pool:
     @contextlib.contextmanager
     def borrowed(self, wanted: bool) -> Iterator[int]:
         """The pool's address, or 0 if it is not wanted or is in use."""
-        helpers = min(torch.get_num_threads(), size()) - 1 if wanted else 0
+        helpers = min(torch.get_num_threads(), size(), _cores()) - 1 if wanted else 0
         if helpers and self._borrower == threading.get_ident():  # from Python that the machine code has called
             self.wake()
             yield self._shared.ctypes.data

@@ -10,7 +10,8 @@ from shifr.compiler.loops import WRITERS
 from shifr.compiler.nodes import Node
 from shifr.compiler.passes import Passes, work_of_pairs
 from shifr.compiler.schedule import PASSES, Schedule, Stage
-from shifr.compiler.table import BLOCKS, DISPATCHER, POOL, Table
+from shifr.compiler.sharing import dispatch
+from shifr.compiler.table import BLOCKS, Table
 from shifr.compiler.verifier import verify
 
 _KERNELS_A_FUNCTION = 60  # LLVM's time, and the depth of its recursion, grow faster than a function's length
@@ -87,8 +88,8 @@ class Program:
         first = task.block * span
         with task.code.loop(first, task.code.least(first + span, task.slot(BLOCKS))) as task.block:
             self._write(task, stage.kernels)
-        address, tasks = main.parameter(machine.address_of(task.code)), main.parameter(-(-self.table.blocks // length))
-        main.code.call(main.slot(DISPATCHER), main.slot(POOL), address, main.address, tasks)
+        address, work = main.parameter(machine.address_of(task.code)), sum(map(self._work, stage.kernels))
+        dispatch(main, address, main.address, -(-self.table.blocks // length), work)
         self.table.threaded = True
 
     def _write(self, access: Access, kernels: list[Node]) -> None:

@@ -3,8 +3,9 @@
 import ctypes
 import functools
 import threading
+import weakref
 from collections.abc import Callable, Generator, Sequence
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -18,6 +19,7 @@ from shifr.compiler.table import (
     DISPATCHER,
     FIRST_ARGUMENT,
     IN_PYTHON,
+    POLL,
     POOL,
     PYTHON,
     SCRATCH,
@@ -76,8 +78,8 @@ class Executable:
         self._views: dict[tuple[int, Node], np.ndarray] = {}
         self._signatures = [tuple((arg.shape, _torch_type(arg)) for arg in site.args) for site in program.table.sites]
         self._linked: list[Executable | None] = [None] * len(program.table.sites)
-        if program.table.sites:
-            server = self._serve()
+        if program.table.sites or program.table.polls:
+            server = _serve(weakref.ref(self))
             next(server)
             # A generator resumes inside its `try`, where a function would meet a waiting Ctrl-C before it.
             self._python = ctypes.CFUNCTYPE(None, ctypes.c_int64)(server.send)
@@ -94,17 +96,6 @@ class Executable:
             theirs, their_work = callee.link() if callee else (False, 10**6)
             threaded, work = threaded or theirs, work + their_work
         return threaded, work
-
-    def _serve(self) -> Generator[None, int, None]:
-        while True:
-            try:
-                while True:
-                    self._call_python((yield))
-                    self.table[STATUS] = 0
-            except GeneratorExit:
-                return
-            except BaseException as error:
-                _raised.error = error
 
     def _call_python(self, number: int) -> None:
         site: Site = self.program.table.sites[number]
@@ -209,6 +200,20 @@ class Executable:
         if node.particles:
             rows = rows.reshape(count, table.blocks * table.lanes, rows.shape[-1])[:, : table.count]
         return rows.reshape(count, *node.shape).astype(node.dtype)
+
+
+def _serve(reference: Callable[[], Any]) -> Generator[None, int, None]:
+    """Is sent the number of each call to Python. POLL only lets Python notice a Ctrl-C."""
+    while True:
+        try:
+            while True:
+                if (number := (yield)) != POLL:
+                    reference()._call_python(number)
+                    reference().table[STATUS] = 0
+        except GeneratorExit:
+            return
+        except BaseException as error:
+            _raised.error, reference().table[STATUS] = error, IN_PYTHON
 
 
 def _torch_type(node: Node) -> torch.dtype:

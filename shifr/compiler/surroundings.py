@@ -106,6 +106,19 @@ class Surroundings:
             self._names.update(code.co_names)
             self.add(*(sys.modules[name] for name in _read(code).globals - namespace.keys() if name in sys.modules))
 
+    @property
+    def hold_data(self) -> bool:
+        """Whether there are arrays, or objects of the user's."""
+        modules = (getattr(value, "__module__", "builtins") for value in self._seen.values())
+        return any(isinstance(value, torch.Tensor | np.ndarray) for value in self._seen.values()) or any(
+            map(_is_foreign, modules)
+        )
+
+    def may_need_gradient(self) -> bool:
+        """Whether the user's code here, run or not, could read a tensor that requires one."""
+        self._all_code()
+        return not self.complete or any(tensor.requires_grad for tensor in self._tensors)
+
     def undo(self) -> str | None:
         """Put back what has changed, and say what that was."""
         changed = [copy for copy in (*self._generators, *self._copies) if not copy.is_intact()]

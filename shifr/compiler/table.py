@@ -18,6 +18,8 @@ from shifr.compiler.nodes import DOUBLE, SINGLE, Node
 COUNT, BLOCKS, POOL, DISPATCHER, SCRATCH, PYTHON, STATUS, FIRST_ARGUMENT = range(8)
 #: STATUS is 0 while all is well. It is IN_PYTHON during a call to Python, and stays so if that raises.
 CHECK_FAILED, IN_PYTHON = 1, 2
+#: In place of the number of a call to Python.
+POLL = -1
 
 
 class Buffer(NamedTuple):
@@ -61,7 +63,7 @@ class Table:
         self.slots: list[Contents] = [graph.count, self.blocks, *[0] * (FIRST_ARGUMENT - 2)]
         self.sites: list[Site] = []
         self.scratch = 0  # bytes for each thread
-        self.threaded = False
+        self.threaded = self.polls = False
         self._slot_of: dict[Node, int] = {}
         for node in (*graph.inputs, *graph.outputs):
             self.slot_of(node)

@@ -39,12 +39,13 @@ class CompiledTarget(Target):
         def function(name: str, like: Callable[..., list[Tensor]]) -> compiler.Function:
             key, roots = None if recordings is None or self.stochastic else (name, id(target)), [original(target)]
             return compiler.Function(
-                getattr(self, name), like, roots=roots, key=key, recordings=recordings, record=False
+                compiler.Method(self, name), like, roots=roots, key=key, recordings=recordings, record=False
             )
 
         self.density = function("_density", lambda t, x: [x[:, 0], x])
         self.product = function("_product", lambda t, x, u: [x])
-        self._rows = compiler.Function(self._present_rows, self._present_rows, record=False)
+        rows = compiler.Method(self, "_present_rows")
+        self._rows = compiler.Function(rows, rows, record=False)
         #: Whether a minibatch is only a choice of rows, which machine code can ask Python for.
         self._by_rows = self.stochastic and type(self.target).batch is Minibatched.batch
 
@@ -53,10 +54,14 @@ class CompiledTarget(Target):
         """Those that could be machine code."""
         return [self.density, self.product] if self._by_rows or not self.stochastic else []
 
-    def admit(self, long_run: bool, undisturbed: bool) -> None:
-        """`undisturbed` says that what the user's code reads seldom changes."""
+    def admit(self, long_run: bool, undisturbed: bool, one_off: bool) -> None:
+        """`undisturbed` says that what the user's code reads seldom changes.
+
+        A `one_off` run has many particles and hardly a step, so recording would cost more than all its evaluations.
+        """
         for function in self.functions:
             function.record = long_run if self.target.compiled is None else self.target.compiled
+            function.record &= not (one_off and self.target._tried)
             function.admit_foreign(undisturbed)
 
     def try_out(self, t: float, x: Tensor) -> None:

@@ -2,7 +2,6 @@
 
 import numpy as np
 import torch
-from threadpoolctl import threadpool_limits
 from torch import Tensor
 
 from shifr import arrays, checks
@@ -10,6 +9,7 @@ from shifr.arrays import ArrayLike
 from shifr.errors import ArgumentError
 from shifr.targets.base import Density, Target
 from shifr.targets.patches import Patches
+from shifr.threads import one_blas_thread
 
 _TOLERANCE = 2.5e-7  # at a patch's corners, so that 1e-6 holds with room to spare everywhere
 _DENSE_ENTRIES = 2**21  # of the kernel matrices factorised at once
@@ -69,7 +69,7 @@ class GaussianProcess(Target):
     def _likelihood_on_grid(self, phi1: np.ndarray, phi2: np.ndarray) -> np.ndarray:
         missing = [value for value in phi2.tolist() if value not in self._spectra]
         if missing:
-            with threadpool_limits(1, "blas"):  # the same bits with any number of threads
+            with one_blas_thread:  # the same bits with any number of threads
                 for value in missing:
                     eigenvalues, vectors = np.linalg.eigh(np.exp(-np.exp(value) * arrays.to_numpy(self._squares)))
                     self._spectra[value] = eigenvalues, (arrays.to_numpy(self._y) @ vectors) ** 2

@@ -1,10 +1,13 @@
 """Gaussians and their mixtures, which can also be sampled exactly."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from shifr import arrays, checks
+from shifr import arrays, checks, compiler
 from shifr.arrays import ArrayLike
 from shifr.errors import ArgumentError
 from shifr.targets.base import Target
@@ -15,10 +18,18 @@ def _generator(count: int, dim: int, seed: int) -> np.random.Generator:
     return np.random.default_rng(checks.integer("seed", seed, 0))
 
 
-class Gaussian(Target):
-    """log π(x) = −(x − mean)ᵀ cov⁻¹ (x − mean)/2, for `mean` (d,) and `cov` (d, d)."""
+class _Formula(Target):
+    """A target whose density is a short formula of ours. It is compiled at once, and keeps its recordings."""
 
-    _tried = True
+    _tried = _graph_checked = True
+
+    def __init__(self, log_prob: Callable[[Tensor], Tensor], dim: int) -> None:
+        super().__init__(log_prob, dim, compile=True)
+        self._recordings: compiler.Recent[Any] = compiler.Recent(8)
+
+
+class Gaussian(_Formula):
+    """log π(x) = −(x − mean)ᵀ cov⁻¹ (x − mean)/2, for `mean` (d,) and `cov` (d, d)."""
 
     def __init__(self, mean: ArrayLike, cov: ArrayLike) -> None:
         self.mean = torch.atleast_1d(checks.finite("mean", mean)).clone()
@@ -33,7 +44,7 @@ class Gaussian(Target):
         if failed or (self.cov - self.cov.T).abs().max() > 1e-6 * self.cov.abs().max():
             raise ArgumentError("cov must be symmetric and positive definite.")
         self.precision = torch.cholesky_inverse(self._root)
-        super().__init__(self._definition, dim, compile=True)
+        super().__init__(self._definition, dim)
 
     def _definition(self, x: Tensor) -> Tensor:
         deviations = x - self.mean.to(x)
@@ -54,14 +65,12 @@ class CorrelatedGaussian(Gaussian):
         super().__init__(np.zeros(dim), correlation + (1 - correlation) * np.eye(dim))
 
 
-class GaussianMixture(Target):
+class GaussianMixture(_Formula):
     """π(x) ∝ Σ_c weights_c exp(−|x − means_c|²/2).
 
     By default the paper's mixture: 2/3 at 1.2 in every coordinate and 1/3 at −1.2, in `dim` = 10 dimensions.
     Other `means` (components, d) have equal `weights` unless these are given.
     """
-
-    _tried = True
 
     def __init__(
         self, dim: int | None = None, *, means: ArrayLike | None = None, weights: ArrayLike | None = None
@@ -78,7 +87,7 @@ class GaussianMixture(Target):
         if weights.shape != (len(self.means),) or (weights <= 0).any():
             raise ArgumentError(f"weights must be {len(self.means)} positive numbers, not {weights.tolist()}.")
         self.weights = weights / weights.sum()
-        super().__init__(self._definition, self.means.shape[1], compile=True)
+        super().__init__(self._definition, self.means.shape[1])
 
     def _definition(self, x: Tensor) -> Tensor:
         squares = (x[:, None] - self.means.to(x)).square().sum(2)

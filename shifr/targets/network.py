@@ -40,7 +40,7 @@ class NeuralNetwork(Minibatched):
         self._y_mean, self._y_scale = float(outputs.mean()), float(outputs.std() if np.ptp(outputs) else 1)
         self._inputs, self._outputs = self._standardise(inputs), (outputs - self._y_mean) / self._y_scale
         super().__init__(self._definition, hidden * (inputs.shape[1] + 2) + 3, len(inputs), batch_size)
-        self.compiled = self._tried = True
+        self.compiled = self._tried = self._graph_checked = True
 
     def _standardise(self, inputs: np.ndarray) -> np.ndarray:
         if inputs.shape[1] != len(self._x_mean):

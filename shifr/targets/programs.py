@@ -3,6 +3,7 @@
 import contextlib
 import math
 import operator
+import threading
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -114,10 +115,13 @@ def over_draws(function: Callable[[Values], Values], draws: Values) -> Values:
     return dict(over_rows(function, draws, False))
 
 
+_SEEDING = threading.RLock()
+
+
 @contextlib.contextmanager
 def seeded(seed: int) -> Iterator[None]:
-    """torch's generators are seeded within it, and as they were after it."""
-    with torch.random.fork_rng(range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []):
+    """torch's generators are seeded within it, and as they were after it. Threads take turns."""
+    with _SEEDING, torch.random.fork_rng(range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []):
         torch.manual_seed(seed % 2**64)
         yield
 

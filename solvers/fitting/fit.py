@@ -8,7 +8,6 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 
 import numpy as np
 import torch
-from threadpoolctl import threadpool_limits
 
 from shifr import checks
 from shifr.errors import ArgumentError, ShifrWarning
@@ -26,6 +25,7 @@ from shifr.targets.annealed import compiled
 from shifr.targets.base import Target
 from shifr.targets.model import Model, Param
 from shifr.targets.programs import Values, over_draws
+from shifr.threads import in_forks_too, one_blas_thread
 
 #: Unconstrained coordinates. The fit keeps dense covariances.
 DIMENSION_LIMIT = 500
@@ -33,6 +33,7 @@ DIMENSION_LIMIT = 500
 _SIZES = {True: Sizes(128, 20_000, 512, 4096), False: Sizes(32, 6000, 96, 256)}
 
 
+@in_forks_too
 def fit(
     log_density: Target | Callable[..., torch.Tensor],
     params: Mapping[str, Param] | None = None,
@@ -118,7 +119,7 @@ def fit(
 @contextlib.contextmanager
 def _setting() -> Iterator[None]:
     """BLAS has one thread, since its idle ones would spin while torch's work."""
-    with torch.no_grad(), np.errstate(all="ignore"), threadpool_limits(1, "blas"), supports.hook, odes.impatience():
+    with torch.no_grad(), np.errstate(all="ignore"), one_blas_thread, supports.hook, odes.impatience():
         yield
 
 

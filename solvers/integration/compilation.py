@@ -29,7 +29,7 @@ class Compilation:
 
     def __init__(self, field: Field, loop: Loop, stepper: Stepper, control: Control, x: Tensor) -> None:
         self._field, self._loop, self._stepper = field, loop, original(stepper)
-        self._planned = control.steps if isinstance(control, Grid) else 0
+        self._planned = control.steps if isinstance(control, Grid) and control.steps < math.inf else 0
         work = compiler.work_of_pairs(*x.shape) * field.equations.needs_pairs
         self._enough_for_parts = min(LONG_RUN, _HEAVY // (work + 1))
         self._admitted: tuple[bool, ...] = ()
@@ -41,7 +41,7 @@ class Compilation:
         field = self._field
         sums = field.workspace.functions.values() if field.workspace else ()
         targets = [function for target in field.targets for function in target.functions]
-        return [self._loop.function, self._loop.watches.function, field.function, *targets, *sums]
+        return [self._loop.function, *self._loop.watches.functions, field.function, *targets, *sums]
 
     @property
     def has_foreign_code(self) -> bool:
@@ -72,10 +72,10 @@ class Compilation:
             return False
         self._admitted = admitted
         field.workspace.admits_foreign = parts = admitted[1] and undisturbed
-        for function in (self._loop.function, self._loop.watches.function, field.function):
+        for function in (self._loop.function, *self._loop.watches.functions, field.function):
             function.admit_foreign(parts)
         for target in field.targets:
-            target.admit(admitted[0], undisturbed)
+            target.admit(admitted[0], undisturbed, one_off=0 < self._planned < 4 and len(y) > 2**14)
             target.try_out(t, field.split(y)[0])
         return True
 
@@ -95,9 +95,7 @@ class Compilation:
         """Why each part that is known to run in Python does."""
         field, loop = self._field, self._loop.function
         found = field.function.refused | loop.refused | ({"solver": loop.refusal} if loop.refusal else {})
-        watches = self._loop.watches
-        found |= dict.fromkeys(watches.owners, watches.function.refusal) if watches.function.refusal else {}
-        found |= watches.function.refused
+        found |= self._loop.watches.refusals
         for name, target in zip(self.owners(), field.targets, strict=False):
             found |= {name: refusal} if (refusal := target.refusal) else {}
         return found
