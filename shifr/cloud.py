@@ -1,5 +1,6 @@
 """What the parts of a flow share in one evaluation."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -42,8 +43,9 @@ class Setting:
             or last.t != t
             or not all(map(torch.equal, (last.x, last.w, last.density.score), (x, w, score)))
         ):
-            density = Density(log_prob, score, lambda u: self.density(t, x).hessian_product(u))
-            last = self._last = Cloud(t, x, w, self, density)
+            evaluate = self.density
+            density = Density(log_prob, score, lambda u: evaluate(t, x).hessian_product(u))
+            last = self._last = Cloud(t, x, w, dataclasses.replace(self), density)
         return last
 
 

@@ -6,14 +6,17 @@ import numpy as np
 import torch
 
 from shifr import arrays, checks
+from shifr.arrays import Scalar
 from shifr.bandwidths import Bandwidth
 from shifr.cloud import Cloud, Setting
 from shifr.errors import ArgumentError
+from shifr.graphs import is_tracked, leaves
 from shifr.kernels import IMQ, Kernel
 from shifr.pairwise import Workspace
 from shifr.particles import Particles, Start, as_particles
 from shifr.smoothings import KSDD
 from shifr.targets.base import Target
+from shifr.threads import in_forks_too
 from shifr.transport import transport_cost
 
 
@@ -49,21 +52,27 @@ def _measure(particles: Particles, subsample: int | None, rng: np.random.Generat
     return x[w > 0], w[w > 0]
 
 
-def ksd(particles: Start, target: Target, *, kernel: Kernel | None = None, bandwidth: Bandwidth = 1.0) -> float:
+@in_forks_too
+def ksd(particles: Start, target: Target, *, kernel: Kernel | None = None, bandwidth: Bandwidth = 1.0) -> Scalar:
     """The kernel Stein discrepancy √(Σ_ij w_i w_j k_π(x_i, x_j)), which needs no reference draws.
 
-    The default kernel is IMQ(), whose heavy tails notice particles that are far from the target.
+    The default kernel is IMQ(), whose heavy tails notice particles that are far from the target. It is a float, or a
+    tensor if the particles, the bandwidth or the target require a gradient.
     """
     checks.provides("target", target, ["evaluate"], "shifr.Target(log_prob, dim)")
     checked, smoothing = _checked(particles), KSDD(bandwidth, kernel or IMQ())
     target.check_dimension(checked.x)
-    x, w, workspace = checked.x, checked.w, Workspace() if arrays.compilable(checked.x) else None
-    with torch.no_grad():
-        # The Hessian enters ∇U alone, which is not used here.
-        density = target.evaluate(x)._replace(hessian_product=lambda u: u)
+    given = as_particles(particles)
+    x, w = (given.x, given.w / given.w.sum()) if is_tracked(given.x) or is_tracked(given.w) else (checked.x, checked.w)
+    # The Hessian enters ∇U alone, which is not used here.
+    density = target.evaluate(x)._replace(hessian_product=lambda u: u)
+    sources = leaves(x, w, density.score, smoothing.bandwidth) if torch.is_grad_enabled() else []
+    tracked = is_tracked(x) or not all(isinstance(leaf, torch.nn.Parameter) for leaf in sources)
+    workspace = Workspace() if arrays.compilable(x) and not tracked else None
+    with torch.set_grad_enabled(tracked):
         setting = Setting(lambda *_: density, smoothing.kernel, smoothing.bandwidth, workspace=workspace)
-        potential, _ = smoothing.variation(Cloud(0.0, x, w, setting))
-    return math.sqrt(max(float((w * potential).sum()), 0.0))
+        discrepancy = (w @ smoothing.variation(Cloud(0.0, x, w, setting))[0]).clamp(min=0).sqrt()
+    return discrepancy if tracked else discrepancy.item()
 
 
 def ess(particles: Start) -> float:

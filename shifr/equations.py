@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import cast
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -19,7 +19,7 @@ from shifr.pairwise import Workspace
 from shifr.parts import conform
 from shifr.reactions import DuplicateKill, Reaction, excess
 from shifr.schedules import Schedule, value_at
-from shifr.smoothings import Smoothing
+from shifr.smoothings import Functional, Smoothing
 from shifr.targets.base import Density, Target
 
 _FEW_PARTICLES = 4096  # up to which the sums are direct
@@ -39,6 +39,11 @@ class Equations:
     backend: str
 
     @cached_property
+    def recordings(self) -> compiler.Recent[Any]:
+        """For the compiler, which may not keep anything of the user's for longer than the flow lives."""
+        return compiler.Recent(16)
+
+    @cached_property
     def jumps(self) -> bool:
         return isinstance(self.reaction, DuplicateKill)
 
@@ -49,6 +54,11 @@ class Equations:
     @cached_property
     def noisy(self) -> bool:
         return self.smoothing is not None and self.smoothing.noisy
+
+    @property
+    def uses_target(self) -> bool:
+        """Under a `Functional` the target only gives the dimension."""
+        return not isinstance(self.smoothing, Functional)
 
     @property
     def curvature(self) -> bool:
@@ -157,11 +167,13 @@ class Terms(Shared):
     def evaluate(self) -> "Terms":
         """The target and the smoothing, which make one *evaluation*."""
         cloud, smoothing = self.cloud, self.equations.smoothing
-        log_prob, score, _ = cloud.density
-        if self._variation is None and smoothing is not None and self.equations.needs_pairs:
+        if self._variation is not None:
+            return self
+        density = cloud.density if self.equations.uses_target else None
+        if smoothing is not None and self.equations.needs_pairs:
             self._variation = cloud.ask("smoothing", smoothing, smoothing.variation, like=[self.w, self.x])
-        elif self._variation is None:
-            self._variation = -log_prob, -score
+        elif density is not None:
+            self._variation = -density.log_prob, -density.score
         return self
 
     @property

@@ -19,6 +19,7 @@ from shifr.reactions import Reaction
 from shifr.schedules import Schedule, check_coefficient, check_schedule
 from shifr.smoothings import Blob, Smoothing
 from shifr.targets.base import Target
+from shifr.threads import in_forks_too
 
 BACKENDS = ("auto", "compiled", "torch", "direct", "grid", "neighbours")
 
@@ -100,6 +101,7 @@ class Flow:
             self.backend,
         )
 
+    @in_forks_too
     def __call__(self, t: Scalar, y: ArrayLike) -> Array:
         """dy/dt: a NumPy array if y is one, and otherwise a tensor."""
         refuse_forward_mode()
@@ -130,7 +132,7 @@ class Flow:
         particles = as_particles(particles)
         x = particles.x
         self.target.check_dimension(x)
-        if len(x) < 2:
+        if len(x) < 2 and (self.equations.needs_pairs or isinstance(self.metric, KalmanWasserstein)):
             raise ArgumentError(f"A flow needs at least 2 particles, not {len(x)}.")
         if (x == x[0]).all() and not self.equations.noisy:
             raise ArgumentError(f"All {len(x)} particles are identical and would never part. Add noise to them.")
@@ -142,7 +144,7 @@ class Flow:
 
     def _checked(self, y: ArrayLike) -> torch.Tensor:
         state, width = checks.tensor("y", y), 2 * self.target.dim + 1
-        if state.ndim != 1 or len(state) % width or len(state) < 2 * width:
+        if state.ndim != 1 or len(state) % width or len(state) < width * (1 + self.equations.needs_pairs):
             raise ArgumentError(
                 f"y has shape {tuple(state.shape)}, but must be a vector of {width} numbers for each of at least "
                 f"2 particles in dimension {self.target.dim}. Make it with flow.pack(particles)."

@@ -52,6 +52,20 @@ class Operands(TorchFunctionMode):
         return operation(*args, **kwargs or {})
 
 
+class Loading(TorchFunctionMode):
+    """A context. `seen` says whether numbers were loaded into a module, or `.data` was used. Both drop a graph."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.seen = False
+
+    def __torch_function__(self, operation: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name = getattr(operation, "__name__", "")
+        uses_data = name in ("__get__", "__set__") and getattr(operation.__self__, "__name__", "") == "data"
+        self.seen |= uses_data or (name in ("copy_", "set_", "__setitem__") and isinstance(args[0], torch.nn.Parameter))
+        return operation(*args, **kwargs or {})
+
+
 def captured(function: Callable[[], object]) -> list[torch.Tensor]:
     """The results of earlier operations, with a graph, that the function reads: those that two calls have in common."""
     with Operands() as first:

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from shifr import checks
-from shifr.arrays import columns, row_dot
+from shifr.arrays import columns, row_dot, within
 from shifr.bandwidths import Bandwidth, check_bandwidth
 from shifr.cloud import Cloud
-from shifr.errors import ArgumentError
+from shifr.errors import ArgumentError, EvaluationError
 from shifr.graphs import leaves
 from shifr.kernels import RBF, Kernel, check_kernel
 from shifr.numpy_parts import plain_torch
@@ -162,4 +162,8 @@ class Functional(Smoothing):
             keep = recording and any(leaf is not x and leaf is not w for leaf in leaves(value))
             by_x, by_w = torch.autograd.grad(value, [x, w], None, True, keep, materialize_grads=True)
             gradient = by_x / w[:, None]
+        if not (within(by_w) and within(gradient)):
+            raise EvaluationError(
+                f"The objective of the Functional is {value.item():g}, and its gradient is not finite."
+            )
         return (by_w, gradient) if keep else (by_w.detach(), gradient.detach())

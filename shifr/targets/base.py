@@ -1,8 +1,9 @@
 """A target given by its log density, and how it is evaluated."""
 
+import contextlib
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -11,7 +12,7 @@ from torch import Tensor
 from shifr import arrays, checks, compiler
 from shifr.arrays import ArrayLike, Scalar
 from shifr.errors import ArgumentError, EvaluationError, ShifrWarning
-from shifr.graphs import leaves
+from shifr.graphs import Loading, leaves
 from shifr.numpy_parts import plain_torch
 from shifr.threads import fork_safe
 
@@ -49,6 +50,8 @@ class Target:
     compiled: bool | None = None
     #: Whether `compile=True` has had its chance to warn.
     _tried = False
+    #: Whether a call of the density has been watched for a cut in its graph.
+    _graph_checked = False
     #: False if the density is called in a loop over the points.
     vectorised = True
     #: What was warned of that could make the target other than its author meant.
@@ -66,7 +69,6 @@ class Target:
             raise ArgumentError(f"log_prob and score must be functions, not {log_prob!r} and {score!r}.")
         self.dim = checks.integer("dim", dim)
         self._log_prob, self._score = log_prob, score
-        self._recordings: compiler.Recent[Any] = compiler.Recent(8)
         self.compiled = None if compile is None else bool(compile)
 
     def __repr__(self) -> str:
@@ -129,13 +131,19 @@ class Target:
         with torch.inference_mode(False), torch.enable_grad():
             tracked = recording and x.requires_grad
             point = x if tracked else x.detach().clone().requires_grad_(self._score is None)
-            log_prob = _call("log_prob", self._log_prob, point, (len(x),))
+            loading = None if self._graph_checked or self._score or compiler.is_recording() else Loading()
+            with loading or contextlib.nullcontext():
+                log_prob = _call("log_prob", self._log_prob, point, (len(x),))
             score = None if self._score is None else _call("score", self._score, point, tuple(x.shape))
             keep = recording and any(tracked or leaf is not point for leaf in leaves(log_prob, score))
             if score is None:
                 if not log_prob.requires_grad and not arrays.within(log_prob):
                     raise _not_finite(self, x, Density(log_prob, log_prob))  # the likelier cause of the two
                 score = _derivative("log_prob", log_prob.sum(), point, keep or curvature)
+            if loading is not None:
+                if loading.seen:
+                    _check_score(self._log_prob, point.detach(), score.detach())
+                self._graph_checked = True
 
         def product(u: Tensor) -> Tensor:
             with torch.inference_mode(False), torch.enable_grad():
@@ -179,7 +187,9 @@ class Minibatched(Target):
         return self._estimate(x, self._rows.to(x.device))
 
     def batch(self, rng: np.random.Generator) -> Target:
-        return self._on(torch.from_numpy(rng.choice(self.size, self.batch_size, replace=False)))
+        part = self._on(torch.from_numpy(rng.choice(self.size, self.batch_size, replace=False)))
+        self._graph_checked = True  # the first minibatch is
+        return part
 
     def _on(self, rows: Tensor) -> Target:
         part = object.__new__(type(self))
@@ -205,6 +215,20 @@ def _call(name: str, function: Callable[[Tensor], ArrayLike], x: Tensor, shape: 
             f"It must return shape {shape}: one row for each particle."
         )
     return values.to(x)
+
+
+def _check_score(log_prob: Callable[[Tensor], ArrayLike], x: Tensor, score: Tensor) -> None:
+    """Against differences along one direction. A kink may spoil a few rows, but not most."""
+    direction = arrays.like(np.random.default_rng(0).standard_normal(x.shape), x) * (1 + x.abs())
+    size = torch.finfo(x.dtype).eps ** (1 / 3)
+    above, below = (_call("log_prob", log_prob, x + side * direction, (len(x),)).detach() for side in (size, -size))
+    differences, claimed = (above - below) / (2 * size), (score * direction).sum(1)
+    noise = 10 * torch.finfo(torch.float32).eps * above.abs() / size if x.dtype == torch.float32 else 1e-9 * above.abs()
+    if ((differences - claimed).abs() > 0.02 * (differences.abs() + claimed.abs()) + noise).float().mean() > 0.5:
+        raise ArgumentError(
+            "log_prob cuts its graph, so autograd's score misses a part of it. vector_to_parameters, load_state_dict "
+            "and .data all do that. Call the module with torch.func.functional_call, or pass score=."
+        )
 
 
 def _derivative(name: str, values: Tensor, x: Tensor, graph: bool, weights: Tensor | None = None) -> Tensor:
