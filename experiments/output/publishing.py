@@ -8,6 +8,7 @@ import os
 import shutil
 import sys
 import tempfile
+import time
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
@@ -25,6 +26,10 @@ def publishing(out: Path, companions: Iterable[str] = (), beside: Path | None = 
     and any `companions` with them. No other file is touched.
     """
     out.mkdir(parents=True, exist_ok=True)
+    for abandoned in out.glob(".new-????????"):  # by a command that was killed
+        with contextlib.suppress(OSError):
+            if time.time() - abandoned.stat().st_mtime > 86_400:
+                shutil.rmtree(abandoned)
     staging = Path(tempfile.mkdtemp(prefix=".new-", dir=out))
     try:
         yield staging

@@ -1,16 +1,14 @@
 """Computing one cell of a sweep."""
 
-from threadpoolctl import threadpool_limits
-
 from shifr.experiments.runs import Run
 from shifr.experiments.sweeps.store import Cell
-from shifr.threads import one_thread
+from shifr.threads import one_blas_thread, one_thread
 
 
 def compute(run: Run) -> Cell:
     """On one thread. An error fails the cell, and not the sweep."""
     try:
-        with one_thread(), threadpool_limits(1, "blas"):
+        with one_thread(), one_blas_thread:
             return {"settings": run.settings(), "status": "ok", "results": run.execute(progress=False).results}
     except (Exception, SystemExit) as error:
         return failed(run, f"{type(error).__name__}: {error}")

@@ -3,6 +3,8 @@
 import contextlib
 import json
 import os
+import signal
+import threading
 import uuid
 import zipfile
 import zlib
@@ -13,6 +15,7 @@ from typing import IO
 import numpy as np
 
 from shifr.checks import Findings
+from shifr.compiler import cache
 from shifr.errors import ArgumentError
 
 VERSION = 1
@@ -28,6 +31,7 @@ def replacing(path: PathLike) -> Iterator[IO[bytes]]:
     temporary = path.parent / f".{uuid.uuid4().hex}.part"
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
+        cache.sweep(path.parent.resolve())
         with open(temporary, "wb") as file:
             yield file
             file.flush()
@@ -40,9 +44,25 @@ def replacing(path: PathLike) -> Iterator[IO[bytes]]:
             temporary.unlink()
 
 
+@contextlib.contextmanager
+def _uninterrupted() -> Iterator[None]:
+    """Ctrl-C takes effect after it. Within zipfile it would turn into another error, or be lost."""
+    handler, signals = signal.getsignal(signal.SIGINT), []
+    if not callable(handler) or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    signal.signal(signal.SIGINT, lambda *arguments: signals.append(arguments))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        if signals:
+            handler(*signals[0])
+
+
 def write(path: PathLike, kind: str, header: Header, arrays: dict[str, np.ndarray]) -> None:
     text = json.dumps({"format": "shifr", "version": VERSION, "kind": kind, **header})
-    with replacing(path) as file:
+    with _uninterrupted(), replacing(path) as file:
         np.savez(file, header=np.frombuffer(text.encode(), np.uint8), **arrays)  # type: ignore[arg-type]
 
 

@@ -8,6 +8,9 @@ import torch
 from shifr.targets import Annealed
 from shifr.targets.base import Target
 
+#: What says how a stepper works, and differs between releases.
+_NO_SETTINGS = ("traceable", "adds_noise")
+
 
 def describe(part: object) -> object:
     """What JSON can hold of a part: its type and fields, and of a function only the name."""
@@ -36,7 +39,7 @@ def describe(part: object) -> object:
 def differences(old: object, new: object, name: str = "") -> list[str]:
     """The settings that differ, in words."""
     if isinstance(old, dict) and isinstance(new, dict) and old.get("type") == new.get("type"):
-        keys = [key for key in dict.fromkeys([*old, *new]) if key != "traceable"]  # which older steppers had
+        keys = [key for key in dict.fromkeys([*old, *new]) if key not in _NO_SETTINGS]
         return [line for key in keys for line in differences(old.get(key), new.get(key), f"{name}.{key}")]
     old, new = (side.get("type") if isinstance(side, dict) else side for side in (old, new))
     return [] if old == new else [f"{name.lstrip('.')} was {old!s:.60} and is now {new!s:.60}"]
