@@ -18,6 +18,7 @@ from shifr.experiments.studies.limits import Moments
 from shifr.experiments.studies.pde import Limit
 from shifr.experiments.studies.starts import Starts
 from shifr.flow import Flow
+from shifr.metrics import Stein
 from shifr.particles import Particles
 from shifr.smoothings import GFSD, KSDD, Blob, Langevin
 from shifr.solvers.integration.driver import solve
@@ -73,6 +74,11 @@ def mean_field(
     stepper = names.resolve(solver, common.span(t0, t1) / steps)
     common.require_fixed_steps({names.name_of(stepper): stepper}, "mean-field")
     joint = power is not None or (flow.smoothing is not None and flow.equations.bandwidth == "silverman")
+    if joint and isinstance(flow.metric, Stein) and flow.metric.bandwidth in (None, "silverman"):
+        common.doubt(
+            "The Stein metric's bandwidth shrinks too, so the flow slows to a halt as M grows, and there is "
+            "no joint limit. Give the metric a bandwidth of its own, as in Stein(bandwidth=1.0)."
+        )
     runs = _Runs(flow, start, t0, t1, seed, power, workers)
 
     unsmoothed = unsmoothed or (joint and _has_unsmoothed_limit(flow, start))

@@ -39,7 +39,7 @@ def scorer(target: Target, reference: Start | None, own: Score | None) -> tuple[
     if own is not None:
         return "score", lambda particles: float(own(particles))
     if reference is None:
-        return "ksd", lambda particles: ksd(particles, target)
+        return "ksd", lambda particles: float(ksd(particles, target))
     return "w2", lambda particles: w2(particles, reference)
 
 

@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import warnings
 import zlib
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -9,7 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from shifr import checks
-from shifr.errors import ArgumentError
+from shifr.errors import ArgumentError, ShifrWarning
 from shifr.experiments.snapshots import FILE_LIMIT, Snapshot
 from shifr.experiments.tables import columns
 from shifr.experiments.tables.columns import Column
@@ -120,8 +121,14 @@ def read_columns(file: Snapshot) -> tuple[np.ndarray, list[str]]:
     """All the numbers (N, k) of such a file, with the columns' names. There is no target, and one column will do."""
     try:
         contents = to_sheet(_unzipped(file.contents), None, None)
-        layout = locate(contents, None)
-        every = _columns(_header(layout, None), layout.columns)
+        first = [str(cell) for cell in contents.rows[0].cells] if contents.rows and contents.names is None else []
+        indexed = first[:1] == [""]
+        numbered = len(first) > indexed and first[indexed:] == [str(k) for k in range(len(first) - indexed)]
+        if numbered and not indexed:
+            message = f"{file.name}: its first row is taken as a header from pandas. If it is a point, write 0.0."
+            warnings.warn(message, ShifrWarning, stacklevel=2)
+        layout = locate(contents, numbered or None)
+        every = _columns(_header(layout, None), [k for k in layout.columns if k or not (numbered and indexed)])
         _refuse_overhang(layout)
         decimal = "." if contents.names else columns.decimal_mark(layout.data, every, contents.delimiter)
         return columns.numbers(layout.data, every, decimal, None), [column.name for column in every]

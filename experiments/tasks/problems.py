@@ -181,11 +181,8 @@ class Task:
         """The first entry is the main score."""
         if self.reference is None:
             every = -(-len(particles) // _MOST_SCORED)  # the KSD is quadratic
-            return {
-                "ksd": ksd(
-                    Particles(particles.x[::every], w=particles.w[::every]) if every > 1 else particles, self.target
-                )
-            }
+            scored = Particles(particles.x[::every], w=particles.w[::every]) if every > 1 else particles
+            return {"ksd": float(ksd(scored, self.target))}
         too_many = len(particles) * len(self.reference) > TRANSPORT_LIMIT and self.target.dim > 1
         return {"w2": w2(particles, self.reference, subsample=5000 if too_many else None)}
 
