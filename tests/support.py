@@ -93,3 +93,10 @@ def hamiltonian_terms(metric, kernel, x, v, w):
 
     by_x, by_v = torch.func.grad(kinetic, (0, 1))(x, v)
     return by_v / w[:, None], by_x / w[:, None]
+
+
+class Alone:
+    """A smoothing under which the particles do not interact."""
+
+    def variation(self, cloud):
+        return -cloud.density.log_prob, -cloud.density.score

@@ -107,6 +107,26 @@ def _backtrack(
     raise EvaluationError("Newton's method did not converge: no update lowers the residual.")
 
 
+def least_residual(product: Function, right: np.ndarray, enough: float) -> tuple[np.ndarray, float]:
+    """Generalised conjugate residuals, until no entry is above `enough`. Returns the solution, and the largest."""
+    directions: list[np.ndarray] = []
+    images: list[np.ndarray] = []
+    solution, residual = np.zeros_like(right), right
+    while abs(residual).max() > enough and len(images) < _KRYLOV:
+        direction, image = residual, product(residual)
+        for earlier, its_image in zip(directions, images, strict=True):
+            share = its_image @ image
+            direction, image = direction - share * earlier, image - share * its_image
+        length = float(np.linalg.norm(image))
+        if not 0 < length < np.inf:
+            break
+        directions.append(direction / length)
+        images.append(image / length)
+        share = images[-1] @ residual
+        solution, residual = solution + share * directions[-1], residual - share * images[-1]
+    return solution, float(abs(residual).max())
+
+
 def gmres(product: Function, right: np.ndarray, rtol: float, restarts: int) -> np.ndarray:
     from scipy.sparse.linalg import LinearOperator
     from scipy.sparse.linalg import gmres as restarted

@@ -12,7 +12,7 @@ from shifr.errors import ArgumentError, EvaluationError
 from shifr.numpy_parts import plain_torch
 from shifr.solvers.steppers.base import AdaptiveStepper, Step
 from shifr.solvers.steppers.field import Field
-from shifr.solvers.steppers.implicit import directional, gmres
+from shifr.solvers.steppers.implicit import directional, least_residual
 
 _DIAGONAL = 1 - math.sqrt(2) / 2  # both stages solve z = base + _DIAGONAL dt f(z)
 _WEIGHT = math.sqrt(2) / 4
@@ -42,7 +42,7 @@ class TRBDF2(AdaptiveStepper):
         end = newton.solve(t + dt, base, start + (middle - start) / (2 * _DIAGONAL))
         third = (end - base) / newton.weight
         error = dt / 3 * ((4 * _WEIGHT - 1) * first - second + 2 * _DIAGONAL * third)
-        return Step(arrays.like(end, y), arrays.like(newton.precondition(error), y))  # which filters the stiff parts
+        return Step(arrays.like(end, y), arrays.like(newton.filtered(error), y))
 
 
 class _Newton:
@@ -63,13 +63,16 @@ class _Newton:
         self._blocks = self._curvatures(t, point, slope) if x.shape[1] <= _LARGEST_BLOCK else None
         if self._blocks is not None:
             factor = weight * self._mobility / self._friction if self._damped else weight
-            self._inverses = np.linalg.inv(np.eye(x.shape[1], dtype=point.dtype) + factor * self._blocks)
+            try:
+                self._inverses = np.linalg.inv(np.eye(x.shape[1], dtype=point.dtype) + factor * self._blocks)
+            except np.linalg.LinAlgError as error:
+                raise EvaluationError("Newton's method meets a singular matrix.") from error
 
     def _rates(self, t: float, point: np.ndarray) -> np.ndarray:
         return arrays.to_numpy(self._field(t, arrays.like(point, self._like)))
 
     def _curvatures(self, t: float, point: np.ndarray, slope: np.ndarray) -> np.ndarray:
-        """Each particle's (d, d) block of the force's Jacobian, without its unstable part.
+        """Each particle's (d, d) block of the force's Jacobian.
 
         Moving all particles alike changes no distance, so one evaluation gives a column of every block.
         """
@@ -81,8 +84,7 @@ class _Newton:
         blocks = np.stack(columns, 2)
         if not np.isfinite(blocks).all():
             raise EvaluationError("The flow is not finite beside this state.")
-        values, vectors = np.linalg.eigh(blocks + blocks.swapaxes(1, 2))
-        return np.asarray((vectors * values.clip(0)[:, None] / 2) @ vectors.swapaxes(1, 2))
+        return blocks
 
     def precondition(self, residual: np.ndarray) -> np.ndarray:
         """(I − weight J)⁻¹ residual, for particles that do not interact."""
@@ -95,16 +97,38 @@ class _Newton:
         return np.concatenate([x, v / self._friction, rest], axis=None)
 
     def solve(self, t: float, base: np.ndarray, point: np.ndarray) -> np.ndarray:
+        """Convergence is judged by the true residual, which a poor preconditioner cannot hide."""
+
         def residual(z: np.ndarray) -> np.ndarray:
-            return self.precondition(z - base - self.weight * self._rates(t, z)) / self._scale
+            return (z - base - self.weight * self._rates(t, z)) / self._scale
 
         for _ in range(_ITERATIONS):
             error = residual(point)
             size = float(abs(error).max())
             if not math.isfinite(size):
                 break
+            self._product = directional(residual, point, error, self._nudge)
             if size <= _ENOUGH:
-                return np.asarray(point - error * self._scale)
-            product = directional(residual, point, error, self._nudge)
-            point = point + self._scale * gmres(lambda u, p=product: p(u * self._scale), -error, 0.05, 1)  # type: ignore[misc]
+                return np.asarray(point - self.precondition(error * self._scale))
+            update, left = self._linear(-error)
+            point = point + update
+            if max(left, float(abs(update / self._scale).max())) <= _ENOUGH:
+                return point
         raise EvaluationError("Newton's method did not converge.")
+
+    def _linear(self, right: np.ndarray) -> tuple[np.ndarray, float]:
+        """(I − weight J)⁻¹ of `right`, which is in tolerances, and the largest residual that is left."""
+
+        def product(u: np.ndarray) -> np.ndarray:
+            return self._product(self.precondition(u * self._scale))
+
+        found, left = least_residual(product, right, max(_ENOUGH / 2, 1e-3 * float(abs(right).max())))
+        return self.precondition(found * self._scale), left
+
+    def filtered(self, error: np.ndarray) -> np.ndarray:
+        """An estimate of the error, less the stiff parts that the next step damps. Where that fails, it stays whole."""
+        size = float(abs(error / self._scale).max())
+        if not size > _ENOUGH:
+            return self.precondition(error) if size <= _ENOUGH else error
+        found, left = self._linear(error / self._scale)
+        return found if left <= max(0.5, 2e-3 * size) else error
