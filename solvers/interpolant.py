@@ -7,15 +7,20 @@ from typing import NamedTuple
 from torch import Tensor
 
 from shifr.particles import Particles
+from shifr.solvers.steppers.brownian import BrownianMotion
 from shifr.solvers.steppers.field import from_log_weights
 
 
 class Piece(NamedTuple):
-    """The solver's state from `start` to `end`, as `coefficients` (degree + 1, size) of powers of the share gone."""
+    """The solver's state from `start` to `end`, as `coefficients` (degree + 1, size) of powers of the share gone.
+
+    Under noise the Brownian bridge is added to x and to v, times the two numbers or (d, d) matrices in `diffusion`.
+    """
 
     start: float
     end: float
     coefficients: Tensor
+    diffusion: Tensor | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,12 +29,25 @@ class Interpolant:
 
     pieces: list[Piece]
     log_weights: bool
+    paths: tuple[BrownianMotion, ...] = ()  # each holds from its `first` time
 
     def __call__(self, t: float, like: Particles) -> Particles:
-        start, end, coefficients = self.pieces[max(0, bisect.bisect(self.pieces, t, key=lambda piece: piece.start) - 1)]
+        start, end, coefficients, diffusion = self.pieces[
+            max(0, bisect.bisect(self.pieces, t, key=lambda piece: piece.start) - 1)
+        ]
         y = coefficients[-1]
         for row in coefficients[:-1].flip(0):
             y = y * ((t - start) / (end - start)) + row
         size, count = like.x.numel(), len(like)
         x, v, w = y[: 2 * size + count].split([size, size, count])
-        return Particles.unchecked(x.view_as(like.x), v.view_as(like.x), from_log_weights(w) if self.log_weights else w)
+        x, v = x.view_as(like.x), v.view_as(like.x)
+        if diffusion is not None:
+            path = [path for path in self.paths if path.first <= start][-1]
+            bridge = path.increment(start, t, x.shape) - (t - start) / (end - start) * path.increment(
+                start, end, x.shape
+            )
+            x, v = (
+                part + (bridge.to(x) @ by if len(by) > 1 else bridge.to(x) * by)
+                for part, by in zip((x, v), diffusion, strict=True)
+            )
+        return Particles.unchecked(x, v, from_log_weights(w) if self.log_weights else w)

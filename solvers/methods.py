@@ -119,7 +119,7 @@ def _used(method: str, arguments: Options) -> Options:
 def _metric(row: Method, given: Options) -> Metric:
     printed = bool(given.get("printed"))
     if row.metric is KalmanWasserstein:
-        return KalmanWasserstein(given.get("ridge", 0.01), printed)
+        return KalmanWasserstein(given.get("ridge", 0.0 if row.smoothing is Langevin else 0.01), printed)
     return Stein(printed=printed) if row.metric is Stein else Wasserstein()
 
 
@@ -194,7 +194,7 @@ def gad_pvi(
     bandwidth, kernel
         "nearest" by default, and "median" for SVGD; RBF().
     ridge : float
-        Of the Kalman-Wasserstein metric, 0.01 by default.
+        Of the Kalman-Wasserstein metric: 0.01 by default, and 0 for ALDI, which then does not depend on units.
     order : "jacobi" or "velocity-first"
         Explicit Euler, the default except for ACCEL, or semi-implicit Euler.
     warmup : "paper" or "dpvi", optional

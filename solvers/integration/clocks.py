@@ -1,7 +1,6 @@
 """When duplicate/kill fires, and the jump itself."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -10,10 +9,11 @@ from torch import Tensor
 from shifr import arrays
 from shifr.reactions import DuplicateKill
 from shifr.solvers.integration.control import AcceptedStep
+from shifr.solvers.integration.roots import first_past
 from shifr.solvers.solution import Jump
 from shifr.solvers.steppers.base import Step, Stepper, take_step
 from shifr.solvers.steppers.field import Field
-from shifr.solvers.steppers.randomness import Stream, first_draws, generator
+from shifr.solvers.steppers.randomness import Stream, first_draws, generator, offset_for
 
 _CHANCE = 0.25  # the most firings that an adaptive step may expect of one particle on the step clock
 
@@ -21,8 +21,13 @@ _CHANCE = 0.25  # the most firings that an adaptive step may expect of one parti
 class Clock:
     """The clock of a flow without jumps."""
 
-    def __init__(self, field: Field, stepper: Stepper, seed: int) -> None:
-        self._field, self._stepper, self._seed = field, stepper, seed
+    def __init__(self, field: Field, stepper: Stepper) -> None:
+        self._field, self._stepper, self._seed = field, stepper, field.brownian.seed
+        self._offset = offset_for(field.brownian.origin, None if field.clocked else stepper.dt)
+
+    def initial_reading(self, jumps: int) -> float:
+        """The exact clock's reading when it is started after that many jumps."""
+        return 0.0
 
     def longest_step(self, t: float, y: Tensor) -> float:
         return math.inf
@@ -80,11 +85,11 @@ class StepClock(Clock):
 
     def may_fire(self, t: float, y: Tensor, accepted: AcceptedStep, steps: int) -> Tensor:
         fitness = self._field.fitness(y, t)
-        drawn = first_draws("standard_exponential", self._seed, Stream.JUMP, steps, fitness.shape)
+        drawn = first_draws("standard_exponential", self._seed, Stream.JUMP, self._offset + steps, fitness.shape)
         return (drawn < 1.001 * accepted.dt * fitness.abs()).any()  # with a margin for rounding
 
     def fire(self, t: float, y: Tensor, accepted: AcceptedStep, steps: int, jumps: int) -> tuple[Step, list[Jump]]:
-        fitness, rng = self._fitness(t, y), generator(self._seed, Stream.JUMP, steps)
+        fitness, rng = self._fitness(t, y), generator(self._seed, Stream.JUMP, self._offset + steps)
         fired = (rng.standard_exponential(len(fitness)) < accepted.dt * abs(fitness)).nonzero()[0].tolist()
         return self._jump(accepted, (t, y), fitness, fired, rng) if fired else (accepted.step, [])
 
@@ -102,13 +107,17 @@ class ExactClock(Clock):
                 steps[dt] = take_step(self._stepper, self._field, t, y, dt)
             return steps[dt]
 
-        dt = _root(lambda dt: float(step_of(dt).y[-1]), accepted.dt, self._tolerance(y))
+        tolerance = self._tolerance(y)
+        dt = first_past(lambda dt: -float(step_of(dt).y[-1]), 0.0, accepted.dt, 1e-14 * accepted.dt, tolerance)
         end = step_of(dt).y.clone()
         end[-1] = 0
         return AcceptedStep(min(t + dt, accepted.t), dt, Step(end), accepted.control_state)
 
     def may_fire(self, t: float, y: Tensor, accepted: AcceptedStep, steps: int) -> Tensor:
         return ~(accepted.step.y[-1] < 0)
+
+    def initial_reading(self, jumps: int) -> float:
+        return -float(generator(self._seed, Stream.THRESHOLD, self._offset + jumps).standard_exponential())
 
     def _tolerance(self, y: Tensor) -> float:
         asked = 1e-9 if self._stepper.dt is not None else 0.01 * self._stepper.rtol
@@ -121,29 +130,14 @@ class ExactClock(Clock):
         at, fitness = (accepted.t, end), self._fitness(accepted.t, end)
         if not fitness.any():  # the rate has just switched off, so the step's start decides
             at, fitness = (t, y), self._fitness(t, y)
-        rng, rates = generator(self._seed, Stream.JUMP, jumps), abs(fitness)
+        rng, rates = generator(self._seed, Stream.JUMP, self._offset + jumps), abs(fitness)
         fired = [int(rng.choice(len(rates), p=rates / rates.sum()))] if rates.any() else []
         step, made = self._jump(accepted, at, fitness, fired, rng)
-        step.y[-1] = initial_reading(self._seed, jumps + 1)
+        step.y[-1] = self.initial_reading(jumps + 1)
         return step, made
 
 
-def initial_reading(seed: int, jumps: int) -> float:
-    """The exact clock's reading when it is started after that many jumps."""
-    return -float(generator(seed, Stream.THRESHOLD, jumps).standard_exponential())
-
-
-def _root(reading: Callable[[float], float], span: float, tolerance: float) -> float:
-    from scipy.optimize import brentq
-
-    def rounded(dt: float) -> float:
-        value = reading(dt)
-        return 0.0 if abs(value) <= tolerance else value
-
-    return float(brentq(rounded, 0.0, span, xtol=1e-14 * span, disp=False))
-
-
-def clock_for(field: Field, stepper: Stepper, seed: int) -> Clock:
+def clock_for(field: Field, stepper: Stepper) -> Clock:
     if not isinstance(field.flow.reaction, DuplicateKill):
-        return Clock(field, stepper, seed)
-    return (ExactClock if field.clocked else StepClock)(field, stepper, seed)
+        return Clock(field, stepper)
+    return (ExactClock if field.clocked else StepClock)(field, stepper)

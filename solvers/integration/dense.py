@@ -7,18 +7,31 @@ import torch
 from torch import Tensor
 
 from shifr import arrays
+from shifr.metrics import Wasserstein
 from shifr.solvers.integration.control import AcceptedStep
 from shifr.solvers.interpolant import Piece
 from shifr.solvers.steppers.base import Stepper, take_step
 from shifr.solvers.steppers.field import Field
 
 
+def degree_of(stepper: Stepper, field: Field) -> int:
+    rough = field.equations.noisy or field.flow.target.stochastic
+    return 1 if stepper.order <= 2 or rough else 2 * min(5, (stepper.order + 1) // 2) - 1
+
+
+def _diffusion(field: Field, t: float, y: Tensor) -> Tensor | None:
+    if not field.equations.noisy:
+        return None
+    size = 1 if type(field.flow.metric) is Wasserstein else field.equations.target.dim
+    return torch.stack(field.diffusion(t, y, torch.eye(size, dtype=y.dtype, device=y.device)))
+
+
 def piece_of(stepper: Stepper, field: Field, t: float, y: Tensor, accepted: AcceptedStep) -> Piece:
     """A line up to order 2, and on a random path. Above, Hermite's polynomial through side steps."""
     start, end = y, accepted.step.y
-    if stepper.order <= 2 or field.equations.noisy or field.flow.target.stochastic:
-        return Piece(t, accepted.t, torch.stack([start, end - start]))
-    nodes, to_coefficients = _hermite(min(5, (stepper.order + 1) // 2))
+    if degree_of(stepper, field) == 1:
+        return Piece(t, accepted.t, torch.stack([start, end - start]), _diffusion(field, t, y))
+    nodes, to_coefficients = _hermite((degree_of(stepper, field) + 1) // 2)
     data = [accepted.dt * field(t, y)]
     for node in nodes[1:]:
         last = node == nodes[-1]

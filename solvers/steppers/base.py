@@ -45,6 +45,7 @@ class Stepper(Part):
     max_step: float | None = None
     log_weights = False
     adds_noise = False
+    _noise_parts = 1  # the increments of the Brownian path that a step takes
 
     def check(self, flow: Flow) -> None:
         """Raise to refuse a flow."""

@@ -22,11 +22,16 @@ class Euler(FixedStepper):
 class SemiImplicitEuler(FixedStepper):
     """Euler's method in which the new v moves x. G, c, U and ∇U are those of the old state.
 
-    Order 1, one evaluation a step, fixed `dt`. On a first-order flow it is `Euler`.
+    Order 1, one evaluation a step, fixed `dt`. On a first-order flow it is `Euler`. The new v holds the step's noise.
     """
+
+    adds_noise = True
 
     @plain_torch
     def step(self, field: Field, t: float, y: Tensor, dt: float) -> Tensor:
         (x, v, rest), terms = field.split(y), field.terms(y, t)
         v = v + dt * terms.acceleration(t)
+        if field.equations.noisy:
+            dx, dv, _ = field.split(field.noise(t, y, dt))
+            x, v = x + dx, v + dv
         return arrays.join(x + dt * terms.motion(v), v, rest + dt * field.reaction(t, terms))

@@ -5,7 +5,7 @@ import copy
 import dataclasses
 import math
 from collections.abc import Hashable, Iterator, Sequence
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -20,7 +20,7 @@ from shifr.numpy_parts import Shared
 from shifr.pairwise import Workspace
 from shifr.particles import Particles
 from shifr.reactions import DuplicateKill
-from shifr.solvers.steppers.randomness import BrownianMotion
+from shifr.solvers.steppers.brownian import BrownianMotion
 from shifr.targets.annealed import Annealed, leaves_of, map_leaves
 from shifr.targets.base import Density, Target
 from shifr.targets.compiling import CompiledTarget
@@ -99,13 +99,23 @@ class Field(Shared):
         if workspace is not None:
             self._setting = self.equations.setting(workspace, map_leaves(self._compiled_target, self.target))
         self.function = compiler.Function(
-            self._rates_of,
-            self._like_rates,
+            compiler.Method(self, "_rates_of"),
+            compiler.Method(self, "_like_rates"),
             roots=self.parts_of_flow,
             key=self.key,
             calls=self.target_functions,
+            recordings=self.equations.recordings,
             record=workspace is not None and workspace.method == "direct",
         )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._known = {(self._key_of(known.y), t): known for (_, t), known in self._known.items()}
+
+    def leave_machine_code(self) -> None:
+        """From now on, gradients are wanted."""
+        self.workspace, self.targets, self.function.record = None, [], False
+        self.use(self.target)
 
     def _compiled_target(self, leaf: Target) -> Target:
         self.targets.append(CompiledTarget(leaf, self.equations.curvature))
@@ -205,10 +215,13 @@ class Field(Shared):
 
     def noise(self, t: float, y: Tensor, dt: float) -> Tensor:
         """What a Langevin flow's noise adds to y over a step from t."""
+        x, _, rest = self.split(y)
+        return arrays.join(*self.diffusion(t, y, self.brownian.normal(t, dt, x) * dt**0.5), torch.zeros_like(rest))
+
+    def diffusion(self, t: float, y: Tensor, increment: Tensor) -> tuple[Tensor, Tensor]:
+        """What an increment of the Brownian path adds to x and to v."""
         time = self.clamp(t)
-        terms = self._terms(self._evaluation(y, time), time)
-        dx, dv = terms.diffusion(t, self.brownian.normal(t, terms.x) * dt**0.5)
-        return arrays.join(dx, dv, torch.zeros_like(self.split(y)[2]))
+        return self._terms(self._evaluation(y, time), time).diffusion(t, increment)
 
     def _rates_of(self, t: float, x: Tensor, v: Tensor, w: Tensor) -> list[Scalar]:
         equations, reaction = self.equations, self.flow.reaction

@@ -4,14 +4,14 @@ So a run needs no generator in its checkpoint, and what it saves on the way cann
 """
 
 import enum
+import struct
+import zlib
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 from torch import Tensor
 
 from shifr import compiler
-from shifr.numpy_parts import Shared
 
 
 class Stream(enum.IntEnum):
@@ -22,6 +22,7 @@ class Stream(enum.IntEnum):
     SPLIT = 5
     FIT = 6
     NOISE = 7
+    BRIDGE = 8
 
 
 def _words(stream: Stream, index: float) -> list[float]:
@@ -39,14 +40,8 @@ def first_draws(kind: str, seed: int, stream: Stream, index: float, shape: Seque
     return compiler.draws(kind, [*_words(stream, index), seed % 2**32, seed >> 32], shape)
 
 
-@dataclass(frozen=True)
-class BrownianMotion(Shared):
-    """The noise of a run whose steps have the size `dt`. It is indexed by the time at which a step starts."""
-
-    seed: int
-    dt: float
-
-    def normal(self, t: float, model: Tensor, which: int = 0) -> Tensor:
-        """Standard normal draws like `model`, for the step from t. `which` tells two draws of one step apart."""
-        index = 2 * compiler.floor(t / self.dt * 2**20 + 0.5) + which
-        return first_draws("standard_normal", self.seed, Stream.NOISE, index, model.shape).to(model)
+def offset_for(t0: float, dt: float | None = None) -> int:
+    """Where the count of a run's steps or jumps starts, so that a run from a later time does not draw the same."""
+    if dt is not None and abs(t0 / dt - round(t0 / dt)) < 1e-6:
+        return round(t0 / dt)
+    return (1 + zlib.crc32(struct.pack("d", t0)) % 2**18) << 32 if t0 else 0

@@ -22,6 +22,7 @@ class Strang(FixedStepper):
     order = 2
     log_weights = True
     adds_noise = True
+    _noise_parts = 2
 
     def check(self, flow: Flow) -> None:
         if flow.damping is None:
@@ -54,4 +55,4 @@ def _damped(field: Field, v: Tensor, t: float, dt: float, half: int) -> Tensor:
     if not equations.noisy:
         return v * decay
     variance = value_at("inertia", equations.inertia, t) * (1 - decay * decay)
-    return v * decay + field.brownian.normal(t, v, half) * variance**0.5
+    return v * decay + field.brownian.normal(t, dt, v, half) * variance**0.5
