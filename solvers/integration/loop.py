@@ -5,6 +5,9 @@ but steps. It hands back the last one with its start, for Python to save, jump o
 back no step: Python then attempts that one, and raises what it always does.
 """
 
+import functools
+import math
+import operator
 import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, cast
@@ -16,11 +19,11 @@ from shifr import arrays, compiler
 from shifr.arrays import Scalar
 from shifr.errors import EvaluationError
 from shifr.parts import original
-from shifr.solvers.integration import failure
+from shifr.solvers.integration import failure, roots
 from shifr.solvers.integration.clocks import clock_for
 from shifr.solvers.integration.control import GROWTH, AcceptedStep, Control, ErrorControl
 from shifr.solvers.integration.events import Sides
-from shifr.solvers.integration.output import Rows
+from shifr.solvers.integration.rows import Rows
 from shifr.solvers.integration.watches import Watches
 from shifr.solvers.steppers.base import Step, Stepper
 from shifr.solvers.steppers.field import Field, Rates
@@ -73,13 +76,14 @@ class _Limits(NamedTuple):
 
 
 class _State(NamedTuple):
-    """What one attempt hands to the next. Only error control carries the `rates`."""
+    """What one attempt hands to the next. Only error control carries the `rates`. A condition at a root is zero."""
 
     counters: _Counters
     control_state: tuple[float, ...]
     y: Tensor
     memory: tuple[Tensor, ...]
     rates: Rates | None
+    conditions: tuple[Tensor, ...]
 
 
 class Loop:
@@ -101,18 +105,19 @@ class Loop:
         self._growing: set[int] = set()  # the sizes of memory that a step changes
         self._draw_batch = compiler.Function(draw_batch, lambda t: [], record=False)
         x, own = field.split(y)[0], original(stepper)
-        limits = (control.t0, field.t1, field.brownian.seed, getattr(control, "max_steps", None))
+        limits = (control.t0, field.t1, field.brownian, control.slack, getattr(control, "max_steps", None))
         self.function = compiler.Function(
-            self._attempt,
+            compiler.Method(self, "_attempt"),
             roots=[own, *field.parts_of_flow],
-            key=(field.key, own, watches.shapes, field.flow.target.stochastic, *limits),
-            calls=[field.function, watches.function, self._draw_batch, *field.target_functions],
+            key=(field.key, own, watches.shapes, watches.events.looks, field.flow.target.stochastic, *limits),
+            calls=[field.function, *watches.functions, self._draw_batch, *field.target_functions],
+            recordings=field.equations.recordings,
             record=field.function.record and x.numel() <= _LARGEST,
         )
 
     @property
     def usable(self) -> bool:
-        return self.function.record and self.function.refusal is None
+        return self.function.record and self.function.refusal is None and self._field.workspace is not None
 
     @property
     def is_waiting(self) -> bool:
@@ -128,7 +133,8 @@ class Loop:
 
     def _flatten(self, state: _State) -> list[Scalar]:
         pieces = [piece for array in (state.y, *state.memory) for piece in self._pieces(array)]
-        return [*state.counters, *state.control_state, *pieces, *(state.rates.present() if state.rates else ())]
+        rates = state.rates.present() if state.rates else ()
+        return [*state.counters, *state.control_state, *pieces, *rates, *state.conditions]
 
     def _unflatten(self, values: Iterator[Any]) -> _State:
         """A state like the one that the burst began with."""
@@ -142,20 +148,21 @@ class Loop:
 
         counters, control_state = _Counters(*take(len(_Counters._fields))), tuple(take(len(like.control_state)))
         y, *memory = map(array, (like.y, *like.memory))
-        return _State(counters, control_state, y, tuple(memory), like.rates and Rates(*take(len(like.rates.present()))))
+        rates = like.rates and Rates(*take(len(like.rates.present())))
+        return _State(counters, control_state, y, tuple(memory), rates, tuple(take(len(like.conditions))))
 
     def _attempt(self, *args: Tensor) -> list[Tensor]:
         """Whether to go on, the next state, and for the records whether there was a step, its time and their values."""
         values = iter(cast(Sequence[Any], args))
-        now, control_state, y, memory, rates = self._unflatten(values)
-        limits, signs = _Limits(*(next(values) for _ in _Limits._fields)), list(values)
+        now, control_state, y, memory, rates, conditions = self._unflatten(values)
+        limits, watched = _Limits(*(next(values) for _ in _Limits._fields)), bool(list(values))
         field = self._field.snapshot()
         if field.flow.target.stochastic:
             self._draw_batch(now.t)
         field.pinned, field.memory = (y,), memory
         if rates is not None:
             field.learn(y, now.t, rates)
-        clock = clock_for(field, self._stepper, field.brownian.seed)
+        clock = clock_for(field, self._stepper)
         with compiler.watched(None, original(self._stepper)):
             attempt = self._control.attempt(field, now.t, y, control_state, clock.longest_step(now.t, y), now.growth)
         step, accepted = attempt.step, attempt.accepted
@@ -167,19 +174,27 @@ class Loop:
             return compiler.select(accepted, new, old)
 
         end = _State(
-            now, step.control_state, chosen(step.step.y, y), tuple(map(chosen, step.step.memory, memory)), None
+            now,
+            step.control_state,
+            chosen(step.step.y, y),
+            tuple(map(chosen, step.step.memory, memory)),
+            None,
+            conditions,
         )
         if rates is not None:
             found = field.rates(step.step.y, now.t + step.dt)
             end = end._replace(rates=Rates(*map(chosen, found.present(), rates.present())))
         stops: Tensor | bool = (step.t >= limits.until) | (now.steps + 1 >= limits.last_step)
         stops = stops | clock.may_fire(now.t, y, step, cast(int, now.steps))
+        failure.check_state(field, end.y, limits.extent)
+        if conditions:
+            calm, found_conditions = self._look(field, now.t, y, step, conditions)
+            stops, end = stops | ~calm, end._replace(conditions=tuple(map(chosen, found_conditions, conditions)))
+        row = self.watches.records(step.t, *field.parts(end.y)) if watched and self.watches.records.record else ()
+
         evaluated = float(field.knows(y, now.t))
         evaluations = now.evaluations + field.evaluations - evaluated * now.prepaid
         compiler.require(evaluations <= limits.budget)
-        failure.check_state(field, end.y, limits.extent)
-        crosses, row = self._watch(step.t, end.y, signs)
-
         steps, rejected = chosen(now.steps + 1, now.steps), chosen(now.rejected, now.rejected + 1)
         counters = _Counters(
             chosen(step.t, now.t),
@@ -192,18 +207,28 @@ class Loop:
             evaluated,
             chosen(1.0, 0.0),
         )
-        go_on = ~((stops | crosses) & accepted)
+        go_on = ~(stops & accepted)
         logs = [counters.accepted, step.t, *row] if row else []
         return [compiler.as_tensor(value) for value in (go_on, *self._flatten(end._replace(counters=counters)), *logs)]
 
-    def _watch(self, t: float, y: Tensor, signs: Sequence[Tensor]) -> tuple[Tensor | bool, Sequence[Scalar]]:
-        """Whether a condition has left its side, and the records. Without `signs`, that is left to Python."""
-        if not signs:
-            return False, []
-        values, crosses = self.watches.function(t, *self._field.parts(y)), cast(Tensor | bool, False)
-        for sign, value in zip(signs[1:], values, strict=False):
-            crosses = crosses | (sign * value <= 0)
-        return crosses, values[len(signs) - 1 :]
+    def _look(
+        self, field: Field, t: float, y: Tensor, step: AcceptedStep, before: tuple[Tensor, ...]
+    ) -> tuple[Tensor, Sequence[Tensor]]:
+        """Whether the step is sure to hold no root of a condition, and the conditions at its end."""
+        events = self.watches.events
+
+        def conditions(t: float, y: Tensor) -> Sequence[Tensor]:
+            return cast(Sequence[Tensor], self.watches.conditions(t, *field.parts(y)))
+
+        after, between = (
+            conditions(step.t, step.step.y),
+            events.interpolant(field, t, y, step) if events.looks else None,
+        )
+        calm = [(start * end > 0) & (end.abs() < math.inf) for start, end in zip(before, after, strict=True)]
+        for share in events.looks if between else ():
+            inside = conditions(t + share * step.dt, between(share))  # type: ignore[misc]
+            calm += [roots.is_calm(*values, share) for values in zip(before, after, inside, strict=True)]
+        return functools.reduce(operator.and_, (each.all() for each in calm)), after
 
     def _begin(self, now: Position, sides: Sides, limits: _Limits) -> tuple[_State, list[float]]:
         field, control = self._field, self._control
@@ -211,9 +236,17 @@ class Loop:
         control_state = now.control_state or control.start(field, now.t, now.y)
         rates = field.rates(now.y, now.t) if self._adaptive else None
         prepaid = not self._adaptive and field.knows(now.y, now.t)
-        signs = [0.0, *(side.sign for side in sides)] if self.watches.are_compiled else []  # the first marks that
+        watched = self.watches.are_compiled
+        conditions = (
+            torch.from_numpy(sides.sign * abs(sides.value)).split(self.watches.events.sizes)
+            if watched and len(sides.sign)
+            else ()
+        )
         counters = _Counters(now.t, now.steps, field.evaluations, control.rejected, prepaid)
-        return _State(counters, control_state, now.y, now.memory, rates), [*limits, *signs]
+        return _State(counters, control_state, now.y, now.memory, rates, conditions), [
+            *limits,
+            *[0.0] * watched,
+        ]  # which tells the two apart
 
     def compile(self, now: Position, sides: Sides) -> None:
         """Without taking a step."""

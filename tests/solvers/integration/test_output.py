@@ -95,7 +95,7 @@ def test_all_three_are_whole_after_a_resume_and_in_a_file(clock, tmp_path):
         ({"record": {"text": lambda t, p: "a"}}, "real numbers"),
         ({"record": {"ragged": lambda t, p: [0.0] * (1 + (t > 0))}}, "must return shape"),
         ({"events": [height]}, "list of shifr.Event"),
-        ({"events": [Event(lambda t, p: p.w)]}, "condition of event 0"),
+        ({"events": [Event(lambda t, p: None)]}, "condition of event 0"),
         ({"events": [Event(lambda t, p: t - 0.5, lambda t, p: p.x[:3])]}, "Keep it"),
     ],
 )

@@ -1,0 +1,56 @@
+"""Gradients through the time of an event.
+
+If the parameters move the root of a condition g by δ, then δ = −dg/ġ, for the rate ġ along the flow f. The action is
+given the state y + f δ, and from its result the run goes on as if from the unmoved time, less f δ there.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from shifr.errors import ArgumentError
+from shifr.graphs import first_order_only
+from shifr.solvers.integration.events import EventLocator
+from shifr.solvers.steppers.field import Field
+
+
+class _Delay(torch.autograd.Function):
+    """Zero, with the gradient of δ."""
+
+    @staticmethod
+    def forward(ctx: Any, value: Tensor, rate: float) -> Tensor:
+        ctx.rate = rate
+        ctx.save_for_backward(value)
+        return torch.zeros_like(value)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        return first_order_only(-gradient / ctx.rate, [gradient, *ctx.saved_tensors], "The time of an event"), None
+
+
+def delay(events: EventLocator, field: Field, entry: int, t: float, y: Tensor, dt: float) -> Tensor | None:
+    """δ for that entry of the conditions, or None if it is zero. `dt` is about the size of a step."""
+    conditions = [events.condition(index, t, field.decode(y)) for index in range(len(events.events))]
+    value, nudge = torch.cat(conditions)[entry], torch.finfo(y.dtype).eps ** (1 / 3) * dt
+    with torch.no_grad():
+        slope = field(t, y)
+        moves = nudge * slope if not field.equations.noisy else nudge * torch.ones_like(y)
+        through_state = events.values(t, y + moves)[entry] - events.values(t, y - moves)[entry]
+        change = events.values(t + nudge, y + moves)[entry] - events.values(t - nudge, y - moves)[entry]
+    owner = events.owners((torch.arange(sum(events.sizes)) == entry).numpy())[0]
+    if not conditions[owner].requires_grad and not (through_state and y.requires_grad):
+        return None
+    cause = None
+    if field.equations.noisy:
+        cause = "on a Brownian path"
+    elif not conditions[owner].requires_grad:
+        cause = "since its condition is a truth value, or leaves torch"
+    elif not change:
+        cause = "since its condition only touches zero"
+    if cause is not None:
+        raise ArgumentError(
+            f"The time of event {owner} has no gradient, {cause}. Change that, or pass gradients=False."
+        )
+    found: Tensor = _Delay.apply(value, change / (2 * nudge))
+    return found
