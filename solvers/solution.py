@@ -1,8 +1,9 @@
 """What a run returns."""
 
+import bisect
 import dataclasses
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -10,10 +11,13 @@ import torch
 from shifr import checks
 from shifr.arrays import ArrayLike, to_numpy
 from shifr.checks import Options
+from shifr.compiler import as_tensor
 from shifr.errors import ArgumentError
 from shifr.particles import Particles
 from shifr.solvers import plotting
+from shifr.solvers.ending import Ending
 from shifr.solvers.interpolant import Interpolant, Piece
+from shifr.solvers.steppers.brownian import BrownianMotion
 from shifr.solvers.storage import archive
 from shifr.targets.base import Target
 
@@ -78,9 +82,14 @@ class Solution:
     events: list[Firing] = dataclasses.field(default_factory=list)
     _interpolant: Interpolant | None = None
     _target: Target | None = None
+    _ending: Ending | None = None
+    _event_times: tuple[float | torch.Tensor, ...] = ()
 
     def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"_target": None}  # it may hold a lambda
+        return vars(self) | {
+            "_target": None,
+            "_ending": self._ending and self._ending._replace(solver=None),
+        }  # which may hold lambdas
 
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update({"records": {}, "events": [], **state})
@@ -92,19 +101,27 @@ class Solution:
     def __call__(self, t: ArrayLike) -> Particles | list[Particles]:
         """The particles at the time t, or a list for several times. Between saved times that needs `dense=True`."""
         times = checks.finite("t", t)
-        if times.ndim:
-            return [self._at(time) for time in times.ravel().tolist()]
-        return self._at(times.item())
+        rounding = max(1e-12, 2 * torch.finfo(times.dtype).eps)
+        found = [self._at(time, rounding) for time in times.ravel().tolist()]
+        return found if times.ndim else found[0]
 
-    def _at(self, t: float) -> Particles:
+    @property
+    def event_times(self) -> torch.Tensor:
+        """The time of each of `events`. In a run that keeps a graph, it is differentiable."""
+        times = self._event_times or [firing.time for firing in self.events]
+        return torch.stack([as_tensor(time) for time in times]) if times else as_tensor(0.0).new_empty(0)
+
+    def _at(self, t: float, rounding: float = 1e-12) -> Particles:
         start, end = self.settings.get("t0", self.times[0]), self.times[-1]
-        slack = 1e-12 * max(abs(start), abs(end))
+        slack = rounding * max(abs(start), abs(end))
         if not start - slack <= t <= end + slack:
             raise ArgumentError(f"t = {t!r} is outside the run, which went from {start:g} to {end:g}.")
-        if t >= end - slack or t in self.times:
-            state = self.final if t >= end - slack else self.states[self.times.index(t)]
+        place = bisect.bisect_left(self.times, t)
+        nearest = min(range(max(0, place - 1), min(place + 1, len(self.times))), key=lambda k: abs(self.times[k] - t))
+        if abs(self.times[nearest] - t) <= (slack if self._interpolant is None or t >= end - slack else 0):
+            state = self.states[nearest]
             return Particles.unchecked(state.x.clone(), state.v.clone(), state.w.clone())
-        if self._interpolant is None:
+        if self._interpolant is None or not self._interpolant.pieces or t < self._interpolant.pieces[0].start - slack:
             raise ArgumentError(f"No state was kept at t = {t:g}. Solve with dense=True, or add it to save_at.")
         return self._interpolant(t, self.final)
 
@@ -115,9 +132,9 @@ class Solution:
         solution has to be given it.
         """
         times, states = self.times, self.states
-        if self._interpolant is not None:
+        if self._interpolant is not None and self._interpolant.pieces:
             times = np.linspace(
-                self.settings["t0"], times[-1], max(10, min(_PATH_POINTS, 10**7 // self.final.x.numel()))
+                self._interpolant.pieces[0].start, times[-1], max(10, min(_PATH_POINTS, 10**7 // self.final.x.numel()))
             ).tolist()
             states = list(map(self._at, times))
         target = target or self._target
@@ -145,8 +162,14 @@ class Solution:
         }
         if self._interpolant is not None:
             pieces, header["dense"] = self._interpolant.pieces, {"log_weights": self._interpolant.log_weights}
+            if self._interpolant.paths and pieces:
+                header["dense"]["paths"] = list(map(dataclasses.asdict, self._interpolant.paths))
+                arrays["diffusions"] = np.array([to_numpy(cast(torch.Tensor, piece.diffusion)) for piece in pieces])
             arrays["spans"] = np.array([piece[:2] for piece in pieces])
             arrays["polynomials"] = np.array([to_numpy(piece.coefficients) for piece in pieces])
+        if self._ending is not None:
+            header["ending"], more = self._ending.to_contents()
+            arrays |= more
         return header, arrays
 
     @classmethod
@@ -155,6 +178,9 @@ class Solution:
         jumps = zip(arrays["jump_times"].tolist(), arrays["jump_particles"].tolist(), strict=True)
         spans = zip(arrays.get("spans", ()), arrays.get("polynomials", ()), strict=True)
         pieces = [Piece(float(span[0]), float(span[1]), torch.from_numpy(coefficients)) for span, coefficients in spans]
+        diffusions = map(torch.from_numpy, arrays.get("diffusions", ()))
+        pieces = [piece._replace(diffusion=next(diffusions, None)) for piece in pieces]
+        paths = tuple(BrownianMotion(**path) for path in header.get("dense", {}).get("paths", ()))
         return cls(
             arrays["times"].tolist(),
             [Particles.unchecked(*parts) for _, *parts in rows],
@@ -164,5 +190,6 @@ class Solution:
             header["settings"],
             {name: torch.from_numpy(arrays[f"record{k}"]) for k, name in enumerate(header.get("records", []))},
             [Firing(*firing) for firing in header.get("events", [])],
-            Interpolant(pieces, header["dense"]["log_weights"]) if "dense" in header else None,
+            Interpolant(pieces, header["dense"]["log_weights"], paths) if "dense" in header else None,
+            _ending=Ending.from_contents(header["ending"], arrays) if "ending" in header else None,
         )

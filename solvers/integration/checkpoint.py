@@ -7,7 +7,7 @@ import numpy as np
 
 from shifr import checks
 from shifr.errors import ArgumentError
-from shifr.solvers.integration.events import Side
+from shifr.solvers.integration.events import Sides
 from shifr.solvers.integration.integrator import Integrator, Snapshot
 from shifr.solvers.solution import Solution
 from shifr.solvers.storage import archive
@@ -43,7 +43,7 @@ class Checkpoint:
         header["resume"] = {
             "start": self._start,
             "pace": snapshot.control_state,
-            "sides": snapshot.sides,
+            "sides": snapshot.sides.rows(),
             "saves": snapshot.saves,
             "evaluated": snapshot.evaluated,
         }
@@ -65,7 +65,7 @@ class Checkpoint:
                 f"The checkpoint {self._path} is from another run: {'; '.join(changes)}. "
                 "Restore those settings, or choose another path."
             )
-        sides = tuple(Side(*side) for side in resume.get("sides", ()))
+        sides = Sides.from_rows(resume.get("sides", []))
         memory, control_state = tuple(contents["memory"]), tuple(resume["pace"])
         return Snapshot(saved, contents["y"], memory, control_state, sides, resume["saves"], resume["evaluated"])
 

@@ -20,7 +20,8 @@ from shifr.solvers.steppers.field import Field
 
 STEP_LIMIT = 10**9
 GROWTH = 5.0  # of one step over the last, at most
-_PATIENCE = 1000  # attempts in a row with a step too short ever to reach the end
+_FAR = 1e3  # past which t1 says nothing about the scale of the steps
+_ENDLESS = 1e100
 
 
 class AcceptedStep(NamedTuple):
@@ -46,17 +47,19 @@ class Grid:
 
     rejected = 0
 
-    def __init__(self, stepper: Stepper, t0: float, t1: float) -> None:
+    def __init__(self, stepper: Stepper, t0: float, t1: float, may_end_early: bool = False) -> None:
         assert stepper.dt is not None
         self._stepper, self.t0, self._t1, self._dt = stepper, t0, t1, float(stepper.dt)
+        far = may_end_early and (t1 - t0) / self._dt > STEP_LIMIT
+        horizon = t0 + STEP_LIMIT * self._dt if far else t1
         #: Times closer than this differ by rounding alone.
-        self.slack = 1e-9 * min(self._dt, t1 - t0) + 4 * math.ulp(max(abs(t0), abs(t1)))
-        if (t1 - t0) / self._dt > STEP_LIMIT or self._dt < 100 * self.slack:
+        self.slack = 1e-9 * min(self._dt, t1 - t0) + 4 * math.ulp(max(abs(t0), abs(horizon)))
+        if (not far and (t1 - t0) / self._dt > STEP_LIMIT) or self._dt < 100 * self.slack:
             raise ArgumentError(
                 f"dt={self._dt:g} is too small for the span from {t0:g} to {t1:g}: the limit is {STEP_LIMIT:,} "
                 "steps, each well above the rounding of the time."
             )
-        self.steps = math.ceil((t1 - t0 - self.slack) / self._dt)
+        self.steps = math.inf if far else math.ceil((t1 - t0 - self.slack) / self._dt)
 
     def index(self, t: float) -> int:
         """The number of the grid's step that goes on from t."""
@@ -81,16 +84,24 @@ class ErrorControl:
     def __init__(self, stepper: Stepper, t0: float, t1: float, max_steps: float) -> None:
         self._stepper, self.t0, self._t1, self.max_steps = stepper, t0, t1, max_steps
         self._longest = stepper.max_step or math.inf
-        self.slack = 4 * math.ulp(max(abs(t0), abs(t1)))
-        self._shortest = 1e-30 * (t1 - t0)
+        self._end_slack = 4 * math.ulp(t1) if t1 < math.inf else 0.0
+        self.slack = 4 * math.ulp(max(abs(t0), min(abs(t1), _FAR)))
+        self._shortest = 1e-30 * min(t1 - t0, _FAR)
         self.rejected = 0
 
     def start(self, field: Field, t: float, y: Tensor) -> tuple[float, ...]:
-        """The control's state: the step size to try, the last error, and the count of attempts that were too short."""
+        """The control's state: the step size to try, the last error, and the count of attempts that were too short.
+
+        Too short is what would not reach t1 in `max_steps`.
+        """
         speed = _error_norm(self._stepper, field, field(t, y), y, y)
         if not math.isfinite(speed):
             raise EvaluationError("The flow is not finite at the start.")
-        guess = max(min(self._t1 - t, 10 / (speed or 1e-300)), 1000 * math.ulp(t), 1e9 * self._shortest)
+        guess = max(
+            min(self._t1 - t, 10 / speed if speed else math.inf, 1.0 if self._t1 == math.inf else math.inf),
+            1000 * math.ulp(t),
+            1e9 * self._shortest,
+        )
         return self._stepper.first_step or guess, 1.0, 0
 
     def attempt(
@@ -99,10 +110,11 @@ class ErrorControl:
         (wanted, previous, short_attempts), order, left = state, self._stepper.order, self._t1 - t
         dt = smaller(wanted, smaller(longest, self._longest))
         short_attempts = select(dt * self.max_steps < left, short_attempts + 1, 0)
-        rounding = self.slack if compiler.is_unknown(t) else 4 * math.ulp(t)
-        if not compiler.require((dt > max(rounding, self._shortest)) & (short_attempts <= _PATIENCE)):
+        if self._t1 == math.inf and not compiler.require(t < _ENDLESS):
+            raise ArgumentError("The run to t1=inf has passed t = 1e100, and nothing has ended it. Give a finite t1.")
+        if not compiler.require(dt > 2**-50 * abs(t) + self._shortest):
             raise StiffnessError(f"error control allows steps of only {dt:.2g}, with {left:.6g} to go")
-        last = dt >= left - self.slack
+        last = dt >= left - self._end_slack
         end, dt = select(last, self._t1, t + dt), select(last, left, dt)
         try:
             step, error, failure = *self._step(field, t, y, dt), None

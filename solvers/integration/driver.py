@@ -1,5 +1,6 @@
 """From a flow and a start to a solution."""
 
+import math
 from collections.abc import Callable, Iterable
 
 import numpy as np
@@ -23,7 +24,7 @@ _BURST = 0.1  # seconds of stepping between looks at the progress bar and the ch
 
 def solve(
     flow: Flow,
-    start: Start,
+    start: Start | Solution,
     t1: float,
     solver: Stepper | str | None = None,
     *,
@@ -40,14 +41,18 @@ def solve(
     record: Records | None = None,
     events: Event | Iterable[Event] | None = None,
     dense: bool = False,
+    brownian_step: float | None = None,
 ) -> Solution:
     """Integrate a flow from t0 to t1, making its jumps on the way.
 
     Parameters
     ----------
     flow : Flow
-    start : Particles, or positions (M, d)
+    start : Particles, positions (M, d), or a Solution
+        The run goes on from a solution as if it had never stopped, by default with its seed and its solver, and the
+        result holds its history too.
     t1, t0 : float
+        t1 may be infinite, if an event, `steady` or the callback is to end the run.
     solver : a stepper, or the name of an adaptive one
         By default Torchdiffeq("bosh3", rtol=1e-3, atol=1e-4).
     save_at : times
@@ -72,6 +77,8 @@ def solve(
     events : list of Event, optional
     dense : bool
         Keep an interpolant, so that `solution(t)` gives the particles at any time.
+    brownian_step : float, optional
+        Runs whose dt are multiples of this, with the same seed and t0, share one Brownian path.
 
     Raises
     ------
@@ -94,7 +101,10 @@ def solve(
         record=record,
         events=events,
         dense=dense,
+        brownian_step=brownian_step,
     )
+    if run.t1 == math.inf and not (events or steady or callback or max_evaluations):
+        raise ArgumentError("Nothing would end a run to t1=inf. Give an event, steady= or a callback, or a finite t1.")
     keeper = None if checkpoint is None else Checkpoint(checkpoint, checkpoint_every, run)
     run._undisturbed = callback is None
     burst = 0.0 if callback is not None else min(_BURST, _BURST if keeper is None else checkpoint_every)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from shifr import arrays
 from shifr.errors import BudgetError, DivergenceError, EvaluationError, ShifrError, ShifrWarning, StiffnessError
+from shifr.flow import Flow
 from shifr.solvers.solution import Solution
 from shifr.solvers.steppers.base import Stepper
 from shifr.solvers.steppers.chebyshev import spectral_radius
@@ -31,7 +32,7 @@ def check_state(field: Field, y: Tensor, extent: float) -> None:
         if value < 0:
             raise DivergenceError(
                 f"the weight of particle {i} becomes negative ({value:.3g}). A lower reaction rate (eta_wei) "
-                "avoids that, and so do Strang and Torchdiffeq, which step log-weights."
+                'avoids that, and so does a solver that steps log-weights, such as Torchdiffeq("heun2", dt).'
             )
         raise DivergenceError(f"the weight of particle {i} is {value}.")
 
@@ -48,7 +49,7 @@ def advise_on_stiffness(field: Field, t: float, y: Tensor, dt: float) -> None:
             warnings.warn(message, ShifrWarning, stacklevel=4)
 
 
-def explain(error: ShifrError, partial: Solution, stepper: Stepper, grown: float) -> ShifrError:
+def explain(error: ShifrError, partial: Solution, stepper: Stepper, grown: float, flow: Flow) -> ShifrError:
     """The error that the user sees, with the time, a remedy and the run so far."""
     at, steps = f"at t = {partial.times[-1]:.6g}", partial.stats.steps
     if isinstance(error, StiffnessError) and grown > _BLOWING_UP:
@@ -63,9 +64,10 @@ def explain(error: ShifrError, partial: Solution, stepper: Stepper, grown: float
     elif isinstance(error, DivergenceError) or (
         isinstance(error, EvaluationError) and (steps or partial.stats.evaluations > 1)
     ):
-        remedy = "Check that the density is finite and proper."
+        remedy = f"Check that the {'density' if flow.equations.uses_target else 'objective'} is finite and proper."
+        adaptive = "" if flow.equations.noisy or flow.target.stochastic else ", or an adaptive solver"
         if stepper.dt is not None:
-            remedy = f"Try a step smaller than dt = {stepper.dt:g} (in gad_pvi, eta_pos), or an adaptive solver."
+            remedy = f"Try a step smaller than dt = {stepper.dt:g} (in gad_pvi, eta_pos){adaptive}."
         error = DivergenceError(f"The run diverged {at}, in step {steps + 1:,}: {error} {remedy}")
     error.partial = partial
     return error

@@ -11,35 +11,39 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from shifr import arrays, checks
-from shifr.arrays import ArrayLike
-from shifr.errors import ArgumentError, ShifrError
+from shifr import arrays, checks, compiler
+from shifr.arrays import ArrayLike, Scalar
+from shifr.errors import ArgumentError, BudgetError, ShifrError, StiffnessError
 from shifr.flow import Flow
-from shifr.graphs import refuse_forward_mode
+from shifr.graphs import leaves, refuse_forward_mode
 from shifr.pairwise import Workspace
 from shifr.particles import Particles, Start
 from shifr.parts import conform
-from shifr.solvers.integration import failure, probes, validation
-from shifr.solvers.integration.clocks import clock_for, initial_reading
+from shifr.solvers.ending import Ending
+from shifr.solvers.integration import continuation, event_gradients, failure, probes, validation
+from shifr.solvers.integration.clocks import clock_for
 from shifr.solvers.integration.compilation import Compilation
-from shifr.solvers.integration.control import Control, ErrorControl, Grid, advance
+from shifr.solvers.integration.control import STEP_LIMIT, AcceptedStep, Control, ErrorControl, Grid, advance
+from shifr.solvers.integration.dense import degree_of
 from shifr.solvers.integration.events import Event, EventLocator, Sides
 from shifr.solvers.integration.loop import Burst, Loop, Position
 from shifr.solvers.integration.output import Lengths, Output, Records
 from shifr.solvers.integration.watches import Watches
 from shifr.solvers.solution import Solution, Stats
 from shifr.solvers.steppers import names
-from shifr.solvers.steppers.base import Stepper
+from shifr.solvers.steppers.base import Step, Stepper
 from shifr.solvers.steppers.field import Field
-from shifr.solvers.steppers.randomness import BrownianMotion, Stream, generator
+from shifr.solvers.steppers.randomness import Stream, generator, offset_for
 from shifr.solvers.steppers.runge_kutta import RungeKutta
 from shifr.solvers.steppers.torchdiffeq import Torchdiffeq
 from shifr.solvers.storage.settings import describe
 from shifr.targets.annealed import map_leaves
 from shifr.targets.base import Density
+from shifr.threads import fork_safe
 
 _BUDGET, _BUDGET_A_FIXED_STEP = 10**6, 1000
 _MANY_EVALUATIONS = 10_000
+_PATIENCE = 1000  # attempts in a row with a step too short ever to reach the end
 
 
 class RunState(NamedTuple):
@@ -76,7 +80,7 @@ class Integrator:
     def __init__(
         self,
         flow: Flow,
-        start: Start,
+        start: Start | Solution,
         t1: float,
         solver: Stepper | str | None = None,
         *,
@@ -89,65 +93,110 @@ class Integrator:
         record: Records | None = None,
         events: Event | Iterable[Event] | None = None,
         dense: bool = False,
+        brownian_step: float | None = None,
     ) -> None:
         if not isinstance(flow, Flow):
             raise ArgumentError(f"flow must be a shifr.Flow, such as shifr.Flow(target), not {flow!r}.")
         refuse_forward_mode()
-        self.t0 = checks.number("t0", t0)
-        self.t1 = checks.number("t1", t1, least=self.t0)
-        self._flow, self._seed = flow, checks.integer("seed", seed, 0)
+        earlier, t0, seed = (
+            start if isinstance(start, Solution) else None,
+            checks.number("t0", t0),
+            checks.integer("seed", seed, 0),
+        )
+        if earlier is not None:
+            t0, seed = continuation.start_of(earlier, t0, seed)
+            solver = earlier._ending.solver if solver is None and earlier._ending else solver
+        self._flow, self.t0, self.t1 = flow, t0, validation.end_time(t1, t0)
         self._steady = None if steady is None else checks.number("steady", steady, above=0)
-        chosen = names.resolve(solver)
+        self._solver = chosen = names.resolve(solver)
         self._stepper = stepper = conform(chosen, Stepper)
         explicit = isinstance(chosen, Torchdiffeq | RungeKutta) and stepper.dt is None
         self._advise_at = _MANY_EVALUATIONS if explicit else math.inf
-        self._wanted = torch.is_grad_enabled() and gradients is not False
+        self._wanted, self._asked = torch.is_grad_enabled() and gradients is not False, bool(gradients)
         self._clock_started, self._seconds_before = time.perf_counter(), 0.0
-
-        with _autograd(self._wanted):
-            packed = flow.pack(start)
-            validation.check_combination(flow, packed, stepper, steady)
-            times = validation.saved_times(save_at, self.t0, self.t1, packed)
-            y = self._make_field(packed, gradients, self._plan_steps(max_evaluations))
-        self._clock = clock_for(self._field, stepper, self._seed)
-        self._events = EventLocator(events, self._field, stepper)
-        validation.check_gradients(flow, self._recording, bool(self._events.events))
-        self._output = Output(self._field, stepper, times, record, dense, self._control.slack)
-        with _autograd(self._recording):
-            kept, sides = self._output.begin(self.t0, self.t1, y), self._events.sides(self.t0, y)
-        self._state = RunState(self.t0, y, kept, sides, status="unfinished" if self.t1 > self.t0 else "finished")
-
-        self._loop = Loop(self._field, stepper, self._control, Watches(self._events, self._output), y, self._draw_batch)
-        self._compilation = Compilation(self._field, self._loop, stepper, self._control, self._field.split(y)[0])
         self._looped = False
         self._undisturbed = False  # whether it is known that no other code runs between calls of `step`
 
-        given = {"flow": flow, "solver": chosen, "t0": self.t0, "t1": self.t1, "seed": seed, "steady": steady}
+        with _autograd(self._wanted):
+            packed = flow.pack(start.final if isinstance(start, Solution) else start)
+            validation.check_combination(flow, packed, stepper, steady)
+            times = validation.saved_times(save_at, t0, self.t1, packed)
+            self._path = continuation.path_of(flow, stepper, (t0, self.t1), seed, brownian_step, earlier)
+            self._plan_steps(max_evaluations, earlier, may_end_early=bool(events or steady) or self.t1 == math.inf)
+            y = self._make_field(packed, earlier)
+            self._events = EventLocator(events, self._field, stepper)
+            if self._wanted and not self._recording:
+                particles = self._field.decode(y)
+                self._keep_graph_for(
+                    [self._events.condition(k, t0, particles) for k in range(len(self._events.events))]
+                )
+        validation.check_gradients(flow, self._recording)
+        self._output = Output(self._field, stepper, times, record, dense, self._control.slack)
+        if dense and isinstance(self._control, Grid) and not (events or steady):
+            size = y.nbytes * (degree_of(stepper, self._field) + 1)
+            validation.check_history("dense=True", int(min(self._control.steps, STEP_LIMIT)), size)
+        with _autograd(self._recording):
+            kept, sides = self._output.begin(t0, self.t1, y), self._events.sides(t0, y)
+        self._state = RunState(t0, y, kept, sides, status="unfinished" if self.t1 > t0 else "finished")
+
+        watches, draw_batch = Watches(self._events, self._output), compiler.Method(self, "_draw_batch")
+        self._loop = Loop(self._field, stepper, self._control, watches, y, draw_batch)
+        self._compilation = Compilation(self._field, self._loop, stepper, self._control, self._field.split(y)[0])
+
+        given = {"flow": flow, "solver": chosen, "t0": t0, "t1": self.t1, "seed": seed, "steady": steady}
         asked = {"record": list(self._output.record), "events": self._events.events, "dense": self._output.dense}
+        asked["brownian_step"] = brownian_step or (earlier and earlier.settings.get("brownian_step"))
         given |= {name: value for name, value in asked.items() if value}
         self._settings = {name: describe(value) for name, value in given.items()}
         self._settings |= {"save_at": times, "backend": "compiled" if self._compiled else "torch"}
+        if earlier is not None:
+            self._go_on_from(earlier)
+        else:
+            validation.warn_of_twins(flow, packed)
+            continuation.warn_of_replay(flow, flow.equations.split(packed)[0], self._path, self.t1)
 
-    def _plan_steps(self, max_evaluations: int | None) -> int:
-        """Choose the control, and return the budget."""
+    def _plan_steps(self, max_evaluations: int | None, earlier: Solution | None, may_end_early: bool) -> None:
+        """Choose the control and the budget. A run that goes on with the same step size keeps its grid."""
         given = None if max_evaluations is None else checks.integer("max_evaluations", max_evaluations)
         self._control: Control
+        self._has_own_budget, budget = given is not None, _BUDGET
         if self._stepper.dt is not None:
-            self._control = Grid(self._stepper, self.t0, self.t1)
-            return given or _BUDGET + _BUDGET_A_FIXED_STEP * self._control.steps
-        max_steps = math.inf if self._steady else max(given or 0, _BUDGET)  # a steady run need not reach t1
-        self._control = ErrorControl(self._stepper, self.t0, self.t1, max_steps)
-        return given or _BUDGET
+            same = earlier is not None and earlier.settings["solver"].get("dt") == self._stepper.dt
+            self._control = Grid(self._stepper, self._path.origin if same else self.t0, self.t1, may_end_early)
+            budget += _BUDGET_A_FIXED_STEP * (self._control.steps if self._control.steps < math.inf else _BUDGET // 10)  # type: ignore[assignment]
+        else:
+            self._control = ErrorControl(self._stepper, self.t0, self.t1, math.inf if may_end_early else _BUDGET)
+        self._budget = (given or budget) + (earlier.stats.evaluations if earlier else 0)
 
-    def _make_field(self, packed: torch.Tensor, gradients: bool | None, budget: int) -> Tensor:
+    def _go_on_from(self, earlier: Solution) -> None:
+        """Take over its history, and what its solver had learnt if that is this run's solver too."""
+        now, ending, settings = self._state, earlier._ending, earlier.settings
+        states = len(earlier.states) - 1 + bool(ending and ending.saved and self.t0 not in self._output.save_at)
+        started = self._output.restart(earlier, states, now.kept, now.y)
+        same_sides = ending is not None and settings.get("events") == self._settings.get("events")
+        sides = (
+            Sides.from_rows(ending.sides)
+            if ending and same_sides and len(ending.sides) == len(now.sides.sign)
+            else now.sides
+        )
+        now = now._replace(kept=started, sides=Sides.of(now.sides.value, sides.band), steps=earlier.stats.steps)
+        if ending is not None and all(settings[name] == self._settings[name] for name in ("solver", "flow")):
+            memory = tuple(arrays.like(part, now.y) for part in ending.memory)
+            now = now._replace(memory=memory, control_state=ending.control_state)
+        self._state, self._seconds_before = now, earlier.stats.seconds
+        self._control.rejected, self._field.evaluations = earlier.stats.rejected, earlier.stats.evaluations
+        self._settings |= {"t0": settings.get("t0", self.t0), "save_at": self._output.save_at}
+
+    def _make_field(self, packed: torch.Tensor, earlier: Solution | None) -> Tensor:
         """Choose the back end, and return the solver's state at the start."""
         equations, stepper = self._flow.equations, self._stepper
         x = equations.split(packed)[0]
-        self._batch, target = 0, equations.target.batch(generator(self._seed, Stream.BATCH))
+        self._batch = self._batch_number(self.t0)
+        target = equations.target.batch(generator(self._path.seed, Stream.BATCH, self._batch))
         densities: list[Density] = []
         density = equations.density(self.t0, x, map_leaves(lambda leaf: probes.Noting(leaf, densities), target))
         self._probe = probes.Probe(equations, target, packed.detach(), density, self.t0, self.t1)
-        parameters = self._probe.parameters(gradients or packed.requires_grad)
+        parameters = self._probe.parameters(self._asked or packed.requires_grad)
         self._recording = self._wanted and (packed.requires_grad or bool(parameters))
         self._compiled = equations.compiles(x, self._recording)
         workspace = (
@@ -155,12 +204,19 @@ class Integrator:
         )
         if equations.needs_pairs and (workspace is None or workspace.method == "direct"):
             steps = self._control.steps if isinstance(self._control, Grid) else 100
-            validation.warn_if_slow(x.shape, steps * (self.t1 > self.t0), self._compiled)
+            validation.warn_if_slow(x.shape, min(steps, STEP_LIMIT) * (self.t1 > self.t0), self._compiled)
         self._extent = max(1.0, x.detach().abs().max().item())
 
-        brownian = BrownianMotion(self._seed, stepper.dt or 1.0)
-        self._field = field = Field(self._flow, self.t1, workspace, stepper.log_weights, budget, brownian)
-        y = field.encode(packed.detach() if self._compiled else packed, initial_reading(self._seed, 0))
+        self._field = field = Field(self._flow, self.t1, workspace, stepper.log_weights, self._budget, self._path)
+        self._clock, ending = clock_for(field, stepper), earlier and earlier._ending
+        reading = self._clock.initial_reading(earlier.stats.steps + len(earlier.jumps) + 1 if earlier else 0)
+        y = field.encode(packed.detach() if self._compiled else packed, reading)
+        if (
+            ending
+            and not y.requires_grad
+            and (ending.log_weights, len(ending.rest)) == (field.log_weights, len(field.split(y)[2]))
+        ):
+            field.split(y)[2].copy_(torch.from_numpy(ending.rest))
         field.use(target)
         field.offer(y, self.t0, density)
         for compiled, found in zip(field.targets, densities, strict=False):
@@ -179,7 +235,8 @@ class Integrator:
     @property
     def particles(self) -> Particles:
         """A copy of the present state."""
-        return self._field.decode(self._state.y)
+        with fork_safe():
+            return self._field.decode(self._state.y)
 
     @property
     def solution(self) -> Solution:
@@ -189,7 +246,14 @@ class Integrator:
         sums = sorted(workspace.used if workspace else ()) or ["direct"] * self._flow.equations.needs_pairs
         settings = self._settings | {"loop": "compiled" if looped else "python", "sums": sums}
         stats = Stats(now.steps, self._control.rejected, self._field.evaluations, seconds)
-        return self._output.solution(now.kept, now.t, now.y, stats, now.status, settings)
+        with fork_safe(), torch.set_grad_enabled(self._recording):
+            x, _, rest = self._field.split(now.y)
+            memory, saved = tuple(map(arrays.to_numpy, now.memory)), now.t in self._output.save_at
+            own = (arrays.to_numpy(rest).copy(), self._field.log_weights, memory, now.control_state)
+            ending = Ending(*own, now.sides.rows(), self._path, saved, self._solver)
+            if self.done:
+                continuation.note_end(self._flow, x, self._path, now.t)
+            return self._output.solution(now.kept, now.t, now.y, stats, now.status, settings, ending)
 
     def stop(self) -> None:
         """End the run where it stands."""
@@ -207,10 +271,14 @@ class Integrator:
             with _autograd(self._recording):
                 self._state = self._advance(self._state, seconds)
                 while not self.done and (left := deadline - time.perf_counter()) > 0:
+                    torch.set_grad_enabled(self._recording)
                     self._state = self._advance(self._state, left)
-        except ShifrError as error:
+        except ShifrError as caught:
+            error, (wanted, _, short_attempts) = caught, self._state.control_state or (0, 0, 0)
+            if isinstance(error, BudgetError) and short_attempts > _PATIENCE and not self._has_own_budget:
+                error = StiffnessError(f"{error}, in steps of only {wanted:.2g}")
             grown = self.particles.x.abs().max().item() / self._extent
-            raise failure.explain(error, self.solution, self._stepper, grown) from error.__cause__
+            raise failure.explain(error, self.solution, self._stepper, grown, self._flow) from caught.__cause__
         if self._field.evaluations >= self._advise_at and self._state.control_state:
             self._advise_at = math.inf
             with _autograd(False):
@@ -229,7 +297,8 @@ class Integrator:
             return
         field.function.executable(now.t, *field.equations.split(now.y))
         if self._uses_loop:
-            self._loop.watches.function.executable(now.t, *field.parts(now.y))
+            for function in self._loop.watches.functions:
+                function.executable(now.t, *field.parts(now.y))
             self._loop.compile(Position(now.t, now.y, now.steps, now.control_state, now.memory), now.sides)
         if compilation.is_entangled():
             self._compile(now)
@@ -275,18 +344,57 @@ class Integrator:
             failure.check_state(field, accepted.step.y, self._extent)
 
         accepted, sides = clock.shorten(t, y, accepted), now.sides
-        if sides:
+        if self._events.events:
             field.pinned = (y, accepted.step.y)
             accepted, sides = self._events.shorten(t, y, sides, accepted)
         step, jumps = clock.fire(t, y, accepted, now.steps, now.kept.jumps)
-        step, sides, fired, ended = self._events.fire(accepted.t, step, sides)
-        if fired:
+        fires, sides = self._events.firing(accepted.t, step.y, sides)
+        fired: list[tuple[int, Scalar]] = []
+        ended = False
+        if fires.any():
+            end, fired, ended = self._act(accepted, step.y, fires)
+            step = step if end is step.y else Step(end)
+            sides = Sides.of(self._events.values(accepted.t, end), sides.band)
             self._compilation.refresh()
 
         row = burst.row if burst.accepted is not None and burst.accepted.step.y is step.y else None
         kept = self._output.add(now.kept, t, y, accepted, step.y, jumps, fired, row)
         status = "event" if ended else self._status(accepted.t, step.y)
         return RunState(accepted.t, step.y, kept, sides, step.memory, accepted.control_state, now.steps + 1, status)
+
+    def _act(
+        self, accepted: AcceptedStep, y: Tensor, fires: np.ndarray
+    ) -> tuple[Tensor, list[tuple[int, Scalar]], bool]:
+        """Run the actions. Returns the new state, each event with its time, and whether the run ends."""
+        events, field, t, ends = self._events, self._field, accepted.t, False
+        size = self._stepper.dt or accepted.control_state[0]
+        delay = event_gradients.delay(events, field, int(fires.argmax()), t, y, size) if self._recording else None
+        when: Scalar = t
+        if delay is not None:
+            y, when = y + field(t, y).detach() * delay.to(y), t + delay
+        for index in events.owners(fires):
+            with torch.set_grad_enabled(self._wanted):
+                changed = events.act(index, when, y)
+            ends |= changed is None
+            if changed is not None:
+                y = changed if self._recording or self._keep_graph_for([changed]) else changed.detach()
+        if delay is not None and not ends:
+            y = y - field(t, y.detach()).detach() * delay.to(y)
+        return y, [(index, when) for index in events.owners(fires)], ends
+
+    def _keep_graph_for(self, results: list[Tensor]) -> bool:
+        """From now on, if a condition or an action has read a tensor that asks for it."""
+        if any(self._asked or not isinstance(leaf, torch.nn.Parameter) for leaf in leaves(*results)):
+            validation.check_gradients(self._flow, True)
+            self._flow.equations.compiles(self._probe.start, True)
+            self._recording, self._compiled = True, False
+            self._field.leave_machine_code()
+            torch.set_grad_enabled(True)
+        return self._recording
+
+    def _batch_number(self, t: float) -> int:
+        control = self._control
+        return offset_for(control.t0, self._stepper.dt) + control.index(t) if isinstance(control, Grid) else 0
 
     def _status(self, t: float, y: Tensor) -> str:
         target = self._field.equations.target
@@ -297,10 +405,9 @@ class Integrator:
 
     def _draw_batch(self, t: float) -> tuple[()]:
         """One minibatch holds for a whole step of the grid: for all its stages, and across its jumps."""
-        assert isinstance(self._control, Grid)
-        index = self._control.index(t)
+        index = self._batch_number(t)
         if index != self._batch:
-            self._field.use(self._field.equations.target.batch(generator(self._seed, Stream.BATCH, index)))
+            self._field.use(self._field.equations.target.batch(generator(self._path.seed, Stream.BATCH, index)))
             self._batch = index
         return ()
 
@@ -311,7 +418,7 @@ class Integrator:
         with _autograd(False):
             values = self._probe.values()
             y = self._field.encode(self._probe.start, 0.0)
-            conditions = [self._events.value(index, self.t0, y) for index in range(len(self._events.events))]
+            conditions = self._events.values(self.t0, y).tolist()
             records = [arrays.to_numpy(column[0]) for column in self.solution.records.values()]
         if conditions or records:
             values["watched"] = np.concatenate([conditions, *records], axis=None)
@@ -351,7 +458,7 @@ class Integrator:
 def _autograd(recording: bool) -> Iterator[None]:
     """Also outside inference mode, and with NumPy silent: what is not finite is found by our own checks."""
     ordinary = torch.inference_mode(False) if torch.is_inference_mode_enabled() else contextlib.nullcontext()
-    with ordinary, torch.set_grad_enabled(recording), np.errstate(all="ignore"):
+    with ordinary, fork_safe(), torch.set_grad_enabled(recording), np.errstate(all="ignore"):
         yield
 
 

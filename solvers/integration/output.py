@@ -8,20 +8,21 @@ import torch
 from torch import Tensor
 
 from shifr import checks
-from shifr.arrays import ArrayLike
+from shifr.arrays import ArrayLike, Scalar
 from shifr.errors import ArgumentError
 from shifr.particles import Particles
+from shifr.solvers.ending import Ending
 from shifr.solvers.integration import validation
 from shifr.solvers.integration.control import AcceptedStep
 from shifr.solvers.integration.dense import piece_of
+from shifr.solvers.integration.rows import Rows, Table
 from shifr.solvers.interpolant import Interpolant, Piece
 from shifr.solvers.solution import Firing, Jump, Solution, Stats
 from shifr.solvers.steppers.base import Stepper, take_step
+from shifr.solvers.steppers.brownian import BrownianMotion
 from shifr.solvers.steppers.field import Field
 
 Records = Mapping[str, Callable[[float, Particles], ArrayLike]]
-#: Some rows of the records: a column for the times and one for each record, or nothing.
-Rows = list[Tensor]
 
 
 class Lengths(NamedTuple):
@@ -50,20 +51,23 @@ class Output:
         self._saved: list[Particles] = []
         self._jumps: list[Jump] = []
         self._events: list[Firing] = []
-        self._rows: list[Rows] = []
-        self._row_bytes = 0
+        self._event_times: list[Scalar] = []
+        self._paths: tuple[BrownianMotion, ...] = ()
+        self._shapes: dict[str, torch.Size] = {}
+        self._rows = Table()
         self._pieces: list[Piece] = []
 
     def lengths(self) -> Lengths:
         return Lengths(*map(len, self._lists()))
 
-    def _lists(self) -> tuple[list, ...]:
+    def _lists(self) -> tuple[list | Table, ...]:
         return self._saved, self._jumps, self._events, self._rows, self._pieces
 
     def begin(self, t0: float, t1: float, y: Tensor) -> Lengths:
         if self.save_at and self.save_at[0] == t0 < t1:
             self._saved.append(self._field.decode(y))
-        self._add_rows(self._row(t0, y))
+        self._rows.append(self._row(t0, y))
+        self._shapes = {name: value.shape for name, value in zip(self.record, self.first_row, strict=True)}
         return self.lengths()
 
     def add(
@@ -74,7 +78,7 @@ class Output:
         accepted: AcceptedStep,
         end: Tensor,
         jumps: list[Jump],
-        fired: list[int],
+        fired: list[tuple[int, Scalar]],
         row: Rows | None = None,
     ) -> Lengths:
         """For the step from (t, y). `end` is the state after its jumps and events, and `row` its records if known."""
@@ -82,19 +86,20 @@ class Output:
             return kept
         self._cut_to(kept)
         self._jumps += jumps
-        self._events += [Firing(accepted.t, index) for index in fired]
+        self._event_times[len(self._events) :] = [time for _, time in fired]
+        self._events += [Firing(accepted.t, index) for index, _ in fired]
         self._field.pinned = (y, accepted.step.y, end)
         self._save(t, y, accepted, end)
         if self.dense and accepted.t > t:
             self._pieces.append(piece_of(self._stepper, self._field, t, y, accepted))
             validation.check_history("dense=True", len(self._pieces), self._pieces[-1].coefficients.nbytes)
-        self._add_rows(row or self._row(accepted.t, end))
+        self._rows.append(row or self._row(accepted.t, end))
         return self.lengths()
 
     def add_rows(self, kept: Lengths, rows: Rows) -> Lengths:
         """For steps that leave nothing else."""
         self._cut_to(kept)
-        self._add_rows(rows)
+        self._rows.append(rows)
         return self.lengths()
 
     def _cut_to(self, kept: Lengths) -> None:
@@ -113,30 +118,27 @@ class Output:
 
     @property
     def first_row(self) -> list[Tensor]:
-        return [column[0] for column in self._rows[0][1:]] if self._rows else []
+        return self._rows.first[1:]
 
     def value(self, name: str, t: float, particles: Particles) -> Tensor:
         """Of one record."""
-        shape = tuple(self._rows[0][1 + list(self.record).index(name)].shape[1:]) if self._rows else None
+        shape = tuple(self._shapes[name]) if self._shapes else None
         return checks.result(f"The record {name!r}", self.record[name], t, particles, shape=shape)
 
     def _row(self, t: float, y: Tensor) -> Rows:
         values = [self.value(name, t, self._field.decode(y))[None].clone() for name in self.record]
         return [torch.tensor([t], dtype=torch.float64, device="cpu"), *values] if values else []
 
-    def _add_rows(self, rows: Rows) -> None:
-        if not rows:
-            return
-        if self._row_bytes > validation.HISTORY_LIMIT:
-            raise ArgumentError(f"The records are past the limit of {validation.HISTORY_LIMIT / 1e9:g} GB. Keep less.")
-        self._row_bytes += sum(column.nbytes for column in rows)
-        self._rows.append(rows)
-
     def solution(
-        self, kept: Lengths, t: float, y: Tensor, stats: Stats, status: str, settings: dict[str, object]
+        self, kept: Lengths, t: float, y: Tensor, stats: Stats, status: str, settings: dict[str, object], ending: Ending
     ) -> Solution:
         before = bisect.bisect_left(self.save_at, t, hi=kept.saves)  # a state saved just now is the last one
-        columns = zip(["t", *self.record], zip(*self._rows[: kept.rows], strict=True), strict=False)
+        paths = (
+            (*(p for p in self._paths if p.first < ending.path.first), ending.path)
+            if self._field.equations.noisy
+            else ()
+        )
+        columns = zip(["t", *self.record], self._rows.columns(kept.rows), strict=False)
         return Solution(
             [*self.save_at[:before], t],
             [*self._saved[:before], self._field.decode(y)],
@@ -144,20 +146,36 @@ class Output:
             stats,
             status,
             settings,
-            {name: torch.cat(column) for name, column in columns},
+            dict(columns),
             self._events[: kept.events],
-            Interpolant(self._pieces[: kept.pieces], self._field.log_weights) if self.dense else None,
-            self._field.equations.target,
+            Interpolant(self._pieces[: kept.pieces], self._field.log_weights, paths) if self.dense else None,
+            self._field.equations.target if self._field.equations.uses_target else None,
+            ending,
+            tuple(self._event_times[: kept.events]),
         )
 
-    def restore(self, solution: Solution, saves: int, like: torch.Tensor) -> Lengths:
-        states = [*solution.states[:-1], *[solution.final] * saves][:saves]
-        self._saved = [Particles.unchecked(state.x.to(like), state.v.to(like), state.w.to(like)) for state in states]
+    def restart(self, earlier: Solution, states: int, kept: Lengths, like: Tensor) -> Lengths:
+        """Put the history of an `earlier` solution before what `begin` has kept."""
+        first = self._saved[: kept.saves]
+        self.restore(earlier, states, like)
+        self._saved, self.save_at = [*self._saved, *first], [*earlier.times[:states], *self.save_at]
+        return self.lengths()
+
+    def restore(self, solution: Solution, states: int, like: Tensor) -> Lengths:
+        """Take over a solution's history, with that many of its `states`. Several saved times may lie at its end."""
+        kept = [*solution.states, *[solution.final] * states][:states]
+        self._saved = [Particles.unchecked(state.x.to(like), state.v.to(like), state.w.to(like)) for state in kept]
         self._jumps, self._events = list(solution.jumps), list(solution.events)
-        if self.record:
-            self._rows = [
-                [column.to(first) for column, first in zip(solution.records.values(), self._rows[0], strict=True)]
-            ]
-        pieces = solution._interpolant.pieces if solution._interpolant else []
-        self._pieces = [piece._replace(coefficients=piece.coefficients.to(like)) for piece in pieces]
+        self._event_times = list(solution._event_times) or [firing.time for firing in solution.events]
+        first = self._rows.first
+        if [column.shape[1:] for column in solution.records.values()] == [value.shape for value in first] and list(
+            solution.records
+        )[1:] == list(self.record):
+            self._rows = Table()
+            self._rows.append(
+                [column.to(value) for column, value in zip(solution.records.values(), first, strict=True)]
+            )
+        if self.dense and solution._interpolant is not None:
+            pieces, self._paths = solution._interpolant.pieces, solution._interpolant.paths
+            self._pieces = [piece._replace(coefficients=piece.coefficients.to(like)) for piece in pieces]
         return self.lengths()

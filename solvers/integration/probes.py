@@ -1,6 +1,7 @@
 """What can be learnt of a flow's functions only by calling them: their parameters, and whether they have changed."""
 
 import contextlib
+import math
 import warnings
 from dataclasses import dataclass
 
@@ -8,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from shifr import arrays
+from shifr import arrays, compiler
 from shifr.equations import Equations, Terms
 from shifr.errors import ShifrError, ShifrWarning
 from shifr.graphs import captured, leaves
@@ -68,7 +69,8 @@ class Probe:
     t1: float
 
     def _times(self, count: int) -> list[float]:
-        return [self.t0 + k * ((self.t1 - self.t0) / count) for k in range(count)]
+        span = self.t1 - self.t0 if self.t1 < math.inf else 1.0
+        return [self.t0 + k * (span / count) for k in range(count)]
 
     def _scalars(self) -> list[object]:
         return [value for t in self._times(16) for value in self.equations.scalars(t)]
@@ -114,7 +116,21 @@ class Probe:
 
     def warn_of_dropped_gradient(self) -> None:
         """After a run without a graph, in which a schedule may have come to require a gradient on the way."""
-        with torch.enable_grad():
+        equations = self.equations
+        schedules = [
+            equations.damping,
+            getattr(equations.reaction, "rate", None),
+            getattr(equations.target, "beta", None),
+        ]
+        if (
+            not any(map(callable, schedules))
+            or not compiler.Surroundings(*filter(callable, schedules)).may_need_gradient()
+        ):
+            return
+        with (
+            torch.enable_grad(),
+            contextlib.suppress(ShifrError),
+        ):  # a schedule need not hold for times that have passed
             if leaves(*self._scalars()):
                 warnings.warn(
                     "A schedule requires a gradient, but not at the start, so no graph was kept. "

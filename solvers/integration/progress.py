@@ -1,5 +1,6 @@
 """A progress bar on standard error, for a terminal, and only once the work has proved slow."""
 
+import math
 import sys
 import time
 from typing import TYPE_CHECKING, Self
@@ -13,7 +14,7 @@ _QUIET, _REFRESH = 1.0, 0.1  # seconds
 class Progress:
     def __init__(self, label: str, total: float, wanted: bool = True) -> None:
         shown = wanted and sys.stderr is not None and sys.stderr.isatty()
-        self._label, self._total = label, total
+        self._label, self._total = label, total if total < math.inf else None
         self._due = time.monotonic() + _QUIET if shown else float("inf")
         self._bar: Bar | None = None
 

@@ -7,7 +7,7 @@ from collections.abc import Sized
 import numpy as np
 import torch
 
-from shifr import checks, compiler
+from shifr import arrays, checks, compiler
 from shifr.arrays import ArrayLike
 from shifr.errors import ArgumentError, ShifrWarning
 from shifr.flow import Flow
@@ -72,15 +72,15 @@ def saved_times(save_at: ArrayLike | None, t0: float, t1: float, packed: torch.T
     """The distinct times, in order."""
     check_history("save_at", count_of(save_at), packed.numel() * packed.element_size())
     given = checks.finite("save_at", () if save_at is None else save_at).detach().ravel()
-    slack = 2 * torch.finfo(given.dtype).eps * max(abs(t0), abs(t1))
     times = given.tolist()
+    slack = 2 * torch.finfo(given.dtype).eps * max([abs(t0), *map(abs, times)])
     for t in times:
         if not t0 - slack <= t <= t1 + slack:
             raise ArgumentError(f"save_at holds {t!r}, which is outside the run from {t0:g} to {t1:g}.")
     return sorted({t1 if t >= t1 - slack else max(t, t0) for t in times})
 
 
-def warn_if_slow(shape: torch.Size, steps: int, compiled: bool) -> None:
+def warn_if_slow(shape: torch.Size, steps: float, compiled: bool) -> None:
     """For direct sums, from the rate of two ordinary cores."""
     count, dim = shape
     hours = compiler.work_of_pairs(count, dim) * (1e-10 if compiled else 1e-9) * steps / 3600
@@ -93,14 +93,34 @@ def warn_if_slow(shape: torch.Size, steps: int, compiled: bool) -> None:
         )
 
 
-def check_gradients(flow: Flow, recording: bool, events: bool) -> None:
+def check_gradients(flow: Flow, recording: bool) -> None:
     if recording and flow.equations.jumps:
         raise ArgumentError(
             "The start or the flow requires a gradient, but duplicate/kill jumps are not differentiable. "
             "Use Reweight, or pass gradients=False."
         )
-    if recording and events:
-        raise ArgumentError(
-            "The start or the flow requires a gradient, but the time of an event is not differentiated. "
-            "Leave events out, or pass gradients=False."
-        )
+
+
+def end_time(t1: float, t0: float) -> float:
+    """It may be infinite, and a time in single precision may lie before t0 by its rounding."""
+    if isinstance(t1, float | torch.Tensor | np.floating) and count_of(t1) == 1 and t1 == math.inf:
+        return math.inf
+    value = checks.number("t1", t1)
+    return t0 if math.isclose(value, t0, rel_tol=2e-7) and value < t0 else checks.number("t1", value, least=t0)
+
+
+def warn_of_twins(flow: Flow, packed: torch.Tensor) -> None:
+    """Particles with the same position and velocity stay together, unless something random parts them."""
+    x, v, _ = flow.equations.split(packed.detach())
+    if flow.equations.noisy or flow.equations.jumps or not flow.equations.needs_pairs:
+        return
+    first = np.sort(arrays.to_numpy(x[:, 0]))
+    if (first[1:] == first[:-1]).any():
+        twins = len(x) - len(np.unique(arrays.to_numpy(torch.cat([x, v], 1)), axis=0))
+        if twins:
+            warnings.warn(
+                f"{twins} of the {len(x)} particles are identical to others, and will never part from them. Add a "
+                "little noise to the start, or merge the duplicates into one with their total weight.",
+                ShifrWarning,
+                stacklevel=4,
+            )

@@ -1,0 +1,83 @@
+"""Where a run's time and its random numbers start: at its own t0, or where an earlier solution ended."""
+
+import dataclasses
+import hashlib
+import math
+import warnings
+
+import numpy as np
+from torch import Tensor
+
+from shifr import arrays, checks
+from shifr.compiler import Recent
+from shifr.errors import ArgumentError, ShifrWarning
+from shifr.flow import Flow
+from shifr.solvers.solution import Solution
+from shifr.solvers.steppers.base import Stepper
+from shifr.solvers.steppers.brownian import BrownianMotion
+
+#: For the last positions of recent random runs: the seed, and the span in steps.
+_ends = Recent[tuple[int, float, float]](64)
+
+
+def start_of(earlier: Solution, t0: float, seed: int) -> tuple[float, int]:
+    """The time and the seed to go on with."""
+    end = earlier.times[-1]
+    if t0 and not math.isclose(t0, end, rel_tol=1e-6):
+        raise ArgumentError(f"t0={t0:g} cannot be used: the solution to go on from ends at t = {end:g}. Leave t0 out.")
+    return end, seed or earlier.settings.get("seed", 0)
+
+
+def path_of(
+    flow: Flow, stepper: Stepper, span: tuple[float, float], seed: int, step: float | None, earlier: Solution | None
+) -> BrownianMotion:
+    """With the grid and the seed of all the run's random numbers. `step` is `brownian_step`."""
+    (t0, t1), ending = span, earlier._ending if earlier else None
+    if step is None and earlier is not None:
+        step = earlier.settings.get("brownian_step")
+    if step is None:
+        path = BrownianMotion(seed, stepper.dt or 1.0, t0, t0, t1, stepper._noise_parts)
+    else:
+        path = BrownianMotion(seed, _checked_step(flow, stepper, step), t0, t0)
+    if earlier is None or seed != earlier.settings.get("seed"):
+        return path
+    if ending is None or (ending.path.dt, ending.path.parts) != (path.dt, path.parts):  # its counts would mean others
+        words = [seed, earlier.stats.steps]
+        return dataclasses.replace(path, seed=int(np.random.SeedSequence(words).generate_state(1, np.uint64)[0]))
+    first = t0 if t0 >= ending.path.last else ending.path.first
+    return dataclasses.replace(ending.path, first=first, last=path.last)
+
+
+def _checked_step(flow: Flow, stepper: Stepper, given: float) -> float:
+    step = checks.number("brownian_step", given, above=0)
+    if not flow.equations.noisy:
+        raise ArgumentError("brownian_step has no effect on a flow without noise. Leave it out, or use Langevin().")
+    ratio = (stepper.dt or step) / step
+    if round(ratio) < 1 or abs(ratio - round(ratio)) > 1e-6 * ratio:
+        raise ArgumentError(f"dt={stepper.dt:g} must be a whole multiple of brownian_step={step:g}.")
+    return step if abs(ratio - round(ratio)) < 1e-9 else (stepper.dt or step) / round(ratio)
+
+
+def _is_random(flow: Flow) -> bool:
+    return flow.equations.noisy or flow.equations.jumps or flow.target.stochastic
+
+
+def _digest(x: Tensor) -> bytes:
+    return hashlib.sha256(arrays.to_numpy(x).tobytes()).digest()
+
+
+def note_end(flow: Flow, x: Tensor, path: BrownianMotion, t: float) -> None:
+    if _is_random(flow) and t > path.origin:
+        _ends.put(_digest(x), (path.seed, path.origin / path.dt, t / path.dt))
+
+
+def warn_of_replay(flow: Flow, x: Tensor, path: BrownianMotion, t1: float) -> None:
+    """If the run starts where another ended, and would draw that run's random numbers again."""
+    seed, start, end = (_is_random(flow) and _ends.get(_digest(x))) or (None, 0, 0)
+    if seed == path.seed and path.origin / path.dt < end - 0.5 and t1 / path.dt > start:
+        warnings.warn(
+            "This run starts where an earlier one ended, with the same seed and the same step numbers, so it repeats "
+            "that run's noise, jumps or minibatches. Give solve the earlier solution as its start, or another seed.",
+            ShifrWarning,
+            stacklevel=4,
+        )
