@@ -67,3 +67,9 @@ def test_the_joint_limit_on_a_double_well():
     rows = study.table[study.table.source == "particles"]
     assert rows.h.tolist() == [0.25, 0.0625] and rows.w2.iloc[1] < rows.w2.iloc[0] / 3
     assert "h = 0" in study.findings["reference"] and study.plot().axes[-1].get_ylabel() == "density"
+
+
+def test_the_joint_limit_is_doubted_where_the_stein_metric_shrinks_too():
+    flow = shifr.Flow(TARGET, shifr.Stein(), shifr.Blob("silverman"))
+    with pytest.warns(shifr.ShifrWarning, match="Stein metric"):
+        studies.mean_field(flow, START, 0.2, counts=(16, 32), sampling="quantile")
