@@ -13,7 +13,7 @@ import shifr
 from shifr.experiments import sweeps
 from shifr.experiments.cli import app
 from shifr.experiments.tasks.datasets import DATASETS
-from tests.support import ROOT
+from tests.support import FILES, ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
@@ -47,3 +47,16 @@ def test_the_reference_names_everything_public():
     text = (ROOT / "docs" / "reference.md").read_text()
     names = [*shifr.__all__, *shifr.solvers.__all__, *shifr.targets.__all__]
     assert [name for name in names if not re.search(rf"\b{name}\b", text)] == []
+
+
+@pytest.mark.parametrize("script", sorted((FILES / "first-release").glob("*.txt")), ids=lambda script: script.stem)
+def test_the_examples_of_the_first_release_still_run(script, tmp_path, monkeypatch):
+    """Each file holds the Python blocks of one page of that release's manual, unchanged."""
+    np.savetxt("table.csv", np.random.default_rng(0).random((40, 3)), delimiter=",", header="a,b,strength", comments="")
+    monkeypatch.setitem(sys.modules, "example", module := types.ModuleType("example"))
+    _, *blocks = re.split(r"^# ---\n", script.read_text(), flags=re.MULTILINE)
+    assert blocks
+    for code in blocks:
+        if named := re.match(r"# (\w+\.py)\n", code):
+            (tmp_path / named[1]).write_text(code)
+        exec(compile(code, script.name, "exec"), vars(module))
