@@ -23,6 +23,7 @@ from shifr.flow import Flow
 from shifr.particles import Start
 from shifr.reactions import Reweight
 from shifr.solvers import Torchdiffeq
+from shifr.solvers.integration.compilation import LONG_RUN
 from shifr.solvers.integration.driver import solve
 from shifr.solvers.methods import gad_pvi
 from shifr.targets import GaussianMixture
@@ -138,6 +139,7 @@ def _with_speed_ups(times: dict[str, float], peer: str) -> Findings:
 
 def _against_jax(count: int, dim: int, rounds: int, longest: int = 2000) -> Findings:
     mixture, x0, steps = _problem(count, dim, 2e9, longest)
+    steps = max(steps, LONG_RUN)  # a shorter run leaves the user's target in Python
     theirs = _peer(peers.jax_loop, mixture, x0, steps, **_STEP_SIZES)
     ours = {
         name: _ours("WGAD-CA-BLOB", target, x0, steps, **_STEP_SIZES) for name, target in _three_ways(mixture).items()
