@@ -52,6 +52,7 @@ def test_the_reference_names_everything_public():
 @pytest.mark.parametrize("script", sorted((FILES / "first-release").glob("*.txt")), ids=lambda script: script.stem)
 def test_the_examples_of_the_first_release_still_run(script, tmp_path, monkeypatch):
     """Each file holds the Python blocks of one page of that release's manual, unchanged."""
+    monkeypatch.chdir(tmp_path)
     np.savetxt("table.csv", np.random.default_rng(0).random((40, 3)), delimiter=",", header="a,b,strength", comments="")
     monkeypatch.setitem(sys.modules, "example", module := types.ModuleType("example"))
     _, *blocks = re.split(r"^# ---\n", script.read_text(), flags=re.MULTILINE)
