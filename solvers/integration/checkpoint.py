@@ -8,7 +8,8 @@ import numpy as np
 from shifr import checks
 from shifr.errors import ArgumentError
 from shifr.solvers.integration.events import Sides
-from shifr.solvers.integration.integrator import Integrator, Snapshot
+from shifr.solvers.integration.integrator import Integrator
+from shifr.solvers.integration.state import Snapshot
 from shifr.solvers.solution import Solution
 from shifr.solvers.storage import archive
 from shifr.solvers.storage.settings import differences

@@ -9,9 +9,12 @@ import numpy as np
 from torch import Tensor
 
 from shifr import arrays, checks
+from shifr.checks import Findings
 from shifr.compiler import Recent
 from shifr.errors import ArgumentError, ShifrWarning
 from shifr.flow import Flow
+from shifr.solvers.integration.events import Sides
+from shifr.solvers.integration.state import RunState
 from shifr.solvers.solution import Solution
 from shifr.solvers.steppers.base import Stepper
 from shifr.solvers.steppers.brownian import BrownianMotion
@@ -26,6 +29,19 @@ def start_of(earlier: Solution, t0: float, seed: int) -> tuple[float, int]:
     if t0 and not math.isclose(t0, end, rel_tol=1e-6):
         raise ArgumentError(f"t0={t0:g} cannot be used: the solution to go on from ends at t = {end:g}. Leave t0 out.")
     return end, seed or earlier.settings.get("seed", 0)
+
+
+def carried_over(now: RunState, earlier: Solution, settings: Findings) -> RunState:
+    """With what the earlier run had learnt of its events and its steps, where this one has the same `settings`."""
+    now, ending = now._replace(steps=earlier.stats.steps), earlier._ending
+    if ending is None:
+        return now
+    if earlier.settings.get("events") == settings.get("events") and len(ending.sides) == len(now.sides.sign):
+        now = now._replace(sides=Sides.of(now.sides.value, Sides.from_rows(ending.sides).band))
+    if all(earlier.settings[name] == settings[name] for name in ("solver", "flow")):
+        memory = tuple(arrays.like(part, now.y) for part in ending.memory)
+        now = now._replace(memory=memory, control_state=ending.control_state)
+    return now
 
 
 def path_of(

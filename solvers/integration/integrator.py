@@ -5,7 +5,6 @@ import hashlib
 import math
 import time
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -27,7 +26,8 @@ from shifr.solvers.integration.control import STEP_LIMIT, AcceptedStep, Control,
 from shifr.solvers.integration.dense import degree_of
 from shifr.solvers.integration.events import Event, EventLocator, Sides
 from shifr.solvers.integration.loop import Burst, Loop, Position
-from shifr.solvers.integration.output import Lengths, Output, Records
+from shifr.solvers.integration.output import Output, Records
+from shifr.solvers.integration.state import RunState, Snapshot
 from shifr.solvers.integration.watches import Watches
 from shifr.solvers.solution import Solution, Stats
 from shifr.solvers.steppers import names
@@ -44,31 +44,6 @@ from shifr.threads import fork_safe
 _BUDGET, _BUDGET_A_FIXED_STEP = 10**6, 1000
 _MANY_EVALUATIONS = 10_000
 _PATIENCE = 1000  # attempts in a row with a step too short ever to reach the end
-
-
-class RunState(NamedTuple):
-    """Where a run stands. One assignment commits a step, so an interrupt never leaves half of one."""
-
-    t: float
-    y: Tensor
-    kept: Lengths
-    sides: Sides
-    memory: tuple[Tensor, ...] = ()
-    control_state: tuple[float, ...] = ()
-    steps: int = 0
-    status: str = "unfinished"
-
-
-class Snapshot(NamedTuple):
-    """All that it takes to go on from a run, bit for bit. `evaluated` says that the flow at y has been paid for."""
-
-    solution: Solution
-    y: np.ndarray
-    memory: tuple[np.ndarray, ...]
-    control_state: tuple[float, ...]
-    sides: Sides
-    saves: int
-    evaluated: bool
 
 
 class Integrator:
@@ -98,11 +73,8 @@ class Integrator:
         if not isinstance(flow, Flow):
             raise ArgumentError(f"flow must be a shifr.Flow, such as shifr.Flow(target), not {flow!r}.")
         refuse_forward_mode()
-        earlier, t0, seed = (
-            start if isinstance(start, Solution) else None,
-            checks.number("t0", t0),
-            checks.integer("seed", seed, 0),
-        )
+        earlier = start if isinstance(start, Solution) else None
+        t0, seed = checks.number("t0", t0), checks.integer("seed", seed, 0)
         if earlier is not None:
             t0, seed = continuation.start_of(earlier, t0, seed)
             solver = earlier._ending.solver if solver is None and earlier._ending else solver
@@ -169,23 +141,14 @@ class Integrator:
         self._budget = (given or budget) + (earlier.stats.evaluations if earlier else 0)
 
     def _go_on_from(self, earlier: Solution) -> None:
-        """Take over its history, and what its solver had learnt if that is this run's solver too."""
-        now, ending, settings = self._state, earlier._ending, earlier.settings
-        states = len(earlier.states) - 1 + bool(ending and ending.saved and self.t0 not in self._output.save_at)
-        started = self._output.restart(earlier, states, now.kept, now.y)
-        same_sides = ending is not None and settings.get("events") == self._settings.get("events")
-        sides = (
-            Sides.from_rows(ending.sides)
-            if ending and same_sides and len(ending.sides) == len(now.sides.sign)
-            else now.sides
-        )
-        now = now._replace(kept=started, sides=Sides.of(now.sides.value, sides.band), steps=earlier.stats.steps)
-        if ending is not None and all(settings[name] == self._settings[name] for name in ("solver", "flow")):
-            memory = tuple(arrays.like(part, now.y) for part in ending.memory)
-            now = now._replace(memory=memory, control_state=ending.control_state)
-        self._state, self._seconds_before = now, earlier.stats.seconds
+        """Take over its history and its counts."""
+        now, ending = self._state, earlier._ending
+        keeps_last = bool(ending and ending.saved and self.t0 not in self._output.save_at)
+        kept = self._output.restart(earlier, len(earlier.states) - 1 + keeps_last, now.kept, now.y)
+        self._state = continuation.carried_over(now._replace(kept=kept), earlier, self._settings)
+        self._seconds_before = earlier.stats.seconds
         self._control.rejected, self._field.evaluations = earlier.stats.rejected, earlier.stats.evaluations
-        self._settings |= {"t0": settings.get("t0", self.t0), "save_at": self._output.save_at}
+        self._settings |= {"t0": earlier.settings.get("t0", self.t0), "save_at": self._output.save_at}
 
     def _make_field(self, packed: torch.Tensor, earlier: Solution | None) -> Tensor:
         """Choose the back end, and return the solver's state at the start."""
