@@ -80,7 +80,7 @@ class Torchdiffeq(Stepper):
         checks.keys(f"option of {method}", options, METHODS[method])
         settings = METHODS[method] | {name: _check_option(name, value) for name, value in options.items()}
         checks.settle(self, method=method, dt=dt, adjoint=bool(adjoint), options=tuple(settings.items()))
-        checks.settle(self, order=_solver(method).order, **settings)
+        checks.settle(self, order=3 if method == "bosh3" else _solver(method).order, **settings)
 
     def tableau(self) -> Tableau:
         return _tableau(self.method)
@@ -118,6 +118,10 @@ class Torchdiffeq(Stepper):
 
 @functools.cache
 def _tableau(method: str) -> Tableau:
+    if method == "bosh3":  # the default, which should not wait half a second for torchdiffeq to import SciPy
+        third, second = [2 / 9, 1 / 3, 4 / 9, 0.0], [7 / 24, 1 / 4, 1 / 3, 1 / 8]
+        error = [a - b for a, b in zip(third, second, strict=True)]
+        return Tableau([[1 / 2], [0.0, 3 / 4], third[:3]], third, [1 / 2, 3 / 4, 1.0], error)
     nodes, rows, weights, error = _solver(method).tableau
     return Tableau([row.tolist() for row in rows], weights.tolist(), nodes.tolist(), error.tolist())
 

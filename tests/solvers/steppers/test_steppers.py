@@ -165,3 +165,12 @@ def test_one_minibatch_holds_for_all_stages_of_a_step():
 def test_what_makes_no_sense_is_refused(make, words):
     with pytest.raises(shifr.ShifrError, match=words):
         make()
+
+
+def test_the_default_solver_has_the_tableau_of_torchdiffeq():
+    from torchdiffeq._impl.odeint import SOLVERS
+
+    nodes, rows, weights, error = SOLVERS["bosh3"].tableau
+    solver = Torchdiffeq("bosh3")
+    assert solver.order == SOLVERS["bosh3"].order
+    assert tuple(solver.tableau()) == ([row.tolist() for row in rows], weights.tolist(), nodes.tolist(), error.tolist())
