@@ -39,8 +39,12 @@ def test_the_examples_of_a_page_run_in_order(page, cli, tmp_path, monkeypatch):
                     short = ["--steps", 5, "--particles", 8, "--saves", 2] if name == "run" else []
                     assert cli(name, *words, *short)[0] == 0, line
 
-    for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
-        assert (page.parent / link).exists(), link
+    for link, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        linked = page.parent / link if link else page
+        assert linked.exists(), link
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", linked.read_text().lower(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", heading).replace(" ", "-") for heading in headings], anchor
 
 
 def test_the_reference_names_everything_public():
