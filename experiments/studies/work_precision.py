@@ -1,5 +1,6 @@
 """What accuracy costs: solvers on one flow, and named methods on one target."""
 
+import itertools
 import math
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
@@ -17,6 +18,7 @@ from shifr.experiments.studies.common import Solvers, Study
 from shifr.experiments.studies.starts import Starts, drawn, in_double
 from shifr.flow import Flow
 from shifr.particles import Particles, Start
+from shifr.solvers.integration.compilation import LONG_RUN
 from shifr.solvers.integration.driver import solve
 from shifr.solvers.method_table import TABLE
 from shifr.solvers.methods import Plan, gad_pvi
@@ -71,7 +73,8 @@ def work(
 
     def run(label: str, setting: float) -> Findings:
         stepper = common.varied(steppers[label], setting)
-        common.attempt(solve, flow, start, t0 + dts[0], stepper, t0=t0)  # imports and compiles
+        steps = itertools.count()  # the first of them compile all that the timed run uses
+        common.attempt(solve, flow, start, t1, stepper, t0=t0, callback=lambda t, particles: next(steps) > LONG_RUN)
         solution, status = common.attempt(solve, flow, start, t1, stepper, t0=t0)
         row = {"solver": label, "dt": math.nan, "rtol": math.nan, "rtol" if adaptive[label] else "dt": setting}
         values = [math.nan] * 4
