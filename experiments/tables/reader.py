@@ -122,18 +122,21 @@ def read_columns(file: Snapshot) -> tuple[np.ndarray, list[str]]:
     try:
         contents = to_sheet(_unzipped(file.contents), None, None)
         first = [str(cell) for cell in contents.rows[0].cells] if contents.rows and contents.names is None else []
+        while first[-1:] == [""]:
+            first.pop()
         indexed = first[:1] == [""]
         numbered = len(first) > indexed and first[indexed:] == [str(k) for k in range(len(first) - indexed)]
         if numbered and not indexed:
             message = f"{file.name}: its first row is taken as a header from pandas. If it is a point, write 0.0."
             warnings.warn(message, ShifrWarning, stacklevel=2)
-        layout = locate(contents, numbered or None)
+        layout = locate(contents, False if first[:1] == ["0.0"] else numbered or None)
         every = _columns(_header(layout, None), [k for k in layout.columns if k or not (numbered and indexed)])
         _refuse_overhang(layout)
         decimal = "." if contents.names else columns.decimal_mark(layout.data, every, contents.delimiter)
         return columns.numbers(layout.data, every, decimal, None), [column.name for column in every]
-    except ArgumentError as error:
-        raise ArgumentError(f"{file.name}: {error}") from error
+    except ArgumentError as error:  # no option reaches this reader
+        message = str(error).replace("Pass --header or --no-header.", "Give the columns names, such as x1, x2.")
+        raise ArgumentError(f"{file.name}: {message}") from error
 
 
 def _unzipped(raw: bytes) -> bytes:

@@ -20,5 +20,5 @@ def test_the_default_header_of_pandas_is_no_particle(dim, index, tmp_path):
 
 
 def test_a_first_point_written_with_decimals_is_kept(tmp_path):
-    (tmp_path / "start.csv").write_text("0.0,1.0\n2.5,3.0\n")
-    assert read_points(str(tmp_path / "start.csv"), 2).x.tolist() == [[0, 1], [2.5, 3]]
+    (tmp_path / "start.csv").write_text("0.0,1.0\n2.5,3.5\n")
+    assert read_points(str(tmp_path / "start.csv"), 2).x.tolist() == [[0, 1], [2.5, 3.5]]
