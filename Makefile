@@ -8,7 +8,7 @@ demo: .venv/core
 	$(BIN)/shifr run gmm --out runs/demo
 
 test: .venv/all
-	$(BIN)/pytest --quiet --numprocesses 2 --dist worksteal
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses 2 --dist worksteal
 
 test-oldest: .venv-oldest/all
 	.venv-oldest/bin/pytest --quiet --numprocesses 2 --dist worksteal

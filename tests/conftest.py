@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 import sys
@@ -9,6 +10,7 @@ import torch
 os.environ["POT_BACKEND_DISABLE_JAX"] = "1"
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job starts with Ctrl-C ignored
 torch.set_num_threads(1)  # the tests run in several processes
+gc.set_threshold(50_000, 20, 100)  # a full collection walks all of torch, and compiling would set off many
 
 
 @pytest.fixture
