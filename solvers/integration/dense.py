@@ -28,10 +28,10 @@ def _diffusion(field: Field, t: float, y: Tensor) -> Tensor | None:
 
 def piece_of(stepper: Stepper, field: Field, t: float, y: Tensor, accepted: AcceptedStep) -> Piece:
     """A line up to order 2, and on a random path. Above, Hermite's polynomial through side steps."""
-    start, end = y, accepted.step.y
-    if degree_of(stepper, field) == 1:
+    start, end, degree = y, accepted.step.y, degree_of(stepper, field)
+    if degree == 1:
         return Piece(t, accepted.t, torch.stack([start, end - start]), _diffusion(field, t, y))
-    nodes, to_coefficients = _hermite((degree_of(stepper, field) + 1) // 2)
+    nodes, to_coefficients = _hermite((degree + 1) // 2)
     data = [accepted.dt * field(t, y)]
     for node in nodes[1:]:
         last = node == nodes[-1]

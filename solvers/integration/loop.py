@@ -220,14 +220,13 @@ class Loop:
         def conditions(t: float, y: Tensor) -> Sequence[Tensor]:
             return cast(Sequence[Tensor], self.watches.conditions(t, *field.parts(y)))
 
-        after, between = (
-            conditions(step.t, step.step.y),
-            events.interpolant(field, t, y, step) if events.looks else None,
-        )
+        after = conditions(step.t, step.step.y)
         calm = [(start * end > 0) & (end.abs() < math.inf) for start, end in zip(before, after, strict=True)]
-        for share in events.looks if between else ():
-            inside = conditions(t + share * step.dt, between(share))  # type: ignore[misc]
-            calm += [roots.is_calm(*values, share) for values in zip(before, after, inside, strict=True)]
+        if events.looks:
+            between = events.interpolant(field, t, y, step)
+            for share in events.looks:
+                inside = conditions(t + share * step.dt, between(share))
+                calm += [roots.is_calm(*values, share) for values in zip(before, after, inside, strict=True)]
         return functools.reduce(operator.and_, (each.all() for each in calm)), after
 
     def _begin(self, now: Position, sides: Sides, limits: _Limits) -> tuple[_State, list[float]]:
@@ -243,10 +242,8 @@ class Loop:
             else ()
         )
         counters = _Counters(now.t, now.steps, field.evaluations, control.rejected, prepaid)
-        return _State(counters, control_state, now.y, now.memory, rates, conditions), [
-            *limits,
-            *[0.0] * watched,
-        ]  # which tells the two apart
+        constants = [*limits, *[0.0] * watched]  # the extra number gives a watched attempt a signature of its own
+        return _State(counters, control_state, now.y, now.memory, rates, conditions), constants
 
     def compile(self, now: Position, sides: Sides) -> None:
         """Without taking a step."""

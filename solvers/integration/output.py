@@ -168,9 +168,9 @@ class Output:
         self._jumps, self._events = list(solution.jumps), list(solution.events)
         self._event_times = list(solution._event_times) or [firing.time for firing in solution.events]
         first = self._rows.first
-        if [column.shape[1:] for column in solution.records.values()] == [value.shape for value in first] and list(
-            solution.records
-        )[1:] == list(self.record):
+        same_names = list(solution.records)[1:] == list(self.record)
+        same_shapes = [column.shape[1:] for column in solution.records.values()] == [value.shape for value in first]
+        if same_names and same_shapes:
             self._rows = Table()
             self._rows.append(
                 [column.to(value) for column, value in zip(solution.records.values(), first, strict=True)]
