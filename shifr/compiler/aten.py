@@ -176,7 +176,7 @@ def _median_distance(distance: Node) -> Node:
 _OF_THE_MACHINE = (
     *("neg", "abs", "exp", "log", "sqrt", "floor", "ceil", "trunc", "mul", "where", "lt", "le", "eq", "fmod"),
     *("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "asinh", "acosh", "atanh", "hypot"),
-    *("erf", "erfc", "erfinv", "i0", "copysign"),
+    *("erf", "erfc", "erfinv", "tanh", "i0", "copysign"),
 )
 
 RULES: dict[str, Callable[..., Any]] = {
@@ -217,7 +217,7 @@ RULES: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(("_to_copy", "clone"), lambda x, **_: x),
     **dict.fromkeys(("copy", "fill"), lambda x, value, *_: x.graph.node(value).broadcast(x.shape)),
     "zero": lambda x: x.full(0.0),
-    **{name: getattr(special, name) for name in ("log1p", "expm1", "tanh", "sigmoid", "lgamma", "logaddexp")},
+    **{name: getattr(special, name) for name in ("log1p", "expm1", "sigmoid", "lgamma", "logaddexp")},
     "digamma": lambda x: special.polygamma(0, x),
     "polygamma": special.polygamma,
     "softplus": lambda x, beta=1, threshold=20: (x * beta > threshold).where(x, special.softplus(x * beta) / beta),

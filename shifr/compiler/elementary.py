@@ -40,7 +40,8 @@ def apply(code: Function, name: str, *operands: Value) -> Value:
     if name in ("not", "neg"):
         return a ^ 1 if name == "not" else code.emit(f"fneg {a}", a.type)
     if not a.type.lanes:
-        return code.cast(_of_a_library(code, name, [code.cast(value, DOUBLE) for value in values]), a.type)
+        doubles = [code.cast(value, DOUBLE) for value in values]
+        return code.cast(_of_a_library(code, name.removesuffix("_of_fraction"), doubles), a.type)
     if name in _OF_VECTORS:
         return _OF_VECTORS[name](a)
     lanes_of = [code.stack(a.type.bytes) for _ in values]
@@ -91,13 +92,19 @@ def _polynomial(x: Value, coefficients: list[float]) -> Value:
 
 @functools.cache
 def _exp2_coefficients(mantissa: int) -> list[float]:
-    """Of 2^r on |r| ≤ 1/2: the Taylor series, shortened by Chebyshev economisation."""
+    """Of 2^r on |r| ≤ 1/2."""
     degree = 11 if mantissa == 52 else 6
-    series = np.array([math.log(2) ** k / math.factorial(k) for k in range(degree + 6)])
+    series = [math.log(2) ** k / math.factorial(k) for k in range(degree + 6)]
+    return [1.0, *_economised(series, degree, 0.5)[1:]]
+
+
+def _economised(taylor: list[float], degree: int, radius: float) -> list[float]:
+    """The series, shortened to that degree by Chebyshev's polynomials on |r| ≤ radius."""
+    series = np.array(taylor)
     while len(series) > degree + 1:
-        chebyshev = np.polynomial.chebyshev.cheb2poly([0] * (len(series) - 1) + [1]) * 2.0 ** np.arange(len(series))
+        chebyshev = np.polynomial.chebyshev.cheb2poly([0] * (len(series) - 1) + [1]) / radius ** np.arange(len(series))
         series = (series - chebyshev * series[-1] / chebyshev[-1])[:-1]
-    return [1.0, *series[1:].tolist()]
+    return list(series.tolist())
 
 
 def _nearest_power(t: Value) -> tuple[Value, Value]:
@@ -145,4 +152,23 @@ def log(x: Value) -> Value:
     return code.select(x > 0.0, value, code.select(x.equals(0.0), code.cast(-math.inf, x.type), math.nan))
 
 
-_OF_VECTORS = {"exp": exp, "exp2": exp2, "log": log}
+def tanh(x: Value) -> Value:
+    """−u/(u + 2), with u = exp(−2|x|) − 1 = 2^n (2^r − 1) + (2^n − 1), which keeps its digits near zero."""
+    code, mantissa = x.code, _format(x)[0]
+    t = code.most(-60.0, code.intrinsic("fabs", x) * (-2 / math.log(2)))
+    n, power = _nearest_power(t)
+    rest = t - n
+    series = [math.log(2) ** k / math.factorial(k) for k in range(1, 18)]
+    u = code.fma(_polynomial(rest, _economised(series, 11 if mantissa == 52 else 5, 0.5)), rest * power, power - 1.0)
+    return code.intrinsic("copysign", u / (u + 2.0), x)
+
+
+def log1p_of_fraction(x: Value) -> Value:
+    """log(1 + x) for 0 ≤ x ≤ 1, as 2 artanh(s) with s = x/(x + 2)."""
+    series = [0.0 if k % 2 else 2 / (k + 1) for k in range(41)]
+    even = _economised(series, 22 if _format(x)[0] == 52 else 10, 1 / 3)[::2]
+    s = x / (x + 2.0)
+    return s * _polynomial(s * s, [2.0, *even[1:]])
+
+
+_OF_VECTORS = {function.__name__: function for function in (exp, exp2, log, tanh, log1p_of_fraction)}

@@ -13,6 +13,7 @@ _FUNCTIONS: dict[str, Callable[..., np.ndarray]] = {
     **{"sub": np.subtract, "mul": np.multiply, "div": np.divide, "neg": np.negative, "pow": np.power},
     **{"min": np.minimum, "max": np.maximum, "lt": np.less, "le": np.less_equal, "eq": np.equal},
     **{"and": np.logical_and, "or": np.logical_or, "not": np.logical_not, "cast": np.copy},
+    "log1p_of_fraction": np.log1p,
     **{name: getattr(np, f"arc{name[1:]}") for name in ("asin", "acos", "atan", "atan2", "asinh", "acosh", "atanh")},
 }
 

@@ -21,15 +21,6 @@ def expm1(x: Node) -> Node:
     return (abs(x) < 0.5).where(u.equals(1.0).where(x, (u - 1) * x / u.log()), u - 1)
 
 
-def tanh(x: Node) -> Node:
-    """Near zero by Lambert's continued fraction, written as one quotient."""
-    square, decay = x * x, (-2 * abs(x)).exp()
-    above = (((square + 990) * square + 135135) * square + 4729725) * square + 34459425
-    below = (((45 * square + 13860) * square + 945945) * square + 16216200) * square + 34459425
-    small = square < 0.25
-    return small.where(x * above, (x < 0).where(decay - 1, 1 - decay)) / small.where(below, 1 + decay)
-
-
 def sign(x: Node) -> Node:
     return (x > 0).cast(x.dtype) - (x < 0).cast(x.dtype)
 
@@ -41,7 +32,7 @@ def sigmoid(x: Node) -> Node:
 
 
 def softplus(x: Node) -> Node:
-    return x.maximum(0.0) + log1p(_decay(x))
+    return x.maximum(0.0) + x.graph.map("log1p_of_fraction", _decay(x))
 
 
 def _decay(x: Node) -> Node:
@@ -50,7 +41,7 @@ def _decay(x: Node) -> Node:
 
 
 def logaddexp(a: Node, b: Node) -> Node:
-    return a.maximum(b) + log1p(_decay(a.equals(b).where(0.0, a - b)))
+    return a.maximum(b) + a.graph.map("log1p_of_fraction", _decay(a.equals(b).where(0.0, a - b)))
 
 
 def logsumexp(x: Node, axes: Sequence[int]) -> Node:
