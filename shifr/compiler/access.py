@@ -3,11 +3,13 @@
 import enum
 import math
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 from shifr.compiler import elementary, windows
+from shifr.compiler.bands import Band
 from shifr.compiler.llvm import DOUBLE, INT, Function, Type, Value, Variable
 from shifr.compiler.nodes import BOOL, SINGLE, Node
-from shifr.compiler.schedule import Schedule
+from shifr.compiler.schedule import Schedule, extent_of
 from shifr.compiler.table import COUNT, SCRATCH, Contents, Table
 from shifr.compiler.windows import Shape, Window
 
@@ -21,6 +23,13 @@ class Lanes(enum.Enum):
 #: Along one axis: a number, a register, a register with a number for each lane, or the block's own particles.
 Coordinate = int | Value | Lanes
 Index = tuple[Coordinate, ...]
+
+
+class Span(NamedTuple):
+    """The range of one loop."""
+
+    size: int
+    first: int | Value = 0
 
 
 def convert(value: Value, node: Node) -> Value:
@@ -38,12 +47,16 @@ def as_real(value: Value, type: Type) -> Value:
 
 
 class Access:
-    """For a function of (table, block, thread). `offsets` says where in a thread's scratch each local array is."""
+    """For a function of (table, block, thread). `offsets` says where in a thread's scratch each local array is.
+
+    Within a `band`, loops cover only its present `rows`.
+    """
 
     def __init__(self, table: Table, schedule: Schedule, offsets: dict[Node, int]) -> None:
         self.table, self.schedule, self.offsets = table, schedule, offsets
         self.code = Function(3)
         self.address, self.block, self.thread = self.code.arguments
+        self.band, self.rows = Band([], {}), Span(0)
         self._bases: dict[Node, Value] = {}
         self._known: dict[tuple[Node, str], Value] = {}
 
@@ -76,17 +89,24 @@ class Access:
             yield k
         self._known = outer
 
-    def indices(self, shape: Shape, lane: int | None, carried: Sequence[Variable] = ()) -> Iterator[Index]:
+    def spans(self, kernel: Node) -> list[Span]:
+        """Of each of its loops."""
+        rows = self.band.axes.get(kernel)
+        return [self.rows if axis == rows else Span(size) for axis, size in enumerate(extent_of(kernel))]
+
+    def indices(
+        self, shape: Sequence[int | Span], lane: int | None, carried: Sequence[Variable] = ()
+    ) -> Iterator[Index]:
         """For use in a `for`: loops over a shape, with the block's particles along the axis `lane`."""
         if not shape:
             yield ()
             return
-        inner = None if lane is None else lane - 1
-        few = math.prod(size for axis, size in enumerate(shape) if axis != lane) <= 4
-        firsts = [Lanes.OWN] if lane == 0 else self.scoped(self.code.count(shape[0], carried, 2 if few else 1))
-        for first in firsts:
-            for rest in self.indices(shape[1:], inner, carried):
-                yield (first, *rest)
+        spans, inner = [Span(each) if isinstance(each, int) else each for each in shape], None if lane is None else lane - 1
+        few = math.prod(span.size for axis, span in enumerate(spans) if axis != lane) <= 4
+        for k in [0] if lane == 0 else self.scoped(self.code.count(spans[0].size, carried, 2 if few else 1)):
+            coordinate = Lanes.OWN if lane == 0 else k + spans[0].first
+            for rest in self.indices(spans[1:], inner, carried):
+                yield (coordinate, *rest)
 
     def value(self, node: Node, index: Index) -> Value:
         key = (node, ",".join(map(str, index)))
@@ -154,10 +174,13 @@ class Access:
         code, lanes, size = self.code, self.table.lanes, self.table.type_of(node).item_bytes
         axis = node.particles[0] if node.particles else None
         others = [k for k in range(node.ndim) if k != axis]
-        strides = windows.whole(tuple(node.shape[k] for k in others)).strides
+        rows = self.band.axes[node] if node in self.band.short else None
+        strides = windows.whole(tuple(self.band.height if k == rows else node.shape[k] for k in others)).strides
         scale = size if axis is None else size * lanes
         offset = self._number(self._sum([(index[k], step * scale) for k, step in zip(others, strides, strict=True)], 0))
         base = self._bases[node]
+        if node in self.band.short:
+            base = base - self.rows.first * (strides[others.index(self.band.axes[node])] * scale)
         if axis is None:
             return base + offset, False
         if index[axis] is not Lanes.OWN:

@@ -3,6 +3,8 @@
 Equal operations are one node. Views of views are merged. Elementwise work is done before a broadcast, not after it.
 A view of a flattened array moves towards the inputs, until it finds the particle axis again: so a stepper that works
 on the concatenated state compiles to the same loops as one that works on x, v and w.
+
+An array over all pairs of particles is never transposed. Its formula is, so a sum over its columns reads it by rows.
 """
 
 import itertools
@@ -20,6 +22,7 @@ COMPARISONS = ("lt", "le", "eq")
 LOGIC = ("and", "or", "not")
 #: The label of a copy whose spare lanes are zero.
 PADDED = "padded"
+_WIDE, _MOST_GROUPS = 64, 32
 _NEUTRAL = {"add": 0.0, "sub": 0.0, "mul": 1.0, "div": 1.0}
 
 
@@ -34,6 +37,7 @@ class Graph:
         self.effects: list[Node] = []
         self._known: dict[Hashable, Node] = {}
         self._views: dict[tuple[Node, Window], Node] = {}
+        self._transposes: dict[Node, Node] = {}
 
     def add(
         self,
@@ -62,6 +66,11 @@ class Graph:
     def rows(self, shape: Shape) -> Shape:
         """The particle axes of an argument or a result."""
         return (0,) if shape[:1] == (self.count,) and self.count > 1 else ()
+
+    def is_wide(self, node: Node) -> bool:
+        """Whether it has many more entries for each particle than the arguments have."""
+        usual = max((given.size for given in self.inputs), default=0)
+        return len(node.particles) > 1 or (bool(node.particles) and node.size >= max(4 * usual, _WIDE * self.count))
 
     def input(self, shape: Shape, dtype: np.dtype) -> Node:
         self.inputs.append(self.add("input", [], shape, dtype, len(self.inputs), self.rows(shape)))
@@ -169,6 +178,8 @@ class Graph:
         if base.op == "view":
             merged = windows.compose(base.data, window)
             return None if merged is None else base.args[0].view(merged)
+        if len(base.particles) == 2:
+            return self._view_of_pairs(base, window)
         if not base.flattened:
             return None
         distinct = tuple(size if step else 1 for size, step in zip(window.shape, window.strides, strict=True))
@@ -192,6 +203,26 @@ class Graph:
         if base.op == "update":
             return self._view_of_update(base, window)
         return None
+
+    def _view_of_pairs(self, base: Node, window: Window) -> Node | None:
+        rows, columns = (windows.image_of_axis(window, base.shape, axis) for axis in base.particles)
+        if rows is None or columns is None or rows < columns or not _can_be_transposed(base):
+            return None
+        strides = list(window.strides)
+        strides[rows], strides[columns] = strides[columns], strides[rows]
+        if base not in self._transposes:
+            self._transposes[base] = self._transposed(base)
+            self._transposes.setdefault(self._transposes[base], base)
+        return self._transposes[base].view(window._replace(strides=tuple(strides)))
+
+    def _transposed(self, node: Node) -> Node:
+        """A symmetric formula, such as a distance, is its own transpose, and is then computed once."""
+        args = tuple(arg.swap(*node.particles) for arg in node.args)
+        if node.op == "map" and args == node.args[::-1] and node.data in ("add", "mul", "eq", "sub"):
+            return -node if node.data == "sub" else node
+        if node.op == "map" and (node.data == "abs" or (node.data == "mul" and args[0] is args[1])):
+            args = tuple(arg.args[0] if arg.op == "map" and arg.data == "neg" else arg for arg in args)
+        return self.add(node.op, args, node.shape, node.dtype, node.data, node.particles)
 
     def _view_of_pieces(self, pieces: Sequence[Node], window: Window) -> Node | None:
         span, parts = window.span(), []
@@ -228,6 +259,10 @@ class Graph:
         kept = [axis for axis in range(node.ndim) if axis not in chosen]
         source = node.permute(kept + chosen)
         particles = [axis for axis in source.particles if axis < len(kept)]
+        if across and self.is_wide(node) and not is_outer(source_of(node)):
+            group = 16 * -(-self.count // (16 * _MOST_GROUPS))  # whole blocks on any processor
+            shape = (*source.shape[:-1], -(-self.count // group))
+            source = self.add("subtotals", [source], shape, node.dtype, (kind, group))
         return self.add("reduce", [source], source.shape[: len(kept)], node.dtype, kind, particles).reshape(*result)
 
     def concat(self, parts: Sequence[Node], axis: int) -> Node:
@@ -248,9 +283,16 @@ class Graph:
             return new
         if not new.size:
             return old
+        if old.particles == (0, 1) and old.ndim == 2 and window == Window(old.shape[:1], (self.count + 1,)):
+            return self.diagonal(new.reshape(-1, 1), old)
         images = {axis: windows.image_of_axis(window, old.shape, axis) for axis in range(old.ndim)}
         particles = [k for k, at in images.items() if at is not None and (k in old.particles or at in new.particles)]
         return self.add("update", [old, new], old.shape, old.dtype, window, particles)
+
+    def diagonal(self, on: Operand, off: Operand) -> Node:
+        """(M, M), with one operand on the diagonal and the other off it."""
+        numbers = self.stored(self.constant(np.arange(float(self.count))))
+        return numbers.reshape(-1, 1).equals(numbers).where(on, off)
 
     def take(self, source: Node, axis: int, index: Node) -> Node:
         """The other axes are broadcast. The indices must be in range."""
@@ -303,6 +345,21 @@ class Graph:
         call = self.add("call", [*earlier, *map(self.stored, args)], (), BOOL, callee)
         self.effects.append(call)
         return [self.add("result", [call], *result, k, self.rows(result[0])) for k, result in enumerate(results)]
+
+
+def _can_be_transposed(node: Node) -> bool:
+    return node.op in ("map", "reduce") or (node.op in ("concat", "take") and node.data not in node.particles)
+
+
+def source_of(node: Node) -> Node:
+    while node.op == "view":
+        node = node.args[0]
+    return node
+
+
+def is_outer(node: Node) -> bool:
+    """Like a − bᵀ: one operation on smaller arrays."""
+    return node.op == "map" and all(source_of(arg).size < node.size for arg in node.args)
 
 
 def literal_of(node: Node) -> float | None:

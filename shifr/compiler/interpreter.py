@@ -63,6 +63,9 @@ def _evaluate(node: Node, *args: np.ndarray) -> np.ndarray | float:
             return args[0] if node.pairwise else args[0].ravel()[_entries(node.data)]
         case "reduce":
             return np.asarray(_function(node.data).reduce(args[0].reshape(node.size, -1), 1))  # type: ignore[attr-defined]
+        case "subtotals":
+            kind, group = node.data
+            return np.asarray(_function(kind).reduceat(args[0], range(0, args[0].shape[-1], group), -1))  # type: ignore[attr-defined]
         case "concat":
             return np.concatenate(args, node.data)
         case "update":

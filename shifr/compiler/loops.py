@@ -5,10 +5,11 @@ import math
 from collections.abc import Callable
 
 from shifr.compiler import elementary, routines, sampling, windows
-from shifr.compiler.access import Access, Index, as_real
+from shifr.compiler.access import Access, Index, Lanes, Span, as_real
 from shifr.compiler.graph import PADDED
 from shifr.compiler.llvm import DOUBLE, INT, Value, Variable
 from shifr.compiler.nodes import Node
+from shifr.compiler.schedule import lanes_in
 from shifr.compiler.table import (
     BLOCKS,
     CHECK_FAILED,
@@ -25,13 +26,9 @@ _IDENTITIES = {"add": 0.0, "mul": 1.0, "min": math.inf, "max": -math.inf}
 _TOGETHER = 4  # results of a reduction, which share their loads as in a matrix product
 
 
-def lane_axis(node: Node) -> int | None:
-    return node.particles[0] if node.particles else None
-
-
 def _entries(access: Access, node: Node) -> None:
     present = access.is_particle(access.block) if node.data == ("copy", PADDED) else None
-    for index in access.indices(node.shape, lane_axis(node)):
+    for index in access.indices(access.spans(node), lanes_in(node)):
         value = access.compute(node, index)
         access.store(
             node,
@@ -43,20 +40,20 @@ def _entries(access: Access, node: Node) -> None:
 
 
 def _copy(access: Access, source: Node, node: Node) -> None:
-    for index in access.indices(node.shape, lane_axis(node)):
+    for index in access.indices(node.shape, lanes_in(node)):
         access.store(node, index, access.value(source, index))
 
 
 def _concat(access: Access, node: Node) -> None:
     axis = node.data
     for part, start in zip(node.args, itertools.accumulate([0, *(arg.shape[axis] for arg in node.args)]), strict=False):
-        for index in access.indices(part.shape, lane_axis(node)):
+        for index in access.indices(part.shape, lanes_in(node)):
             moved = (*index[:axis], index[axis] + start, *index[axis + 1 :])
             access.store(node, moved, access.value(part, index))
 
 
 def _update(access: Access, node: Node) -> None:
-    (old, new), lane = node.args, lane_axis(node)
+    (old, new), lane = node.args, lanes_in(node)
     _copy(access, old, node)
     for index in access.indices(
         new.shape, None if lane is None else windows.image_of_axis(node.data, node.shape, lane)
@@ -67,7 +64,7 @@ def _update(access: Access, node: Node) -> None:
 def _scatter(access: Access, node: Node) -> None:
     (old, places, new), (axis, adds) = node.args, node.data
     _copy(access, old, node)
-    for index in access.indices(new.shape, lane_axis(node)):
+    for index in access.indices(new.shape, lanes_in(node)):
         place, value = (
             access.replaced(index, axis, access.value(places, index), node.shape[axis]),
             access.value(new, index),
@@ -85,24 +82,55 @@ def _accumulate(access: Access, node: Node, total: Value, index: Index) -> Value
     return elementary.apply(access.code, node.data, total, access.value(source, index))
 
 
+def _sharing_axis(access: Access, node: Node, spans: list[Span]) -> int | None:
+    """The result's axis along which neighbours have the most loads in common."""
+
+    def loads(axis: int) -> tuple[float, int]:
+        images = access.schedule.images(node, axis)
+        each = {read: 2 if read.particles else 1 for read in images}
+        apart = sum(each[read] for read in images if images[read] != {None})
+        return apart + (sum(each.values()) - apart) / min(spans[axis].size, _TOGETHER), -axis
+
+    axes = [axis for axis in range(node.ndim) if spans[axis].size > 1 and axis != lanes_in(node)]
+    return min(axes, key=loads) if len(axes) > 1 else next(iter(axes), None)
+
+
 def _reduce(access: Access, node: Node) -> None:
-    code, lane, reduced = access.code, lane_axis(node), node.args[0].shape[node.ndim :]
+    code, lane, spans = access.code, lanes_in(node), access.spans(node)
     if lane is None and node.args[0].particles:
         return _reduce_across(access, node)
-    start = code.cast(_IDENTITIES[node.data], access.table.type_of(node))
-    axis = max((k for k, size in enumerate(node.shape) if size > 1 and k != lane), default=None)
-    outer = tuple(1 if k == axis else size for k, size in enumerate(node.shape))
-    for index in access.indices(outer, lane):
-        chunks = code.chunks(1 if axis is None else node.shape[axis], _TOGETHER if math.prod(reduced) > 2 else 1)
-        for chunk in access.scoped(chunks):  # type: ignore[arg-type]
-            places = [index if axis is None else (*index[:axis], k, *index[axis + 1 :]) for k in chunk]  # type: ignore[union-attr]
-            totals = [Variable(start) for _ in places]
+    identity = code.cast(_IDENTITIES[node.data], access.table.type_of(node))
+    axis, reduced = _sharing_axis(access, node, spans), spans[node.ndim :]
+    along = Span(1) if axis is None else spans[axis]
+    width = -(-along.size // max(1, along.size // _TOGETHER)) if math.prod(span.size for span in reduced) > 2 else 1
+
+    def start(place: Index) -> Value:
+        if access.band.axes.get(node, 0) < max(1, node.ndim):
+            return identity
+        return code.select(code.cast(access.rows.first, INT).equals(0), identity, access.load(node, place))
+
+    for index in access.indices([Span(1) if k == axis else span for k, span in enumerate(spans[: node.ndim])], lane):
+        for chunk in access.scoped(code.chunks(along.size, min(width, _TOGETHER + 1))):  # type: ignore[arg-type]
+            places = [index if axis is None else (*index[:axis], k + along.first, *index[axis + 1 :]) for k in chunk]  # type: ignore[union-attr]
+            totals = [Variable(start(place)) for place in places]
             for inner in access.indices(reduced, None, totals):
                 for place, total in zip(places, totals, strict=True):
                     total.value = _accumulate(access, node, total.value, place + inner)
             for place, total in zip(places, totals, strict=True):
                 access.store(node, place, total.value)
     return None
+
+
+def _subtotals(access: Access, node: Node) -> None:
+    """Each block adds to its group's. One task has all the blocks of a group."""
+    code, (kind, group), source = access.code, node.data, node.args[0]
+    identity, blocks = code.cast(_IDENTITIES[kind], access.table.type_of(source)), group // access.table.lanes
+    present, number = access.is_particle(access.block), access.block / blocks
+    for index in access.indices(access.spans(node)[:-1], None):
+        terms = code.select(present, code.cast(access.value(source, (*index, Lanes.OWN)), identity.type), identity)
+        total = code.across(terms, lambda a, b: elementary.apply(code, kind, a, b))
+        more = elementary.apply(code, kind, access.load(node, (*index, number)), total)
+        access.store(node, (*index, number), code.select(access.block.equals(number * blocks), total, more))
 
 
 def _reduce_across(access: Access, node: Node) -> None:
@@ -123,7 +151,7 @@ def _reduce_across(access: Access, node: Node) -> None:
 
 def _routine(access: Access, node: Node) -> None:
     batch = node.shape[: -1 if node.data.startswith("cum") else -2]
-    for index in access.indices(batch, lane_axis(node)):
+    for index in access.indices(batch, lanes_in(node)):
         routines.write(access, node, index)
 
 
@@ -175,6 +203,7 @@ WRITERS: dict[str, Callable[[Access, Node], None]] = {
     "update": _update,
     "scatter": _scatter,
     "reduce": _reduce,
+    "subtotals": _subtotals,
     "routine": _routine,
     "check": _check,
     "draws": _draws,

@@ -10,6 +10,7 @@ constant                                a number or an array that the code is gi
 map      operands of its own shape      the name of an elementwise function
 view     an array                       a `Window` on it
 reduce   an array                       "add", "mul", "min" or "max", over the axes that the node lacks
+subtotals an array                      the same, and a number: its last axis is reduced in groups of so many particles
 concat   arrays                         the axis
 update   an array, new entries          the `Window` in which they replace the old ones
 take     an array, indices              the axis, as in `torch.gather`

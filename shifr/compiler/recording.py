@@ -108,12 +108,18 @@ def _tensors(values: Sequence[object]) -> Iterator[Tensor]:
             yield from _tensors(value)
 
 
+def _is_diagonal(array: np.ndarray) -> bool:
+    """Whether a square array has one number on its diagonal, and another everywhere else."""
+    on, off = array.flat[0], array.flat[1]
+    return bool((array.diagonal() == on).all() and np.count_nonzero(array != off) == len(array))
+
+
 class Recorder(TorchDispatchMode):
     """`refused` holds the parts that are not to be recorded. `parts` lists the ones that were met."""
 
-    def __init__(self, watcher: Watcher, refused: Mapping[str, Refusal]) -> None:
+    def __init__(self, watcher: Watcher, refused: Mapping[str, Refusal], particles: int) -> None:
         super().__init__()
-        self.watcher, self.refused = watcher, refused
+        self.watcher, self.refused, self.particles = watcher, refused, particles
         self.entries: list[Entry] = []
         self.origins: list[tuple[str, str | None]] = []
         self.captured: list[np.ndarray] = []
@@ -204,22 +210,37 @@ class Recorder(TorchDispatchMode):
             if tensor.dtype != self._owners[storage].dtype:
                 raise self.watcher.refuse("it reads the bits of a tensor as another type")
             return Operand(self._values[storage], *window)  # type: ignore[arg-type]
-        if (storage, window) not in self._captures:
-            self._captures[storage, window] = tensor, self._capture(tensor)
-        return self._captures[storage, window][1]
+        order = sorted(range(tensor.ndim), key=lambda axis: (-tensor.shape[axis], -tensor.stride(axis)))
+        key = storage, tensor.storage_offset(), tuple((tensor.shape[axis], tensor.stride(axis)) for axis in order)
+        if key not in self._captures:
+            self._captures[key] = tensor, self._capture(tensor, order)
+        value, _, strides, _ = self._captures[key][1]
+        return Operand(value, window[0], tuple(strides[order.index(axis)] for axis in range(tensor.ndim)), 0)
 
-    def _capture(self, tensor: Tensor) -> Operand:
-        """A number that is repeated throughout is captured once."""
+    def _capture(self, tensor: Tensor, order: list[int]) -> Operand:
+        """With its axes in that order: the longest first, since rows of data are taken a few at a time.
+
+        A number that is repeated throughout, or everywhere off the diagonal of all pairs, is captured once.
+        """
         self._check_kind(tensor)
         with torch._C._DisableTorchDispatch(), torch._C.DisableTorchFunction():
-            array = tensor.numpy(force=True)
+            array = tensor.numpy(force=True).transpose(order)
         array = array[(..., *(slice(None) if step else slice(1) for step in array.strides))]
         if array.size > 1 and array.flat[0] == array.flat[-1] and (array == array.flat[0]).all():
             array = array.ravel()[:1].reshape([1] * array.ndim)
         if array.dtype == np.int64 and array.size and abs(array).max() > 2**53:
             raise self.watcher.refuse("it uses whole numbers past 2⁵³")
-        value = self._number(array.item(), tensor.dtype) if array.size == 1 else self._add_captured(array, tensor.dtype)
-        return Operand(value, tuple(tensor.shape), whole(array.shape).strides, 0)
+        if array.size == 1:
+            value = self._number(array.item(), tensor.dtype)
+        elif array.shape[:2] == (self.particles,) * 2 and array.size == self.particles**2 and _is_diagonal(array):
+            value = self._diagonal(array.flat[0].item(), array.flat[1].item(), tensor.dtype)
+        else:
+            value = self._add_captured(array, tensor.dtype)
+        return Operand(value, array.shape, whole(array.shape).strides, 0)
+
+    def _diagonal(self, on: float, off: float, dtype: torch.dtype) -> int:
+        numbers = tuple(Operand(self._number(number, dtype), (), (), 0) for number in (on, off))
+        return self._append(Entry("diagonal", numbers, (), (Layout((self.particles,) * 2, (self.particles, 1), dtype),)))
 
     def _add_captured(self, array: np.ndarray, dtype: torch.dtype) -> int:
         self.captured.append(np.array(array, np.float32 if dtype == torch.float32 else float, order="C"))
@@ -396,7 +417,7 @@ def record(
 ) -> Recording:
     """Raises `Refusal`. `roots` are what the function can reach. Without `foreign`, a user's code is refused."""
     watcher = Watcher(foreign)
-    recorder = Recorder(watcher, refused or {})
+    recorder = Recorder(watcher, refused or {}, particles)
     with torch.inference_mode(False):
         inputs = [arg.detach().clone(memory_format=torch.contiguous_format) for arg in args]
     for tensor in inputs:

@@ -35,6 +35,9 @@ def _rules(node: Node) -> Iterator[tuple[bool, str]]:
         yield all(arg.shape == node.shape for arg in args), "operands have the shape of the result"
     elif op == "reduce":
         yield args[0].shape[: node.ndim] == node.shape, "the last axes are reduced"
+    elif op == "subtotals":
+        yield args[0].particles == (node.ndim - 1,), "the last axis has the particles"
+        yield node.shape == (*args[0].shape[:-1], -(-node.graph.count // node.data[1])), "each group has a total"
     elif op in ("concat", "take", "scatter"):
         axis = node.data[0] if op == "scatter" else node.data
         yield all(_without(arg.shape, axis) == _without(node.shape, axis) for arg in args), "the other axes agree"

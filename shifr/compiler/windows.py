@@ -72,6 +72,13 @@ def image_of_axis(window: Window, shape: Shape, axis: int) -> int | None:
     return None
 
 
+@functools.lru_cache(maxsize=4096)
+def source_of_axis(window: Window, shape: Shape, axis: int) -> int | None:
+    """The array's axis whose image is the window's `axis`."""
+    fitting = (k for k, size in enumerate(shape) if size == window.shape[axis])
+    return next((k for k in fitting if image_of_axis(window, shape, k) == axis), None)
+
+
 def compose(inner: Window, outer: Window) -> Window | None:
     """One window for the `outer` one on the `inner` one, if there is one."""
     sizes: list[int] = []
