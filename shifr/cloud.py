@@ -5,7 +5,7 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -25,7 +25,7 @@ from shifr.targets.base import Density
 class Setting:
     """What all the clouds of a run have in common. `density(t, x)` evaluates the target.
 
-    Without a `workspace`, the sums are torch's.
+    Without a `workspace`, the sums are torch's. Without `compiles`, so is the user's own code over pairs.
     """
 
     density: Callable[[float, Tensor], Density]
@@ -33,6 +33,7 @@ class Setting:
     bandwidth: Bandwidth
     inertia: Scalar = 1.0
     workspace: Workspace | None = None
+    compiles: bool = True
     _last: "Cloud | None" = field(default=None, init=False)
 
     def cloud_for(self, t: float, x: Tensor, w: Tensor, log_prob: Tensor, score: Tensor) -> "Cloud":
@@ -126,6 +127,11 @@ class Cloud(Shared):
         if h.numel() == 1 and not compiler.require((h > 0) & (h < math.inf)):
             raise EvaluationError(f"The bandwidth is {h.item():g} at t = {self.t:g}. It must be positive and finite.")
         return value_at("bandwidth", h, self.t)
+
+    def tiled(self, owner: object, function: Callable[..., Sequence[Tensor]], *args: Scalar) -> Sequence[Tensor]:
+        """`function(*args)`, for code of `owner` that may hold arrays over all pairs. Many particles need none."""
+        found = compiler.without_pair_arrays(function, args, owner) if self._setting.compiles else function(*args)
+        return cast(Sequence[Tensor], found)
 
     def ask(self, role: str, part: object, method: Callable[..., Any], *arrays: Tensor, like: Sequence[Tensor]) -> Any:
         """`method(cloud, *arrays)` of the flow's part in that role. Its results are `like` these, or None for zero."""

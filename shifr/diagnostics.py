@@ -10,7 +10,7 @@ from shifr.arrays import Scalar
 from shifr.bandwidths import Bandwidth
 from shifr.cloud import Cloud, Setting
 from shifr.errors import ArgumentError
-from shifr.graphs import is_tracked, leaves
+from shifr.graphs import asks_for_graph, is_tracked, leaves
 from shifr.kernels import IMQ, Kernel
 from shifr.pairwise import Workspace
 from shifr.particles import Particles, Start, as_particles
@@ -67,7 +67,7 @@ def ksd(particles: Start, target: Target, *, kernel: Kernel | None = None, bandw
     # The Hessian enters ∇U alone, which is not used here.
     density = target.evaluate(x)._replace(hessian_product=lambda u: u)
     sources = leaves(x, w, density.score, smoothing.bandwidth) if torch.is_grad_enabled() else []
-    tracked = is_tracked(x) or not all(isinstance(leaf, torch.nn.Parameter) for leaf in sources)
+    tracked = is_tracked(x) or asks_for_graph(sources)
     workspace = Workspace() if arrays.compilable(x) and not tracked else None
     with torch.set_grad_enabled(tracked):
         setting = Setting(lambda *_: density, smoothing.kernel, smoothing.bandwidth, workspace=workspace)

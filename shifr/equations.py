@@ -90,7 +90,8 @@ class Equations:
         return conform(batch or self.target, Target).at(t).evaluate(x, self.curvature)
 
     def setting(self, workspace: Workspace | None = None, batch: Target | None = None) -> Setting:
-        return Setting(partial(self.density, batch=batch), self.kernel, self.bandwidth, self.inertia, workspace)
+        density = partial(self.density, batch=batch)
+        return Setting(density, self.kernel, self.bandwidth, self.inertia, workspace, self.backend != "torch")
 
     def coefficients(self, t: float) -> tuple[Scalar, Scalar]:
         """γ(t) and λ(t), zero where absent."""
@@ -117,12 +118,17 @@ class Equations:
         gaussian = all(isinstance(kernel, RBF) and has_closed_form(kernel) for kernel in kernels)
         possible = gaussian and self.target.dim <= 3 and not self.curvature
         if self.backend not in ("grid", "neighbours"):
-            return "auto" if possible and count > _FEW_PARTICLES and self.backend != "direct" else "direct"
+            wanted = count > _FEW_PARTICLES and self.backend != "direct" and self._has_kernel_sums
+            return "auto" if possible and wanted else "direct"
         if not possible:
             raise ArgumentError(
                 f'backend="{self.backend}" serves the RBF kernel in up to three dimensions, and not KSDD. Use "auto".'
             )
         return self.backend
+
+    @property
+    def _has_kernel_sums(self) -> bool:
+        return self.uses_target or isinstance(self.metric, Stein) or self.jumps
 
     @property
     def needs_pairs(self) -> bool:

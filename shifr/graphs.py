@@ -1,6 +1,5 @@
 """Autograd graphs: what a result could be differentiated by, and marking what cannot be."""
 
-import contextlib
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -17,6 +16,11 @@ def leaves(*results: object) -> list[torch.Tensor]:
     found = {id(tensor): tensor for tensor in tensors if tensor.grad_fn is None}
     found |= {id(node.variable): node.variable for node in _nodes(tensors) if hasattr(node, "variable")}
     return list(found.values())
+
+
+def asks_for_graph(results: Sequence[object], asked: bool = False) -> bool:
+    """A torch module does not by itself, since its parameters require a gradient whether or not one is wanted."""
+    return any(asked or not isinstance(leaf, torch.nn.Parameter) for leaf in leaves(*results))
 
 
 def is_tracked(value: object) -> bool:
@@ -74,20 +78,6 @@ def captured(function: Callable[[], object]) -> list[torch.Tensor]:
         function()
     again = set(map(id, second.tensors))
     return list({id(tensor): tensor for tensor in first.tensors if id(tensor) in again and tensor.grad_fn}.values())
-
-
-@contextlib.contextmanager
-def as_leaves(tensors: Sequence[torch.Tensor]) -> Iterator[None]:
-    """Let no gradient pass through these tensors, so that each derivative is a partial one."""
-
-    def block(passed: tuple[torch.Tensor | None, ...], _: object) -> tuple[None, ...]:
-        return (None,) * len(passed)
-
-    with contextlib.ExitStack() as stack:
-        for tensor in tensors:
-            if tensor.grad_fn is not None:
-                stack.enter_context(tensor.grad_fn.register_hook(block))
-        yield
 
 
 def first_order_only(gradient: torch.Tensor, inputs: list[torch.Tensor], solver: str) -> torch.Tensor:

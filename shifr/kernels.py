@@ -122,7 +122,7 @@ def _by_autograd(kernel: Kernel, q: Tensor, order: int) -> Tensor:
         values = checks.result(f"{type(kernel).__name__}.profile", kernel.profile, point, shape=tuple(q.shape))
         if not values.requires_grad:
             raise ArgumentError(f"{type(kernel).__name__}.profile is not differentiable. Write it in torch.")
-        keep = recording and any(leaf is not point for leaf in leaves(values))
+        keep = tracked or (recording and any(leaf is not point for leaf in leaves(values)))
         for _ in range(order):
             slope = torch.autograd.grad(values.sum(), point, create_graph=True, allow_unused=True)[0]
             values = 0 * point if slope is None else slope + 0 * point  # a constant can be differentiated again

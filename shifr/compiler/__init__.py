@@ -5,6 +5,7 @@
 `Function` is the way in, and `primitives` has the little that recorded code needs beside torch.
 """
 
+from shifr.compiler.derivatives import NotCompiledError, as_leaves, pull_back
 from shifr.compiler.errors import Refusal, SizeRefusal
 from shifr.compiler.function import ENABLED, Function, as_tensor
 from shifr.compiler.passes import work_of_pairs
@@ -13,6 +14,7 @@ from shifr.compiler.primitives import (
     draws,
     floor,
     identity,
+    is_differentiating,
     is_recording,
     is_refused,
     is_unknown,
@@ -21,9 +23,11 @@ from shifr.compiler.primitives import (
     require_within,
     select,
     watched,
+    without_pair_arrays,
 )
 from shifr.compiler.purity import NotYetError
 from shifr.compiler.recent import Recent
+from shifr.compiler.runtime import Repeated
 from shifr.compiler.surroundings import Surroundings
 from shifr.compiler.weak import Method
 
@@ -32,22 +36,28 @@ __all__ = [
     "Distances",
     "Function",
     "Method",
+    "NotCompiledError",
     "NotYetError",
     "Recent",
     "Refusal",
+    "Repeated",
     "SizeRefusal",
     "Surroundings",
+    "as_leaves",
     "as_tensor",
     "draws",
     "floor",
     "identity",
+    "is_differentiating",
     "is_recording",
     "is_refused",
     "is_unknown",
     "part",
+    "pull_back",
     "require",
     "require_within",
     "select",
     "watched",
+    "without_pair_arrays",
     "work_of_pairs",
 ]

@@ -258,6 +258,7 @@ RULES: dict[str, Callable[..., Any]] = {
 PRIMITIVES: dict[str, Callable[..., Any]] = {
     "require": lambda condition, answer: condition.graph.require(condition if answer else ~condition),
     "within": _within,
+    "total": lambda array: array.graph.total(array),
     "diagonal": lambda on, off: on.graph.diagonal(on, off),
     "distance": _distance,
     "nearest": lambda d: d.graph.add("nearest", [d], (d.graph.count,), d.dtype, None, (0,)),

@@ -1,5 +1,6 @@
 """A torch function that runs as machine code where it can, and as it is where it cannot."""
 
+import functools
 import os
 from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple
@@ -8,12 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from shifr.compiler.derivatives import NotCompiledError, differentiable_call, pull_back
 from shifr.compiler.errors import Refusal, SizeRefusal
 from shifr.compiler.lowering import lower
 from shifr.compiler.program import Program
 from shifr.compiler.purity import NotYetError
 from shifr.compiler.recent import Recent
-from shifr.compiler.recording import Recording, active, record
+from shifr.compiler.recording import Recorder, Recording, active, record
 from shifr.compiler.runtime import Argument, Executable, Repeated, Signature, signature_of
 
 #: False under NUMBA_DISABLE_JIT=1. torch then does all the work.
@@ -25,7 +27,7 @@ Results = Sequence[Argument]
 class _Compiled(NamedTuple):
     program: Program
     recording: Recording
-    callees: list[int]
+    callees: list[tuple[int, bool]]  # the number of each among the `calls`, and whether it is that one's pullback
 
 
 _programs = Recent[Program](256)
@@ -50,6 +52,8 @@ class Function:
         Where to keep it for that, if it holds anything of the user's, which must not outlive its owner.
     record : bool
         False keeps it in Python.
+    arity : int
+        The number of its arguments, if a caller is to be differentiated.
 
     Attributes
     ----------
@@ -69,12 +73,14 @@ class Function:
         calls: Sequence["Function"] = (),
         recordings: Recent[_Compiled] | None = None,
         record: bool = True,
+        arity: int = 0,
     ) -> None:
         self.in_python, self._results, self.record = function, results, record
         self._roots, self._key, self._calls, self._recordings = roots, key, calls, recordings
         self.refusal: Refusal | None = None
         self.refused: dict[str, Refusal] = {}
         self._foreign = True
+        self._arity = arity
         self._compiled: dict[Signature, tuple[Executable, Recording]] = {}
 
     def __getstate__(self) -> dict[str, object]:
@@ -82,24 +88,62 @@ class Function:
 
     def __call__(self, *args: Argument) -> Results:
         if (recorder := active()) is not None:
-            assert self._results is not None
-            args = tuple(map(as_tensor, args))
-            with torch._C._DisableTorchDispatch():
-                results = [result.clone(memory_format=torch.contiguous_format) for result in self._results(*args)]
-            if self not in recorder.callees:
-                recorder.callees.append(self)
-            recorder.real &= not args  # or else its results are stand-ins
-            recorder.write("call", [recorder.callees.index(self), args], results)
-            return results
+            tensors = list(map(as_tensor, args))
+            if recorder.anchor is not None and self._arity and torch.is_grad_enabled():
+                return differentiable_call(recorder, functools.partial(self._call, recorder, True), self.pullback, tensors)
+            return self._call(recorder, False, *tensors)
         executable = self.executable(*args)
         found = None if executable is None else executable.run(args)
         return self.in_python(*args) if found is None else found
 
-    def repeat(self, state: Sequence[Argument], constants: Sequence[Argument], limit: int) -> Repeated:
-        """`Executable.repeat`. There must be machine code."""
-        executable = self.executable(*state, *constants)
-        assert executable is not None
-        return executable.repeat(state, constants, limit)
+    def _call(self, recorder: Recorder, pure: bool, *args: Tensor) -> list[Tensor]:
+        assert self._results is not None
+        with torch._C._DisableTorchDispatch():
+            results = [result.detach().clone(memory_format=torch.contiguous_format) for result in self._results(*args)]
+        if self not in recorder.callees:
+            recorder.callees.append(self)
+        recorder.real &= not args  # or else its results are stand-ins
+        recorder.write("call", [recorder.callees.index(self), args, pure], results)
+        return results
+
+    @functools.cached_property
+    def pullback(self) -> "Function":
+        """(*arguments, *a cotangent for each result) -> `derivatives.pull_back`. It exists only as machine code."""
+        function, arity = self.in_python, self._arity
+        return Function(
+            lambda *args: pull_back(function, args[:arity], args[arity:]),
+            lambda *args: [arg for arg in args[:arity] if arg.ndim],
+            roots=self._roots,
+            key=self._key and (self._key, "pullback"),
+            calls=self._calls,
+            recordings=self._recordings,
+        )
+
+    def repeat(
+        self, state: Sequence[Argument], constants: Sequence[Argument], limit: int, feeds: Sequence[np.ndarray] = ()
+    ) -> Repeated:
+        """`Executable.repeat`. Raises `NotCompiledError` if there is no machine code."""
+        executable = self.executable(*state, *constants, *(torch.from_numpy(np.array(rows[0])) for rows in feeds))
+        if executable is None:
+            raise NotCompiledError
+        return executable.repeat(state, constants, limit, feeds)
+
+    def take_totals(self) -> list[tuple[Tensor, Tensor]]:
+        return [pair for executable, _ in self._compiled.values() for pair in executable.take_totals()]
+
+    @property
+    def has_parameters(self) -> bool:
+        """Whether its own machine code was made from a tensor that requires a gradient."""
+        return any(recording.parameters for _, recording in self._compiled.values())
+
+    @property
+    def derived(self) -> list["Function"]:
+        """Its `pullback`, if that has been asked for."""
+        return [self.pullback] if "pullback" in vars(self) else []
+
+    def holds(self) -> bool:
+        """Whether it is certain that recording again would give the same."""
+        return all(recording.holds() for _, recording in self._compiled.values())
 
     @property
     def work(self) -> int:
@@ -149,18 +193,21 @@ class Function:
         key = None if self._key is None or self.refused else (self._key, signature)
         known = _recordings.get(key) or (self._recordings.get(key) if self._recordings else None)
         if known is not None and known.recording.holds():
-            callees = [self._calls[number] for number in known.callees]
+            callees = [self._calls[number].pullback if back else self._calls[number] for number, back in known.callees]
             return Executable(known.program, known.recording.captured, callees), known.recording
         program, recording = self._compile(args)
-        executable = Executable(program, recording.captured, recording.callees)
+        executable = Executable(program, recording.captured, recording.callees, recording.differentiated)
         if recording.real:
             _compare(executable.run(args), recording)
+            executable.take_totals()
         callees, recording = recording.callees, recording._replace(values=[], callees=[], origins=[])
         for surroundings in recording.surroundings:
             surroundings.seal()
         store = self._recordings if any(each.hold_data for each in recording.surroundings) else _recordings
-        if key is not None and store is not None and not (recording.foreign or self.refused):
-            store.put(key, _Compiled(program, recording, list(map(self._calls.index, callees))))
+        if key is not None and store is not None and not (recording.foreign or recording.parameters or self.refused):
+            places = {back: (k, True) for k, call in enumerate(self._calls) for back in call.derived}
+            places |= {call: (k, False) for k, call in enumerate(self._calls)}
+            store.put(key, _Compiled(program, recording, [places[callee] for callee in callees]))
         return executable, recording
 
     def _compile(self, args: Sequence[Argument]) -> tuple[Program, Recording]:

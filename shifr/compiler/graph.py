@@ -22,7 +22,7 @@ COMPARISONS = ("lt", "le", "eq")
 LOGIC = ("and", "or", "not")
 #: The label of a copy whose spare lanes are zero.
 PADDED = "padded"
-_WIDE, _MOST_GROUPS = 64, 32
+_WIDE, _MANY, _MOST_GROUPS = 64, 512, 32
 _NEUTRAL = {"add": 0.0, "sub": 0.0, "mul": 1.0, "div": 1.0}
 
 
@@ -35,6 +35,7 @@ class Graph:
         self.inputs: list[Node] = []
         self.outputs: list[Node] = []
         self.effects: list[Node] = []
+        self.totals: list[Node] = []
         self._known: dict[Hashable, Node] = {}
         self._views: dict[tuple[Node, Window], Node] = {}
         self._transposes: dict[Node, Node] = {}
@@ -158,6 +159,8 @@ class Graph:
             if needed != shape:
                 corner = Window(needed, whole(shape).strides[: len(needed)])
                 return self._elementwise(name, [arg.view(corner) for arg in args], dtype).broadcast(shape)
+        if shape.count(self.count) == 2 and self.count > _MANY and not any(arg.particles for arg in args):
+            args = [self.stored(arg.args[0]).view(arg.data) if arg.op == "view" else arg for arg in args]  # as i < j
         return self.add("map", args, shape, dtype, name, [axis for arg in args for axis in arg.particles])
 
     def view(self, base: Node, window: Window) -> Node:
@@ -340,10 +343,16 @@ class Graph:
             check = self.add("check", [holds], (), BOOL)
             self.effects += [] if check in self.effects else [check]
 
-    def call(self, callee: int, args: Sequence[Node], results: Sequence[tuple[Shape, np.dtype]]) -> list[Node]:
+    def total(self, node: Node) -> None:
+        self.totals.append(self.add("total", [node.cast(DOUBLE)], node.shape, DOUBLE, len(self.totals)))
+
+    def call(
+        self, callee: int, args: Sequence[Node], results: Sequence[tuple[Shape, np.dtype]], pure: bool = False
+    ) -> list[Node]:
+        """A `pure` one is left out if its results are not used."""
         earlier = [effect for effect in self.effects if effect.op == "call"][-1:] or [self.node(0.0)]
         call = self.add("call", [*earlier, *map(self.stored, args)], (), BOOL, callee)
-        self.effects.append(call)
+        self.effects += [] if pure else [call]
         return [self.add("result", [call], *result, k, self.rows(result[0])) for k, result in enumerate(results)]
 
 
@@ -370,8 +379,8 @@ def literal_of(node: Node) -> float | None:
 
 def needed(graph: Graph) -> list[Node]:
     """The nodes that the outputs and the effects depend on, in their order."""
-    live = {*graph.inputs, *graph.outputs, *graph.effects}
+    live = {*graph.inputs, *graph.outputs, *graph.effects, *graph.totals}
     for node in reversed(graph.nodes):
-        if node in live or node.op == "result":
-            live.update([node, *node.args])
-    return [node for node in graph.nodes if node in live]
+        if node in live:
+            live.update(node.args)
+    return [node for node in graph.nodes if node in live or (node.op == "result" and node.args[0] in live)]

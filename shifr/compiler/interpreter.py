@@ -59,6 +59,8 @@ def _evaluate(node: Node, *args: np.ndarray) -> np.ndarray | float:
             return np.asarray(node.data)
         case "map":
             return _function(node.data)(*args) if isinstance(node.data, str) else args[0]
+        case "total":
+            return args[0]
         case "view":
             return args[0] if node.pairwise else args[0].ravel()[_entries(node.data)]
         case "reduce":

@@ -39,6 +39,11 @@ def _entries(access: Access, node: Node) -> None:
         )
 
 
+def _total(access: Access, node: Node) -> None:
+    for index in access.indices(node.shape, None):
+        access.store(node, index, access.load(node, index) + access.value(node.args[0], index))
+
+
 def _copy(access: Access, source: Node, node: Node) -> None:
     for index in access.indices(node.shape, lanes_in(node)):
         access.store(node, index, access.value(source, index))
@@ -205,6 +210,7 @@ WRITERS: dict[str, Callable[[Access, Node], None]] = {
     "reduce": _reduce,
     "subtotals": _subtotals,
     "routine": _routine,
+    "total": _total,
     "check": _check,
     "draws": _draws,
     "call": _call,

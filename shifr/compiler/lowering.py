@@ -83,7 +83,7 @@ class _Lowering:
         if entry.operation == "literal":
             return graph.node(args[0], kinds[0][1])
         if entry.operation == "call":
-            return graph.call(args[0], list(map(masks.plain, args[1])), kinds)
+            return graph.call(args[0], list(map(masks.plain, args[1])), kinds, args[2])
         if entry.operation == "draws":
             (shape, dtype), words = kinds[0], graph.stored(args[1].cast(DOUBLE))
             return graph.add("draws", [words], shape, dtype, args[0], graph.rows(shape))

@@ -22,6 +22,7 @@ median   a distance, a guess            the median over i < j
 pairs    see `Graph.pair_sums`          sums over j
 draws    four words of a seed           the name of a sampler of NumPy's
 check    a truth value                  where it is false, the code gives up
+total    an array                       its number. The array is added to one that lasts from run to run.
 call     the last call, and arguments   the number of the function that is called
 result   a call                         its number among that call's results
 ======== ============================== ==================================================================
@@ -77,7 +78,9 @@ class Node:
     exp, log, sqrt, floor = _function("exp"), _function("log"), _function("sqrt"), _function("floor")
 
     def __pow__(self, exponent: "Operand") -> "Node":
-        if isinstance(exponent, Node) or abs(exponent) > 16 or (2 * exponent) % 1:
+        if not isinstance(exponent, Node) and 0 < (2 * exponent) % 1 < 1 and abs(exponent) < 16:
+            return (self.log() * exponent).exp()
+        if isinstance(exponent, Node) or not abs(exponent) <= 16:
             return self.graph.map("pow", self, exponent)
         if exponent < 0:
             return 1 / self**-exponent

@@ -12,6 +12,7 @@ from torch import Tensor
 from shifr.compiler.function import Function, Results, as_tensor
 from shifr.compiler.recording import active
 from shifr.compiler.runtime import Argument
+from shifr.compiler.stand_ins import LARGEST
 
 _Number = TypeVar("_Number", bound=Argument)
 Profile = Callable[[Tensor], Tensor]
@@ -19,6 +20,12 @@ Profile = Callable[[Tensor], Tensor]
 
 def is_recording() -> bool:
     return active() is not None
+
+
+def is_differentiating() -> bool:
+    """Whether what is being recorded will be differentiated."""
+    recorder = active()
+    return recorder is not None and recorder.anchor is not None
 
 
 def is_unknown(value: object) -> bool:
@@ -76,6 +83,20 @@ def draws(kind: str, words: Sequence[Argument], shape: Sequence[int]) -> Tensor:
     return result
 
 
+def without_pair_arrays(function: Callable[..., Sequence[Tensor]], args: Sequence[Argument], owner: object) -> Results:
+    """`function(*args)`, which runs the code of `owner`. For many particles it is machine code, if that can serve.
+
+    Torch would need memory for each array over all pairs.
+    """
+    arrays = [arg for arg in args if isinstance(arg, Tensor) and arg.ndim]
+    tracked = torch.is_grad_enabled() and any(array.requires_grad for array in arrays)
+    if tracked or is_recording() or not any(array.is_cpu and len(array) ** 2 > LARGEST for array in arrays):
+        return function(*args)
+    compiled = Function(function, roots=[owner])
+    compiled.executable(*args)
+    return function(*args) if compiled.has_parameters and torch.is_grad_enabled() else compiled(*args)
+
+
 def part(
     name: str,
     owner: object,
@@ -107,7 +128,7 @@ def watched(name: str | None, owner: object) -> Iterator[None]:
     if recorder is None:
         yield
         return
-    outer, recorder.part = recorder.part, name
+    outer, recorder.part = recorder.part, name if recorder.anchor is None else None  # Python keeps no totals
     with recorder.watcher.watching(owner):
         yield
     recorder.part = outer

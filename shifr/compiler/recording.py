@@ -11,7 +11,7 @@ import sys
 import threading
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from types import FunctionType
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -21,6 +21,7 @@ from torch._ops import OpOverload
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from shifr.compiler import stand_ins
 from shifr.compiler.aten import RULES
 from shifr.compiler.errors import Refusal, SizeRefusal
 from shifr.compiler.masks import UNKNOWN_SIZE
@@ -59,7 +60,8 @@ _local = threading.local()
 class Recording(NamedTuple):
     """`captured` and `callees` are what the tape's numbers refer to. `origins` has each entry's line and part.
 
-    `values` are what the function returned. They are `real` unless stand-ins took part.
+    `values` are what the function returned. They are `real` unless stand-ins took part. `parameters` are the tensors
+    from outside that require a gradient, and `differentiated` the one that each of the tape's totals belongs to.
     """
 
     tape: Tape
@@ -70,6 +72,8 @@ class Recording(NamedTuple):
     real: bool
     foreign: bool
     surroundings: list[Surroundings]
+    parameters: list[Tensor]
+    differentiated: list[Tensor]
 
     def holds(self) -> bool:
         """Whether it is certain that recording again would give the same."""
@@ -126,6 +130,10 @@ class Recorder(TorchDispatchMode):
         self.callees: list[Any] = []
         self.part: str | None = None
         self.real = True
+        self.parameters: dict[int, Tensor] = {}
+        self.differentiated: list[Tensor] = []
+        self.anchor: Tensor | None = None  # while a derivative is recorded
+        self._outer_views: dict[int, Tensor] = {}
         self._count = 0
         self._values: dict[int, int] = {}
         self._owners: dict[int, Tensor] = {}  # of each storage that the call has made
@@ -134,6 +142,7 @@ class Recorder(TorchDispatchMode):
         self._first_values: dict[Entry, int] = {}
         self._truths: set[int] = set()
         self._selected: set[int] = set()
+        self._stand_ins: set[int] = set()
         self._open: tuple[OpOverload, ...] = ()  # those that are being taken apart
 
     @classmethod
@@ -210,6 +219,7 @@ class Recorder(TorchDispatchMode):
             if tensor.dtype != self._owners[storage].dtype:
                 raise self.watcher.refuse("it reads the bits of a tensor as another type")
             return Operand(self._values[storage], *window)  # type: ignore[arg-type]
+        self._note_parameter(tensor)
         order = sorted(range(tensor.ndim), key=lambda axis: (-tensor.shape[axis], -tensor.stride(axis)))
         key = storage, tensor.storage_offset(), tuple((tensor.shape[axis], tensor.stride(axis)) for axis in order)
         if key not in self._captures:
@@ -261,19 +271,26 @@ class Recorder(TorchDispatchMode):
         name, passes, random, writes = _traits(operation)
         if random:
             raise self.watcher.refuse(f"it draws random numbers, with {name}")
-        if passes:
+        if passes and name not in _SHAPED_LIKE:
             result = operation(*args, **kwargs)
-            if name in _SHAPED_LIKE or name == "lift_fresh":
+            if name == "lift_fresh":
                 self._owners.setdefault(_storage(result), result)
+            elif self._note_parameter(args[0]):
+                self._outer_views |= {id(view): view for view in _tensors([result])}
             return result
         tensors = list(_tensors([*args, *kwargs.values()]))
+        for tensor in tensors:
+            self._note_parameter(tensor)
         if any(tensor.layout != torch.strided for tensor in tensors):
             return self._densely(operation, args, kwargs)
+        large = stand_ins.is_large(operation, name, args, tensors) and self._is_for_particles(args, tensors)
+        if large and (name == "eye" or name.removeprefix("new_").removesuffix("_like") in stand_ins.FILLS):
+            return self._filled(operation, args, kwargs)
         if writes and any(_storage(tensor) not in self._owners for tensor in _tensors([kwargs.get("out", args[0])])):
             raise self.watcher.refuse("it changes a tensor that outlives the call")
         if writes:
             self._captures.clear()
-        if not any(_storage(tensor) in self._values for tensor in tensors):
+        if passes or not (large or any(_storage(tensor) in self._values for tensor in tensors)):
             result = operation(*args, **kwargs)
             for tensor in _tensors([result]):
                 if tensor.layout == torch.strided:
@@ -281,6 +298,7 @@ class Recorder(TorchDispatchMode):
             return result
         if name in ("_local_scalar_dense", "is_nonzero"):
             return self._assertion(args[0], operation(*args, **kwargs))
+        stands_in = large or (bool(self._stand_ins) and any(_storage(tensor) in self._stand_ins for tensor in tensors))
         if name.removesuffix("_") not in RULES or "out" in kwargs or operation.namespace != "aten":
             return self._decomposed(operation, args, kwargs)
         if name.startswith(("index", "_index_put")) and isinstance(args[1], list | tuple):
@@ -290,15 +308,52 @@ class Recorder(TorchDispatchMode):
             self.write(torch.ops.aten.clone.default, [owner], [owner])
         encode = self._encode_operand if name.removesuffix("_") in _ARITHMETIC else self._encode
         encoded = tuple(map(encode, args)), tuple((key, self._encode(value)) for key, value in kwargs.items())
-        result = operation(*args, **kwargs)
+        result = stand_ins.result_of(operation, args, kwargs) if stands_in else operation(*args, **kwargs)
         results = result if isinstance(result, list | tuple) else [] if result is None else [result]
         self._write(operation, *encoded, results, writes)
+        if stands_in:
+            self._note_stand_ins(results)
         masked = name == "index" and any(index is not None and index.dtype == torch.bool for index in args[1])
         if masked or ("index_put" not in name and any(map(self.is_selected, tensors))):
             self._selected.update(_storage(each) for each in results if each is not None and each.ndim)
         if name in _TRUTHS:
             self._truths.add(_storage(result))
+            if stands_in and result.numel() == 1:
+                result.fill_("all" in name)  # the answer with which a validation passes
         return result
+
+    def _note_parameter(self, tensor: Tensor) -> bool:
+        """Returns whether it is one, or a view of one that the call has made."""
+        if not tensor.requires_grad or (tensor.layout == torch.strided and _storage(tensor) in self._owners):
+            return False
+        if id(tensor) not in self._outer_views:
+            self.parameters[id(tensor)] = tensor
+        return True
+
+    def _is_for_particles(self, args: Any, tensors: Sequence[Tensor]) -> bool:
+        """What is done to large data alone is left to torch, like all else that does not depend on the arguments."""
+        shapes = [tensor.shape for tensor in tensors] + [size for size in args[:2] if isinstance(size, list)]
+        counted = any(self.particles in shape for shape in shapes) or (not tensors and args[0] == self.particles)
+        return counted or any(map(self.follows, tensors))
+
+    def _note_stand_ins(self, results: Sequence[Tensor | None]) -> None:
+        self.real = False
+        self._stand_ins.update(map(_storage, _tensors(results)))
+
+    def _filled(self, operation: OpOverload, args: Any, kwargs: dict[str, Any]) -> Tensor:
+        """A stand-in for a large new array."""
+        name, result = _traits(operation).name, stand_ins.result_of(operation, args, kwargs)
+        if name != "eye":
+            fill = stand_ins.FILLS[name.removeprefix("new_").removesuffix("_like")]
+            number = Operand(self._number(args[-1] if fill is None else fill, result.dtype), (), (), 0)
+            self._write(torch.ops.aten.clone.default, (number,), (), [result])
+        elif result.shape == (self.particles,) * 2:
+            self._values[_storage(result)] = self._diagonal(1.0, 0.0, result.dtype)
+            self._owners[_storage(result)] = result
+        else:
+            raise self.watcher.refuse("it makes a very large identity matrix", SizeRefusal)
+        self._note_stand_ins([result])
+        return cast(Tensor, result)
 
     def is_selected(self, tensor: object) -> bool:
         """Whether a mask has chosen its rows, so that their number depends on the arguments."""
@@ -388,6 +443,8 @@ class _Fence(TorchFunctionMode):
                 raise recorder.watcher.refuse(f"it copies numbers with torch.{name}([…]). torch.stack would compile")
         elif name == "__set__" and isinstance(args[-1], Tensor):
             raise recorder.watcher.refuse("it assigns to the .data or the .grad of a tensor")
+        elif name in ("register_hook", "retain_grad") and recorder.anchor is not None:
+            raise recorder.watcher.refuse(f"it calls {name}")
         elif name == "backward":
             leaves = [args[0].grad_fn]
             for node in leaves:
@@ -434,4 +491,5 @@ def record(
         raise refusal from error.__cause__ if refusal is error else error
     tape = Tape(particles, tuple(recorder.entries), outputs)
     found = recorder.captured, recorder.callees, recorder.origins
-    return Recording(tape, *found, values, recorder.real, watcher.foreign, watcher.seen)
+    parameters = list(recorder.parameters.values()), recorder.differentiated
+    return Recording(tape, *found, values, recorder.real, watcher.foreign, watcher.seen, *parameters)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from shifr.compiler import machine, pool
-from shifr.compiler.llvm import DOUBLE, INT, Function
+from shifr.compiler.llvm import DOUBLE, INT, Function, Value
 from shifr.compiler.nodes import BOOL, SINGLE, Node
 from shifr.compiler.program import Program
 from shifr.compiler.table import (
@@ -61,10 +61,19 @@ def signature_of(args: Sequence[Argument]) -> Signature:
 
 
 class Executable:
-    """A program with memory of its own, the tensors that it captured, and the functions that it calls."""
+    """A program with memory of its own, the tensors that it captured, and the functions that it calls.
 
-    def __init__(self, program: Program, captured: Sequence[np.ndarray], callees: Sequence[Callee]) -> None:
-        self.program, self._captured, self._callees = program, captured, callees
+    `parameters` are those whose gradients it adds up.
+    """
+
+    def __init__(
+        self,
+        program: Program,
+        captured: Sequence[np.ndarray],
+        callees: Sequence[Callee],
+        parameters: Sequence[Tensor] = (),
+    ) -> None:
+        self.program, self._captured, self._callees, self._parameters = program, captured, callees, parameters
         self._inputs, self._outputs = program.graph.inputs, program.graph.outputs
         words, in_arena, size = program.table.template
         self._arena = machine.aligned(size)
@@ -97,6 +106,14 @@ class Executable:
             threaded, work = threaded or theirs, work + their_work
         return threaded, work
 
+    def take_totals(self) -> list[tuple[Tensor, Tensor]]:
+        """Each parameter, of this code and of all that it calls, with its gradient since they were last taken."""
+        found = []
+        for parameter, node in zip(self._parameters, self.program.graph.totals, strict=True):
+            found.append((parameter, torch.from_numpy(self._view(node).copy()).to(parameter.dtype)))
+            self._view(node)[...] = 0
+        return found + [pair for callee in dict.fromkeys(self._linked) if callee for pair in callee.take_totals()]
+
     def _call_python(self, number: int) -> None:
         site: Site = self.program.table.sites[number]
         callee, threads = self._callees[site.callee], pool.current() if self.table[POOL] else None
@@ -121,7 +138,7 @@ class Executable:
         address = self.table.item(table.slot_of(node))
         if (address, node) not in self._views:
             memory = (ctypes.c_char * table.bytes(node)).from_address(address)
-            self._views[address, node] = self._shaped(np.frombuffer(memoryview(memory), storage_type(node)), node)[0]
+            self._views[address, node] = self._shaped(np.frombuffer(memoryview(memory), storage_type(node)), node)[0, ...]
         return self._views[address, node]
 
     def _shaped(self, memory: np.ndarray, node: Node, copies: int = 1) -> np.ndarray:
@@ -134,16 +151,19 @@ class Executable:
         if not node.shape:
             self._number(node).value = float(values)
             return
-        view, array = self._view(node), values.numpy(force=True) if isinstance(values, Tensor) else values
+        self._fill(self._view(node)[None], node, values.numpy(force=True) if isinstance(values, Tensor) else values)
+
+    def _fill(self, copies: np.ndarray, node: Node, array: np.ndarray | float) -> None:
+        """Of what `_shaped` gives."""
         if not node.particles:
-            view[...] = array
+            copies[...] = array
             return
         count = self.program.table.count
-        rows = np.reshape(array, (count, view.shape[2]))
-        full, rest = divmod(count, view.shape[1])
-        view[:full] = rows[: count - rest].reshape(view[:full].shape)
+        rows = np.reshape(array, (len(copies), count, copies.shape[3]))
+        full, rest = divmod(count, copies.shape[2])
+        copies[:, :full] = rows[:, : count - rest].reshape(copies[:, :full].shape)
         if rest:
-            view[full, :rest], view[full, rest:] = rows[-rest:], rows[-1]
+            copies[:, full, :rest], copies[:, full, rest:] = rows[:, -rest:], rows[:, -1:]
 
     def _read(self, node: Node) -> Argument:
         if not node.shape:
@@ -156,7 +176,7 @@ class Executable:
 
     def _start(self, args: Sequence[Argument]) -> bool:
         self.table[self._ends], self.table[STATUS] = self._own_ends, 0
-        for node, values in zip(self._inputs, args, strict=True):
+        for node, values in zip(self._inputs, args, strict=False):
             self._write(node, values)
         return self.link()[0]
 
@@ -172,19 +192,25 @@ class Executable:
             raise error
         return None if self.table[STATUS] else list(map(self._read, self._outputs))
 
-    def repeat(self, state: Sequence[Argument], constants: Sequence[Argument], limit: int) -> Repeated:
-        """For a program of (*state, *constants) that gives (go on, *the next state, *logs); at most `limit` times."""
+    def repeat(
+        self, state: Sequence[Argument], constants: Sequence[Argument], limit: int, feeds: Sequence[np.ndarray] = ()
+    ) -> Repeated:
+        """For a program of (*state, *constants, *fed) that gives (go on, *the next state, *logs).
+
+        It runs at most `limit` times. Each of the `feeds` has a row for each round.
+        """
         table, size = self.program.table, len(state)
         after, logged = self._outputs[1 : 1 + size], self._outputs[1 + size :]
-        limit = min(limit, 1 + _LOG_BYTES // (1 + sum(map(table.bytes, logged))))
-        logs = [np.empty(limit * table.bytes(node), np.uint8) for node in logged]
-        plan = [0, limit, table.slot_of(self._outputs[0]), size, len(logs)]
+        limit = limit if feeds else min(limit, 1 + _LOG_BYTES // (1 + sum(map(table.bytes, logged))))
+        fed = self._inputs[size + len(constants) :]
+        streams = [np.empty(limit * table.bytes(node), np.uint8) for node in (*fed, *logged)]
+        for node, stream, rows in zip(fed, streams, feeds, strict=False):
+            self._fill(self._shaped(stream.view(storage_type(node)), node, limit), node, rows)
+        logs = streams[len(fed) :]
+        plan = [0, limit, table.slot_of(self._outputs[0]), size, len(fed), len(streams)]
         plan += [table.slot_of(node) for pair in zip(self._inputs, after, strict=False) for node in pair]
-        plan += [
-            k
-            for node, log in zip(logged, logs, strict=True)
-            for k in (table.slot_of(node), table.bytes(node), log.ctypes.data)
-        ]
+        for node, stream in zip((*fed, *logged), streams, strict=True):
+            plan += [table.slot_of(node), table.bytes(node), stream.ctypes.data]
         words = np.array(plan, np.int64)
         with pool.current().borrowed(self._start([*state, *constants])) as threads:
             self.table[POOL] = threads
@@ -230,18 +256,26 @@ def _driver() -> Callable[..., None]:
     """(table, program, plan), for the plan that `repeat` makes. It counts the rounds in the plan's first word."""
     code = Function(3)
     table, program, plan = code.arguments
-    limit, go_on_slot, pairs, logs = (code.load(plan, INT, k) for k in range(1, 5))
+    limit, go_on_slot, pairs, feeds, streams = (code.load(plan, INT, k) for k in range(1, 6))
+
+    def ends_of(stream: Value, done: Value) -> tuple[Value, Value, Value]:
+        """The addresses of its array and of its present row, and their size."""
+        slot, size, rows = (code.load(plan, INT, 6 + pairs * 2 + stream * 3 + k) for k in range(3))
+        return code.load(table, INT, slot), rows + done * size, size
+
     with code.repeat() as go_on:
-        code.call(program, table, 0, 0)
         done = code.load(plan)
+        with code.loop(0, feeds) as stream:
+            code.external("memcpy", *ends_of(stream, done))
+        code.call(program, table, 0, 0)
         code.store(plan, done + 1)
-        with code.loop(0, logs) as log:
-            slot, size, rows = (code.load(plan, INT, 5 + pairs * 2 + log * 3 + k) for k in range(3))
-            code.external("memcpy", rows + done * size, code.load(table, INT, slot), size)
+        with code.loop(feeds, streams) as stream:
+            array, row, size = ends_of(stream, done)
+            code.external("memcpy", row, array, size)
         wanted = code.load(code.load(table, INT, go_on_slot), DOUBLE).differs(0.0)
         go_on(code.load(table, INT, STATUS).equals(0) & wanted & (done + 1 < limit))
         with code.loop(0, pairs) as pair:
-            slots = [code.load(plan, INT, 5 + pair * 2 + side) for side in (0, 1)]
+            slots = [code.load(plan, INT, 6 + pair * 2 + side) for side in (0, 1)]
             for slot, address in zip(slots, [code.load(table, INT, slot) for slot in slots[::-1]], strict=True):
                 code.store(table, address, slot)
     return machine.caller(machine.address_of(code), 3)

@@ -18,6 +18,7 @@ import torch
 from shifr.compiler import copies
 from shifr.compiler.copies import Copy
 from shifr.compiler.recent import Recent
+from shifr.compiler.weak import Method
 
 #: Their code is taken to have no effects but those on what it is given, and on NumPy's global random state.
 LIBRARIES = frozenset(
@@ -27,7 +28,7 @@ _UNCHANGING = (
     *(type(None), type(...), type(NotImplemented), int, float, complex, str, bytes, range, slice),
     *(np.generic, np.dtype, np.ufunc, torch.dtype, torch.device, torch.layout, torch.memory_format, torch.finfo),
     *(types.MethodDescriptorType, types.WrapperDescriptorType, types.MemberDescriptorType),
-    *(types.GetSetDescriptorType, types.GenericAlias, types.UnionType, types.CodeType, Recent),
+    *(types.GetSetDescriptorType, types.GenericAlias, types.UnionType, types.CodeType, Recent, Method),
 )
 _WALKED = (object, dict, list, set, tuple, frozenset, bytearray, collections.deque, collections.OrderedDict)
 _WALKED += (collections.defaultdict, types.SimpleNamespace, functools.partial, staticmethod, classmethod, property)  # type: ignore[assignment]
@@ -116,8 +117,12 @@ class Surroundings:
 
     def may_need_gradient(self) -> bool:
         """Whether the user's code here, run or not, could read a tensor that requires one."""
+        return bool(self.tracked()) or not self.complete
+
+    def tracked(self) -> list[torch.Tensor]:
+        """Those that it is known to reach."""
         self._all_code()
-        return not self.complete or any(tensor.requires_grad for tensor in self._tensors)
+        return [tensor for tensor in self._tensors if tensor.requires_grad]
 
     def undo(self) -> str | None:
         """Put back what has changed, and say what that was."""

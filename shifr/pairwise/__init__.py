@@ -4,6 +4,7 @@ from torch import Tensor
 
 from shifr import compiler
 from shifr.pairwise.compiled import CompiledPairs, RecordedPairs, Workspace
+from shifr.pairwise.differentiable import DifferentiablePairs
 from shifr.pairwise.interface import Gram, Pairs
 from shifr.pairwise.plain import TorchPairs
 
@@ -13,7 +14,7 @@ __all__ = ["CompiledPairs", "Gram", "Pairs", "TorchPairs", "Workspace", "pairs_o
 def pairs_of(x: Tensor, workspace: Workspace | None = None) -> Pairs:
     """Without a workspace, the torch back end."""
     if compiler.is_recording():
-        return RecordedPairs(x)
+        return DifferentiablePairs(x) if compiler.is_differentiating() else RecordedPairs(x)
     if workspace is None:
         return TorchPairs(x)
     if workspace.method == "direct":

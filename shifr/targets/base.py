@@ -135,7 +135,7 @@ class Target:
             with loading or contextlib.nullcontext():
                 log_prob = _call("log_prob", self._log_prob, point, (len(x),))
             score = None if self._score is None else _call("score", self._score, point, tuple(x.shape))
-            keep = recording and any(tracked or leaf is not point for leaf in leaves(log_prob, score))
+            keep = tracked or (recording and any(leaf is not point for leaf in leaves(log_prob, score)))
             if score is None:
                 if not log_prob.requires_grad and not arrays.within(log_prob):
                     raise _not_finite(self, x, Density(log_prob, log_prob))  # the likelier cause of the two

@@ -36,14 +36,14 @@ class CompiledTarget(Target):
         self._recent: deque[_Evaluation] = deque(maxlen=_RECENT)
         recordings = getattr(target, "_recordings", None)
 
-        def function(name: str, like: Callable[..., list[Tensor]]) -> compiler.Function:
+        def function(name: str, arity: int, like: Callable[..., list[Tensor]]) -> compiler.Function:
             key, roots = None if recordings is None or self.stochastic else (name, id(target)), [original(target)]
             return compiler.Function(
-                compiler.Method(self, name), like, roots=roots, key=key, recordings=recordings, record=False
+                compiler.Method(self, name), like, roots=roots, key=key, recordings=recordings, record=False, arity=arity
             )
 
-        self.density = function("_density", lambda t, x: [x[:, 0], x])
-        self.product = function("_product", lambda t, x, u: [x])
+        self.density = function("_density", 2, lambda t, x: [x[:, 0], x])
+        self.product = function("_product", 3, lambda t, x, u: [x])
         rows = compiler.Method(self, "_present_rows")
         self._rows = compiler.Function(rows, rows, record=False)
         #: Whether a minibatch is only a choice of rows, which machine code can ask Python for.

@@ -18,6 +18,7 @@ from shifr.targets.annealed import leaves_of
 
 #: The user's code is compiled in a run of at least so many steps: from the start if that is known, and else from then.
 LONG_RUN = 40
+_STEPS_TO_FORECAST = 3
 #: So much work on pairs takes torch about as long as compiling does.
 _HEAVY = 10**8
 #: Where what the user's code reads changes more often than this, calling it costs less than recording it again.
@@ -46,6 +47,18 @@ class Compilation:
     @property
     def has_foreign_code(self) -> bool:
         return any(function.is_foreign for function in self._functions())
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether a step calls no code of the user's in Python."""
+        densities = (target.density for target in self._field.targets)
+        return self._loop.usable and all(density.record for density in densities) and not self.refusals()
+
+    def expects_long_run(self, steps: int, t: float, control_state: tuple[float, ...]) -> bool:
+        """Under error control this forecasts from the step size, so a run that can be resumed must not ask."""
+        if control_state and steps >= _STEPS_TO_FORECAST:
+            self._planned = max(self._planned, int(min(LONG_RUN, steps + (self._field.t1 - t) / control_state[0])))
+        return max(steps, self._planned) >= LONG_RUN
 
     def assume_long_run(self) -> None:
         self._planned = LONG_RUN

@@ -49,21 +49,21 @@ class Grid:
 
     def __init__(self, stepper: Stepper, t0: float, t1: float, may_end_early: bool = False) -> None:
         assert stepper.dt is not None
-        self._stepper, self.t0, self._t1, self._dt = stepper, t0, t1, float(stepper.dt)
-        far = may_end_early and (t1 - t0) / self._dt > STEP_LIMIT
-        horizon = t0 + STEP_LIMIT * self._dt if far else t1
+        self._stepper, self.t0, self._t1, self.dt = stepper, t0, t1, float(stepper.dt)
+        far = may_end_early and (t1 - t0) / self.dt > STEP_LIMIT
+        horizon = t0 + STEP_LIMIT * self.dt if far else t1
         #: Times closer than this differ by rounding alone.
-        self.slack = 1e-9 * min(self._dt, t1 - t0) + 4 * math.ulp(max(abs(t0), abs(horizon)))
-        if (not far and (t1 - t0) / self._dt > STEP_LIMIT) or self._dt < 100 * self.slack:
+        self.slack = 1e-9 * min(self.dt, t1 - t0) + 4 * math.ulp(max(abs(t0), abs(horizon)))
+        if (not far and (t1 - t0) / self.dt > STEP_LIMIT) or self.dt < 100 * self.slack:
             raise ArgumentError(
-                f"dt={self._dt:g} is too small for the span from {t0:g} to {t1:g}: the limit is {STEP_LIMIT:,} "
+                f"dt={self.dt:g} is too small for the span from {t0:g} to {t1:g}: the limit is {STEP_LIMIT:,} "
                 "steps, each well above the rounding of the time."
             )
-        self.steps = math.inf if far else math.ceil((t1 - t0 - self.slack) / self._dt)
+        self.steps = math.inf if far else math.ceil((t1 - t0 - self.slack) / self.dt)
 
     def index(self, t: float) -> int:
         """The number of the grid's step that goes on from t."""
-        return compiler.floor((t - self.t0 + self.slack) / self._dt)  # type: ignore[return-value]
+        return compiler.floor((t - self.t0 + self.slack) / self.dt)  # type: ignore[return-value]
 
     def start(self, field: Field, t: float, y: Tensor) -> tuple[float, ...]:
         return ()
@@ -73,8 +73,8 @@ class Grid:
     ) -> Attempt:
         """Machine code takes only whole steps, so a stepper that is being recorded has a float for dt."""
         reached = self.index(t) + 1
-        end = select(reached >= self.steps, self._t1, self.t0 + reached * self._dt)
-        dt = self._dt if compiler.require(abs(end - t - self._dt) <= self.slack) else end - t
+        end = select(reached >= self.steps, self._t1, self.t0 + reached * self.dt)
+        dt = self.dt if compiler.require(abs(end - t - self.dt) <= self.slack) else end - t
         return Attempt(AcceptedStep(end, dt, take_step(self._stepper, field, t, y, dt)))
 
 

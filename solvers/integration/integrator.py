@@ -14,10 +14,10 @@ from shifr import arrays, checks, compiler
 from shifr.arrays import ArrayLike, Scalar
 from shifr.errors import ArgumentError, BudgetError, ShifrError, StiffnessError
 from shifr.flow import Flow
-from shifr.graphs import leaves, refuse_forward_mode
+from shifr.graphs import asks_for_graph, refuse_forward_mode
 from shifr.pairwise import Workspace
 from shifr.particles import Particles, Start
-from shifr.parts import conform
+from shifr.parts import conform, original
 from shifr.solvers.ending import Ending
 from shifr.solvers.integration import continuation, event_gradients, failure, probes, validation
 from shifr.solvers.integration.clocks import clock_for
@@ -26,14 +26,15 @@ from shifr.solvers.integration.control import STEP_LIMIT, AcceptedStep, Control,
 from shifr.solvers.integration.dense import degree_of
 from shifr.solvers.integration.events import Event, EventLocator, Sides
 from shifr.solvers.integration.loop import Burst, Loop, Position
+from shifr.solvers.integration.minibatches import Minibatches, batch_at
 from shifr.solvers.integration.output import Output, Records
+from shifr.solvers.integration.reverse import Reverse
 from shifr.solvers.integration.state import RunState, Snapshot
-from shifr.solvers.integration.watches import Watches
+from shifr.solvers.integration.watches import RecordWatch, Watches
 from shifr.solvers.solution import Solution, Stats
 from shifr.solvers.steppers import names
 from shifr.solvers.steppers.base import Step, Stepper
 from shifr.solvers.steppers.field import Field
-from shifr.solvers.steppers.randomness import Stream, generator, offset_for
 from shifr.solvers.steppers.runge_kutta import RungeKutta
 from shifr.solvers.steppers.torchdiffeq import Torchdiffeq
 from shifr.solvers.storage.settings import describe
@@ -111,9 +112,7 @@ class Integrator:
             kept, sides = self._output.begin(t0, self.t1, y), self._events.sides(t0, y)
         self._state = RunState(t0, y, kept, sides, status="unfinished" if self.t1 > t0 else "finished")
 
-        watches, draw_batch = Watches(self._events, self._output), compiler.Method(self, "_draw_batch")
-        self._loop = Loop(self._field, stepper, self._control, watches, y, draw_batch)
-        self._compilation = Compilation(self._field, self._loop, stepper, self._control, self._field.split(y)[0])
+        self._make_loop(y)
 
         given = {"flow": flow, "solver": chosen, "t0": t0, "t1": self.t1, "seed": seed, "steady": steady}
         asked = {"record": list(self._output.record), "events": self._events.events, "dense": self._output.dense}
@@ -140,6 +139,25 @@ class Integrator:
             self._control = ErrorControl(self._stepper, self.t0, self.t1, math.inf if may_end_early else _BUDGET)
         self._budget = (given or budget) + (earlier.stats.evaluations if earlier else 0)
 
+    def _make_loop(self, y: Tensor) -> None:
+        """Where gradients are wanted, the loop has a field of its own, and Python's steps keep torch's graph."""
+        field, stepper, control = self._field, self._stepper, self._control
+        x, records = field.split(y)[0], RecordWatch(self._output.record, self._output.first_row)
+        self._minibatches = minibatches = Minibatches(field, control, self.t0)
+        self._reverse = None
+        if self._recording and not self._obstacle(x):
+            self._reverse = Reverse(field, stepper, control, records)
+            field, minibatches = self._reverse.field, self._reverse.minibatches
+        logs_times = self._reverse is not None and stepper.dt is None
+        self._loop = Loop(field, stepper, control, Watches(self._events, records), y, minibatches, logs_times)
+        self._compilation = Compilation(field, self._loop, stepper, control, x)
+
+    def _obstacle(self, x: Tensor) -> str | None:
+        """What rules out machine code, if anything."""
+        others = {"adjoint=True": getattr(self._stepper, "adjoint", False), "dense=True": self._output.dense}
+        beside = [name for name, given in (others | {"steady=": self._steady}).items() if given and self._recording]
+        return f"gradients are wanted beside {beside[0]}" if beside else self._flow.equations.obstacle(x, False)
+
     def _go_on_from(self, earlier: Solution) -> None:
         """Take over its history and its counts."""
         now, ending = self._state, earlier._ending
@@ -154,13 +172,14 @@ class Integrator:
         """Choose the back end, and return the solver's state at the start."""
         equations, stepper = self._flow.equations, self._stepper
         x = equations.split(packed)[0]
-        self._batch = self._batch_number(self.t0)
-        target = equations.target.batch(generator(self._path.seed, Stream.BATCH, self._batch))
+        target = batch_at(self.t0, equations.target, self._control, self._path.seed)
         densities: list[Density] = []
         density = equations.density(self.t0, x, map_leaves(lambda leaf: probes.Noting(leaf, densities), target))
         self._probe = probes.Probe(equations, target, packed.detach(), density, self.t0, self.t1)
-        parameters = self._probe.parameters(self._asked or packed.requires_grad)
-        self._recording = self._wanted and (packed.requires_grad or bool(parameters))
+        held = compiler.Surroundings(original(stepper)).tracked() if self._wanted else []
+        tracked = packed.requires_grad or asks_for_graph(held, self._asked)
+        parameters = self._probe.parameters(self._asked or tracked)
+        self._recording = self._wanted and (tracked or bool(parameters))
         self._compiled = equations.compiles(x, self._recording)
         workspace = (
             Workspace(equations.summation(len(x)) if equations.needs_pairs else "direct") if self._compiled else None
@@ -205,7 +224,7 @@ class Integrator:
     def solution(self) -> Solution:
         """The run so far."""
         now, seconds = self._state, self._seconds_before + time.perf_counter() - self._clock_started
-        workspace, looped = self._field.workspace, self._looped or (self._uses_loop and not now.steps)
+        workspace, looped = self._field.workspace, self._looped or (self._uses_loop and not (now.steps or self._recording))
         sums = sorted(workspace.used if workspace else ()) or ["direct"] * self._flow.equations.needs_pairs
         settings = self._settings | {"loop": "compiled" if looped else "python", "sums": sums}
         stats = Stats(now.steps, self._control.rejected, self._field.evaluations, seconds)
@@ -228,7 +247,7 @@ class Integrator:
         if self.done:
             raise ArgumentError(f"The run has ended at t = {self.t:g}. Look at `done` before each step.")
         if not self._undisturbed:
-            self._compilation.refresh()
+            self._refresh()
         deadline = time.perf_counter() + seconds
         try:
             with _autograd(self._recording):
@@ -253,39 +272,64 @@ class Integrator:
     def _uses_loop(self) -> bool:
         return self._loop.usable and not self._compilation.parts_have_python
 
-    def _compile(self, now: RunState) -> None:
-        """Make the machine code that the next step is to use."""
-        field, compilation = self._field, self._compilation
-        if not compilation.admit(now.steps, now.t, now.y):
-            return
-        field.function.executable(now.t, *field.equations.split(now.y))
-        if self._uses_loop:
-            for function in self._loop.watches.functions:
-                function.executable(now.t, *field.parts(now.y))
-            self._loop.compile(Position(now.t, now.y, now.steps, now.control_state, now.memory), now.sides)
-        if compilation.is_entangled():
-            self._compile(now)
+    def _refresh(self) -> None:
+        """Other code has run. The backward pass of earlier steps still needs the machine code that they had."""
+        if self._reverse is None or self._reverse.parameters is None:
+            self._compilation.refresh()
+        elif self._reverse.refusal is None and not (self._reverse.holds() and self._loop.holds()):
+            self._reverse.refusal = compiler.Refusal("what it reads may have changed")
+
+    def _compile(self, now: Position, sides: Sides) -> bool:
+        """Make the machine code that the next step is to use. Returns whether the loop is to take it."""
+        field, compilation, reverse = self._loop.field, self._compilation, self._reverse
+        if reverse and (reverse.refusal or not compilation.expects_long_run(now.steps, now.t, now.control_state)):
+            return False
+        if compilation.admit(now.steps, now.t, now.y):
+            field.function.executable(now.t, *field.equations.split(now.y))
+            if self._uses_loop:
+                for function in self._loop.watches.functions:
+                    function.executable(now.t, *field.parts(now.y))
+                self._loop.compile(now, sides)
+            if compilation.is_entangled():
+                return self._compile(now, sides)
+        if reverse is None:
+            return self._uses_loop
+        if reverse.parameters is None:
+            return compilation.is_whole and self._loop.compile(now, sides) and reverse.prepare(now)
+        return True
 
     def _causes(self) -> dict[str, str | None]:
         """For `explain`. A multistep method is compiled once its memory has its full size."""
+        reverse = self._reverse
         self._compilation.assume_long_run()
-        self._compile(self._state)
+        if reverse and self._stepper.dt is None:
+            self.step()
+        self._compile(_position(self._state, True), self._state.sides)
         while self._loop.is_waiting and not self.done and self._state.steps < 12:
             self.step()
-        obstacle = self._flow.equations.obstacle(self._field.split(self._state.y)[0], self._recording)
-        return self._compilation.causes(obstacle)
+        causes = self._compilation.causes(self._obstacle(self._field.split(self._state.y)[0]))
+        if reverse and not (self._compilation.is_whole and reverse.refusal is None):
+            cause = str(reverse.refusal or "another part does")
+            return {name: causes.get(name) or "its gradient does" for name in causes} | {"gradient": cause}
+        return causes | ({"gradient": None} if reverse else {})
 
     def _leap(self, now: RunState, seconds: float) -> Burst:
         """Take and commit the steps that the compiled loop can, short of its last."""
-        position = Position(now.t, now.y, now.steps, now.control_state, now.memory)
-        if not self._uses_loop:
-            return Burst(position, [])
-        until, last_step = (
-            self._output.next_save(now.kept) - self._control.slack,
-            self._compilation.next_change(now.steps),
-        )
-        seconds = 0.0 if self._steady or self._output.dense else seconds
-        burst = self._loop.advance(position, now.sides, until, last_step, self._extent, seconds)
+        loop, reverse = self._loop, self._reverse
+        position = _position(now, reverse is not None)
+        with torch.no_grad():
+            (reverse.minibatches if reverse else self._minibatches).draw(now.t)
+            if not self._compile(position, now.sides):
+                return Burst(position, [])
+            until = self._output.next_save(now.kept) - self._control.slack
+            limits = until, self._compilation.next_change(now.steps), self._extent
+            seconds = 0.0 if self._steady or self._output.dense else seconds
+            loop.field.evaluations = self._field.evaluations
+            length = reverse and reverse.length(now.steps, now.y, loop.function.work)
+            burst = loop.advance(position, now.sides, *limits, seconds, length)
+            self._field.evaluations = loop.field.evaluations
+        if reverse:
+            burst = reverse.attach(_position(now), burst)
         kept = self._output.add_rows(now.kept, burst.rows) if burst.rows else now.kept
         self._state = now._replace(kept=kept, **burst.position._asdict())
         self._looped |= burst.accepted is not None or burst.position.steps > now.steps
@@ -295,11 +339,9 @@ class Integrator:
 
     def _advance(self, now: RunState, seconds: float) -> RunState:
         """Step, cut the step short at a jump or an event, make those, and keep what was asked for."""
-        if self._field.equations.target.stochastic:
-            self._draw_batch(now.t)
-        self._compile(now)
         burst = self._leap(now, seconds)
         now, accepted = self._state, burst.accepted
+        self._minibatches.draw(now.t)
         field, clock, t, y = self._field, self._clock, now.t, now.y
         field.pinned, field.memory = (y,), now.memory
         if accepted is None:
@@ -318,7 +360,7 @@ class Integrator:
             end, fired, ended = self._act(accepted, step.y, fires)
             step = step if end is step.y else Step(end)
             sides = Sides.of(self._events.values(accepted.t, end), sides.band)
-            self._compilation.refresh()
+            self._refresh()
 
         row = burst.row if burst.accepted is not None and burst.accepted.step.y is step.y else None
         kept = self._output.add(now.kept, t, y, accepted, step.y, jumps, fired, row)
@@ -347,7 +389,7 @@ class Integrator:
 
     def _keep_graph_for(self, results: list[Tensor]) -> bool:
         """From now on, if a condition or an action has read a tensor that asks for it."""
-        if any(self._asked or not isinstance(leaf, torch.nn.Parameter) for leaf in leaves(*results)):
+        if asks_for_graph(results, self._asked):
             validation.check_gradients(self._flow, True)
             self._flow.equations.compiles(self._probe.start, True)
             self._recording, self._compiled = True, False
@@ -355,24 +397,12 @@ class Integrator:
             torch.set_grad_enabled(True)
         return self._recording
 
-    def _batch_number(self, t: float) -> int:
-        control = self._control
-        return offset_for(control.t0, self._stepper.dt) + control.index(t) if isinstance(control, Grid) else 0
-
     def _status(self, t: float, y: Tensor) -> str:
         target = self._field.equations.target
         if self._steady and _residual(self._field, t, y) <= self._steady:  # noqa: SIM102
             if target.coefficients(t) == target.coefficients(self.t1):  # or else more annealing is to come
                 return "steady"
         return "finished" if t >= self.t1 else "unfinished"
-
-    def _draw_batch(self, t: float) -> tuple[()]:
-        """One minibatch holds for a whole step of the grid: for all its stages, and across its jumps."""
-        index = self._batch_number(t)
-        if index != self._batch:
-            self._field.use(self._field.equations.target.batch(generator(self._path.seed, Stream.BATCH, index)))
-            self._batch = index
-        return ()
 
     def fingerprint(self) -> tuple[str, dict[str, np.ndarray]]:
         """A hash of the start, and values of the functions, which cannot themselves be compared."""
@@ -415,6 +445,11 @@ class Integrator:
             field.workspace.used.update(solution.settings.get("sums", ()))
         self._looped = bool(stats.steps) and solution.settings.get("loop") == "compiled"
         self._control.rejected, field.evaluations = stats.rejected, stats.evaluations
+
+
+def _position(now: RunState, detached: bool = False) -> Position:
+    y, *memory = (array.detach() if detached else array for array in (now.y, *now.memory))
+    return Position(now.t, y, now.steps, now.control_state, tuple(memory))
 
 
 @contextlib.contextmanager

@@ -9,13 +9,13 @@ import functools
 import math
 import operator
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
 
-from shifr import arrays, compiler
+from shifr import compiler
 from shifr.arrays import Scalar
 from shifr.errors import EvaluationError
 from shifr.parts import original
@@ -23,6 +23,7 @@ from shifr.solvers.integration import failure, roots
 from shifr.solvers.integration.clocks import clock_for
 from shifr.solvers.integration.control import GROWTH, AcceptedStep, Control, ErrorControl
 from shifr.solvers.integration.events import Sides
+from shifr.solvers.integration.minibatches import Minibatches
 from shifr.solvers.integration.rows import Rows
 from shifr.solvers.integration.watches import Watches
 from shifr.solvers.steppers.base import Step, Stepper
@@ -87,7 +88,7 @@ class _State(NamedTuple):
 
 
 class Loop:
-    """`function` is one attempt."""
+    """`function` is one attempt. With `logs_times`, a burst has rows even without records."""
 
     def __init__(
         self,
@@ -96,43 +97,36 @@ class Loop:
         control: Control,
         watches: Watches,
         y: Tensor,
-        draw_batch: Callable[[float], Sequence[Scalar]],
+        minibatches: Minibatches,
+        logs_times: bool = False,
     ) -> None:
-        self._field, self._stepper, self._control, self.watches = field, stepper, control, watches
-        self._adaptive, self._size = isinstance(control, ErrorControl), y.shape
-        self._length = 1
+        self.field, self._stepper, self._control, self.watches = field, stepper, control, watches
+        self._adaptive, self._minibatches, self._logs_times = isinstance(control, ErrorControl), minibatches, logs_times
+        self._length = 0
         self._like: _State
         self._growing: set[int] = set()  # the sizes of memory that a step changes
-        self._draw_batch = compiler.Function(draw_batch, lambda t: [], record=False)
         x, own = field.split(y)[0], original(stepper)
-        limits = (control.t0, field.t1, field.brownian, control.slack, getattr(control, "max_steps", None))
+        limits = (control.t0, field.t1, field.brownian, control.slack, getattr(control, "max_steps", None), logs_times)
         self.function = compiler.Function(
             compiler.Method(self, "_attempt"),
             roots=[own, *field.parts_of_flow],
             key=(field.key, own, watches.shapes, watches.events.looks, field.flow.target.stochastic, *limits),
-            calls=[field.function, *watches.functions, self._draw_batch, *field.target_functions],
+            calls=[field.function, *watches.functions, minibatches.function, *field.callees],
             recordings=field.equations.recordings,
             record=field.function.record and x.numel() <= _LARGEST,
         )
 
     @property
     def usable(self) -> bool:
-        return self.function.record and self.function.refusal is None and self._field.workspace is not None
+        return self.function.record and self.function.refusal is None and self.field.workspace is not None
 
     @property
     def is_waiting(self) -> bool:
         """For the stepper's memory to stop growing."""
         return self.usable and bool(self._growing) and len(self._like.memory) in self._growing
 
-    def _pieces(self, array: Tensor) -> list[Tensor]:
-        """Of an array like y, with a row for each particle where it can have one."""
-        if array.shape != self._size:
-            return [array]
-        x, v, w = self._field.equations.split(array)
-        return [x, v, w, array[-1:]] if self._field.clocked else [x, v, w]
-
     def _flatten(self, state: _State) -> list[Scalar]:
-        pieces = [piece for array in (state.y, *state.memory) for piece in self._pieces(array)]
+        pieces = self.field.pieces([state.y, *state.memory])
         rates = state.rates.present() if state.rates else ()
         return [*state.counters, *state.control_state, *pieces, *rates, *state.conditions]
 
@@ -140,14 +134,11 @@ class Loop:
         """A state like the one that the burst began with."""
         like = self._like
 
-        def array(model: Tensor) -> Tensor:
-            return arrays.join(*take(3 + self._field.clocked)) if model.shape == self._size else take(1)[0]
-
         def take(count: int) -> list[Any]:
             return [next(values) for _ in range(count)]
 
         counters, control_state = _Counters(*take(len(_Counters._fields))), tuple(take(len(like.control_state)))
-        y, *memory = map(array, (like.y, *like.memory))
+        y, *memory = self.field.joined(values, [like.y, *like.memory])
         rates = like.rates and Rates(*take(len(like.rates.present())))
         return _State(counters, control_state, y, tuple(memory), rates, tuple(take(len(like.conditions))))
 
@@ -156,9 +147,8 @@ class Loop:
         values = iter(cast(Sequence[Any], args))
         now, control_state, y, memory, rates, conditions = self._unflatten(values)
         limits, watched = _Limits(*(next(values) for _ in _Limits._fields)), bool(list(values))
-        field = self._field.snapshot()
-        if field.flow.target.stochastic:
-            self._draw_batch(now.t)
+        field = self.field.snapshot()
+        self._minibatches.draw(now.t)
         field.pinned, field.memory = (y,), memory
         if rates is not None:
             field.learn(y, now.t, rates)
@@ -208,7 +198,7 @@ class Loop:
             chosen(1.0, 0.0),
         )
         go_on = ~(stops & accepted)
-        logs = [counters.accepted, step.t, *row] if row else []
+        logs = [counters.accepted, step.t, *row] if row or self._logs_times else []
         return [compiler.as_tensor(value) for value in (go_on, *self._flatten(end._replace(counters=counters)), *logs)]
 
     def _look(
@@ -230,7 +220,7 @@ class Loop:
         return functools.reduce(operator.and_, (each.all() for each in calm)), after
 
     def _begin(self, now: Position, sides: Sides, limits: _Limits) -> tuple[_State, list[float]]:
-        field, control = self._field, self._control
+        field, control = self.field, self._control
         field.pinned = (now.y,)
         control_state = now.control_state or control.start(field, now.t, now.y)
         rates = field.rates(now.y, now.t) if self._adaptive else None
@@ -245,28 +235,34 @@ class Loop:
         constants = [*limits, *[0.0] * watched]  # the extra number gives a watched attempt a signature of its own
         return _State(counters, control_state, now.y, now.memory, rates, conditions), constants
 
-    def compile(self, now: Position, sides: Sides) -> None:
-        """Without taking a step."""
+    def compile(self, now: Position, sides: Sides) -> bool:
+        """Without taking a step. Returns whether there is machine code."""
         self._like, constants = self._begin(now, sides, _Limits(0, 0, 0, 0))
-        self._is_ready([*self._flatten(self._like), *constants])
+        return self._is_ready([*self._flatten(self._like), *constants])
+
+    def holds(self) -> bool:
+        """Whether it is certain that recording again would give the same."""
+        return all(function.holds() for function in (self.function, *self.watches.functions))
 
     def _is_ready(self, args: list[Scalar]) -> bool:
         if len(self._like.memory) in self._growing:
             return False
         executable = self.function.executable(*args)
-        if self._length == 1:
-            self._length = max(1, _FIRST_WORK // (self.function.work + 10**5))
+        self._length = self._length or max(1, _FIRST_WORK // (self.function.work + 10**5))
         if len(self._like.memory) in self._growing:
             self.function.refusal = None  # a later step may keep its size
         return executable is not None
 
     def advance(
-        self, now: Position, sides: Sides, until: float, last_step: float, extent: float, seconds: float
+        self, now: Position, sides: Sides, until: float, last_step: float, extent: float, seconds: float, length: int | None = None
     ) -> Burst:
-        """From `now`, up to the step that reaches `until` or `last_step`, for about `seconds`; with 0, one step."""
-        field = self._field
+        """From `now`, up to the step that reaches `until` or `last_step`, for about `seconds`; with 0, one step.
+
+        A `length` takes the place of the number of steps that fit into the seconds.
+        """
+        field, self._length = self.field, length or self._length
         seconds = 0.0 if self.watches.owners and not self.watches.are_compiled else seconds
-        last_step = min(last_step, now.steps + (self._length if seconds > 0 else 1))
+        last_step = min(last_step, now.steps + (max(1, self._length) if seconds > 0 else 1))
         state, constants = self._begin(now, sides, _Limits(min(until, field.t1), last_step, field.budget, extent))
         self._like, flat = state, self._flatten(state)
         if not self._is_ready([*flat, *constants]):
@@ -289,7 +285,7 @@ class Loop:
     def _hand_back(
         self, start: Position, before: _State, last: _State | None, rows: Rows, error: BaseException | None
     ) -> Burst:
-        field, counters = self._field, before.counters
+        field, counters = self.field, before.counters
         moved = counters.steps > start.steps
         y = before.y if moved else start.y
         position = Position(counters.t, y, int(counters.steps), _plain(before.control_state), before.memory)

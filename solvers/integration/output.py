@@ -35,6 +35,10 @@ class Lengths(NamedTuple):
     pieces: int = 0
 
 
+def record_value(record: Records, name: str, t: float, particles: Particles, shape: torch.Size | None) -> Tensor:
+    return checks.result(f"The record {name!r}", record[name], t, particles, shape=None if shape is None else tuple(shape))
+
+
 class Output:
     """`slack` is how far apart two times may be by rounding alone."""
 
@@ -120,13 +124,9 @@ class Output:
     def first_row(self) -> list[Tensor]:
         return self._rows.first[1:]
 
-    def value(self, name: str, t: float, particles: Particles) -> Tensor:
-        """Of one record."""
-        shape = tuple(self._shapes[name]) if self._shapes else None
-        return checks.result(f"The record {name!r}", self.record[name], t, particles, shape=shape)
-
     def _row(self, t: float, y: Tensor) -> Rows:
-        values = [self.value(name, t, self._field.decode(y))[None].clone() for name in self.record]
+        record, shapes = self.record, self._shapes
+        values = [record_value(record, name, t, self._field.decode(y), shapes.get(name))[None].clone() for name in record]
         return [torch.tensor([t], dtype=torch.float64, device="cpu"), *values] if values else []
 
     def solution(

@@ -12,7 +12,7 @@ from torch import Tensor
 from shifr import arrays, compiler
 from shifr.equations import Equations, Terms
 from shifr.errors import ShifrError, ShifrWarning
-from shifr.graphs import captured, leaves
+from shifr.graphs import asks_for_graph, captured, leaves
 from shifr.pairwise import Gram, TorchPairs
 from shifr.pairwise.interface import Factors
 from shifr.parts import conform
@@ -109,7 +109,7 @@ class Probe:
 
         first, again = leaves(*outputs()), leaves(*outputs())
         found = [leaf for leaf in first if any(leaf is other for other in again)]  # not the points of autograd
-        if not found or (not asked and all(isinstance(leaf, torch.nn.Parameter) for leaf in found)):
+        if not asks_for_graph(found, asked):
             return []
         # A gradient may be asked for by a tensor between the leaves and the flow, as torch's `hessian` does.
         return found + captured(outputs)

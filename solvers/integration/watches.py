@@ -8,28 +8,46 @@ from torch import Tensor
 from shifr import compiler
 from shifr.particles import Particles
 from shifr.solvers.integration.events import EventLocator
-from shifr.solvers.integration.output import Output
+from shifr.solvers.integration.output import Records, record_value
+
+
+class RecordWatch:
+    """`function` maps (t, x, v, w) to a row that is `like` the first. `owners` has the records by name."""
+
+    def __init__(self, record: Records, first_row: list[Tensor]) -> None:
+        self._record, self.like = record, [value.detach() for value in first_row]
+        self.owners = {f"record {name!r}": function for name, function in record.items()}
+        self.shapes = tuple((value.shape, value.dtype) for value in self.like)
+        row, like = compiler.Method(self, "_row"), compiler.Method(self, "_like")
+        self.function = compiler.Function(row, like, record=bool(record), arity=4)
+
+    def _like(self, *_: Tensor) -> list[Tensor]:
+        return self.like
+
+    def _row(self, t: float, *state: Tensor) -> list[Tensor]:
+        names, like = list(self._record), self.like
+
+        def value(k: int, particles: Particles) -> Tensor:
+            return record_value(self._record, names[k], t, particles, like[k].shape).to(like[k])
+
+        return _each(self.owners, value, state)
 
 
 class Watches:
     """`conditions` and `records` each map (t, x, v, w) to a tensor for each of theirs. `owners` has those by name."""
 
-    def __init__(self, events: EventLocator, output: Output) -> None:
-        self.events, self._output = events, output
+    def __init__(self, events: EventLocator, records: RecordWatch) -> None:
+        self.events, self._records = events, records
         self._conditions = {f"event {k}": event.condition for k, event in enumerate(events.events)}
-        self._records = {f"record {name!r}": function for name, function in output.record.items()}
-        self.owners: dict[str, object] = {**self._conditions, **self._records}
-        self.functions = self.conditions, self.records = [
-            compiler.Function(
-                compiler.Method(self, f"_{kind}_at"), compiler.Method(self, f"_like_{kind}"), record=bool(owners)
-            )
-            for kind, owners in (("conditions", self._conditions), ("records", self._records))
-        ]
+        self.owners: dict[str, object] = {**self._conditions, **records.owners}
+        at, like = compiler.Method(self, "_conditions_at"), compiler.Method(self, "_like_conditions")
+        self.conditions, self.records = compiler.Function(at, like, record=bool(events.events)), records.function
+        self.functions = [self.conditions, self.records]
 
     @property
     def refusals(self) -> dict[str, compiler.Refusal]:
         found: dict[str, compiler.Refusal] = {}
-        for function, names in zip(self.functions, (self._conditions, self._records), strict=True):
+        for function, names in zip(self.functions, (self._conditions, self._records.owners), strict=True):
             found |= function.refused | (dict.fromkeys(names, function.refusal) if function.refusal else {})
         return found
 
@@ -40,20 +58,13 @@ class Watches:
 
     @property
     def shapes(self) -> tuple[object, ...]:
-        return tuple(self.events.sizes), *((row.shape, row.dtype) for row in self._output.first_row)
+        return tuple(self.events.sizes), *self._records.shapes
 
     def _like_conditions(self, t: Tensor, *_: Tensor) -> list[Tensor]:
         return [t.new_ones(size) for size in self.events.sizes]
 
-    def _like_records(self, *_: Tensor) -> list[Tensor]:
-        return self._output.first_row
-
     def _conditions_at(self, t: float, *state: Tensor) -> list[Tensor]:
         return _each(self._conditions, lambda index, particles: self.events.condition(index, t, particles), state)
-
-    def _records_at(self, t: float, *state: Tensor) -> list[Tensor]:
-        names, row = list(self._output.record), self._output.first_row
-        return _each(self._records, lambda k, particles: self._output.value(names[k], t, particles).to(row[k]), state)
 
 
 def _each(

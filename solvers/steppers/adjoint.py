@@ -8,7 +8,8 @@ from torch import Tensor
 
 from shifr.arrays import to_tensor
 from shifr.checks import Options
-from shifr.graphs import as_leaves, first_order_only
+from shifr.compiler import as_leaves
+from shifr.graphs import first_order_only
 from shifr.solvers.steppers.field import Field
 
 

@@ -3,8 +3,9 @@
 import contextlib
 import copy
 import dataclasses
+import itertools
 import math
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, cast
 
 import torch
@@ -70,8 +71,9 @@ class Field(Shared):
         States whose evaluations are kept, beside the last.
     workspace : Workspace or None
         None on the torch back end.
-    targets, function
-        On the compiled back end: each target that the flow's is made of, and `Rates` of (t, x, v, w or log w).
+    targets, function, callees
+        On the compiled back end: each target that the flow's is made of, `Rates` of (t, x, v, w or log w),
+        and the functions which that calls.
     """
 
     def __init__(
@@ -82,6 +84,7 @@ class Field(Shared):
         log_weights: bool,
         budget: float,
         brownian: BrownianMotion,
+        coefficients: Iterable[compiler.Function] = (),
     ) -> None:
         self.flow, self.equations, self.target = flow, flow.equations, flow.equations.target
         self.t1, self.workspace, self.budget, self.brownian = t1, workspace, budget, brownian
@@ -98,14 +101,16 @@ class Field(Shared):
         self._setting = self.equations.setting()
         if workspace is not None:
             self._setting = self.equations.setting(workspace, map_leaves(self._compiled_target, self.target))
+        self.callees = [*coefficients, *(each for target in self.targets for each in (target.density, target.product))]
         self.function = compiler.Function(
             compiler.Method(self, "_rates_of"),
             compiler.Method(self, "_like_rates"),
             roots=self.parts_of_flow,
             key=self.key,
-            calls=self.target_functions,
+            calls=self.callees,
             recordings=self.equations.recordings,
             record=workspace is not None and workspace.method == "direct",
+            arity=4,
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -120,10 +125,6 @@ class Field(Shared):
     def _compiled_target(self, leaf: Target) -> Target:
         self.targets.append(CompiledTarget(leaf, self.equations.curvature))
         return self.targets[-1]
-
-    @property
-    def target_functions(self) -> list[compiler.Function]:
-        return [function for target in self.targets for function in (target.density, target.product)]
 
     @property
     def parts_of_flow(self) -> list[object]:
@@ -159,6 +160,24 @@ class Field(Shared):
         """Views of x (M, d), v (M, d) and the rest."""
         x, v, _ = self.equations.split(y)
         return x, v, cast(SameArray, y[2 * x.shape[0] * x.shape[1] :])
+
+    def pieces(self, state: Sequence[Tensor]) -> list[Tensor]:
+        """Of y and the stepper's memory, for the compiler. An array like y gives a row for each particle."""
+        found = []
+        for array in state:
+            if array.shape == state[0].shape:
+                found += [*self.equations.split(array), *[array[-1:]] * self.clocked]
+            else:
+                found.append(torch.atleast_1d(array))
+        return found
+
+    def joined(self, pieces: Iterator[Tensor], like: Sequence[Tensor]) -> list[Tensor]:
+        """Undo `pieces`, for a state `like` this one."""
+        sizes = (3 + self.clocked if array.shape == like[0].shape else 0 for array in like)
+        return [
+            arrays.join(*itertools.islice(pieces, size)) if size else next(pieces).reshape(array.shape)
+            for array, size in zip(like, sizes, strict=True)
+        ]
 
     def parts(self, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """x, v and the weights themselves."""

@@ -1,0 +1,40 @@
+"""One minibatch holds for a whole step of the grid: for all its stages, and across its jumps."""
+
+from shifr import compiler
+from shifr.solvers.integration.control import Control, Grid
+from shifr.solvers.steppers.field import Field
+from shifr.solvers.steppers.randomness import Stream, generator, offset_for
+from shifr.targets.base import Target
+
+
+def batch_at(t: float, target: Target, control: Control, seed: int) -> Target:
+    return target.batch(generator(seed, Stream.BATCH, _number(t, control)))
+
+
+def _number(t: float, control: Control) -> int:
+    return offset_for(control.t0, control.dt) + control.index(t) if isinstance(control, Grid) else 0
+
+
+class Minibatches:
+    """Gives a field its minibatches. If `t` is given, the field has the one for that time already."""
+
+    def __init__(self, field: Field, control: Control, t: float | None = None) -> None:
+        self._field, self._control = field, control
+        self._number = None if t is None else _number(t, control)
+        self.function = compiler.Function(compiler.Method(self, "_draw"), _nothing, record=False)
+
+    def draw(self, t: float) -> None:
+        """For the step from t. Recorded code calls Python for it."""
+        if self._field.equations.target.stochastic:
+            self.function(t)
+
+    def _draw(self, t: float) -> tuple[()]:
+        field, number = self._field, _number(t, self._control)
+        if number != self._number:
+            field.use(batch_at(t, field.equations.target, self._control, field.brownian.seed))
+            self._number = number
+        return ()
+
+
+def _nothing(t: float) -> list:
+    return []
