@@ -101,7 +101,10 @@ class Access:
         if not shape:
             yield ()
             return
-        spans, inner = [Span(each) if isinstance(each, int) else each for each in shape], None if lane is None else lane - 1
+        spans, inner = (
+            [Span(each) if isinstance(each, int) else each for each in shape],
+            None if lane is None else lane - 1,
+        )
         few = math.prod(span.size for axis, span in enumerate(spans) if axis != lane) <= 4
         for k in [0] if lane == 0 else self.scoped(self.code.count(spans[0].size, carried, 2 if few else 1)):
             coordinate = Lanes.OWN if lane == 0 else k + spans[0].first

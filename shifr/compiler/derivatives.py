@@ -49,15 +49,22 @@ def pull_back(function: Callable[..., Sequence[Any]], args: Sequence[Any], cotan
     parameters = list(recorder.parameters.values())
     inputs = [*arrays, *parameters, recorder.anchor]
     with as_leaves(parameters):
-        found = torch.autograd.grad([pair[0] for pair in pairs], inputs, [pair[1] for pair in pairs], True, False, True, True)
+        found = torch.autograd.grad(
+            [pair[0] for pair in pairs], inputs, [pair[1] for pair in pairs], True, False, True, True
+        )
     for parameter, gradient in zip(parameters, found[len(arrays) :], strict=False):
         if gradient is not None:
             recorder.write("total", [gradient], [])
             recorder.differentiated.append(parameter)
-    return [torch.zeros_like(array) if gradient is None else gradient for array, gradient in zip(arrays, found, strict=False)]
+    return [
+        torch.zeros_like(array) if gradient is None else gradient
+        for array, gradient in zip(arrays, found, strict=False)
+    ]
 
 
-def differentiable_call(recorder: Recorder, call: Callable[..., Sequence[Tensor]], pullback: Callable[..., Any], args: Sequence[Tensor]) -> Sequence[Tensor]:
+def differentiable_call(
+    recorder: Recorder, call: Callable[..., Sequence[Tensor]], pullback: Callable[..., Any], args: Sequence[Tensor]
+) -> Sequence[Tensor]:
     """Within `pull_back`: `call(*args)`, whose backward pass is `pullback(*args, *cotangents)`."""
     results: Sequence[Tensor] = _Call.apply(call, pullback, recorder.anchor, *args)
     return results

@@ -90,7 +90,9 @@ class Function:
         if (recorder := active()) is not None:
             tensors = list(map(as_tensor, args))
             if recorder.anchor is not None and self._arity and torch.is_grad_enabled():
-                return differentiable_call(recorder, functools.partial(self._call, recorder, True), self.pullback, tensors)
+                return differentiable_call(
+                    recorder, functools.partial(self._call, recorder, True), self.pullback, tensors
+                )
             return self._call(recorder, False, *tensors)
         executable = self.executable(*args)
         found = None if executable is None else executable.run(args)

@@ -250,7 +250,9 @@ class Recorder(TorchDispatchMode):
 
     def _diagonal(self, on: float, off: float, dtype: torch.dtype) -> int:
         numbers = tuple(Operand(self._number(number, dtype), (), (), 0) for number in (on, off))
-        return self._append(Entry("diagonal", numbers, (), (Layout((self.particles,) * 2, (self.particles, 1), dtype),)))
+        return self._append(
+            Entry("diagonal", numbers, (), (Layout((self.particles,) * 2, (self.particles, 1), dtype),))
+        )
 
     def _add_captured(self, array: np.ndarray, dtype: torch.dtype) -> int:
         self.captured.append(np.array(array, np.float32 if dtype == torch.float32 else float, order="C"))
@@ -295,7 +297,7 @@ class Recorder(TorchDispatchMode):
             for tensor in _tensors([result]):
                 if tensor.layout == torch.strided:
                     self._owners.setdefault(_storage(tensor), tensor)
-            return result
+            return result.zero_() if "empty" in name else result  # or the tape would depend on what memory held
         if name in ("_local_scalar_dense", "is_nonzero"):
             return self._assertion(args[0], operation(*args, **kwargs))
         stands_in = large or (bool(self._stand_ins) and any(_storage(tensor) in self._stand_ins for tensor in tensors))

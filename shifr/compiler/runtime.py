@@ -138,7 +138,9 @@ class Executable:
         address = self.table.item(table.slot_of(node))
         if (address, node) not in self._views:
             memory = (ctypes.c_char * table.bytes(node)).from_address(address)
-            self._views[address, node] = self._shaped(np.frombuffer(memoryview(memory), storage_type(node)), node)[0, ...]
+            self._views[address, node] = self._shaped(np.frombuffer(memoryview(memory), storage_type(node)), node)[
+                0, ...
+            ]
         return self._views[address, node]
 
     def _shaped(self, memory: np.ndarray, node: Node, copies: int = 1) -> np.ndarray:

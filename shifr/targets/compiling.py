@@ -39,7 +39,13 @@ class CompiledTarget(Target):
         def function(name: str, arity: int, like: Callable[..., list[Tensor]]) -> compiler.Function:
             key, roots = None if recordings is None or self.stochastic else (name, id(target)), [original(target)]
             return compiler.Function(
-                compiler.Method(self, name), like, roots=roots, key=key, recordings=recordings, record=False, arity=arity
+                compiler.Method(self, name),
+                like,
+                roots=roots,
+                key=key,
+                recordings=recordings,
+                record=False,
+                arity=arity,
             )
 
         self.density = function("_density", 2, lambda t, x: [x[:, 0], x])

@@ -178,8 +178,7 @@ class Integrator:
         self._probe = probes.Probe(equations, target, packed.detach(), density, self.t0, self.t1)
         held = compiler.Surroundings(original(stepper)).tracked() if self._wanted else []
         tracked = packed.requires_grad or asks_for_graph(held, self._asked)
-        parameters = self._probe.parameters(self._asked or tracked)
-        self._recording = self._wanted and (tracked or bool(parameters))
+        self._recording = self._wanted and (tracked or self._probe.asks_for_graph(self._asked))
         self._compiled = equations.compiles(x, self._recording)
         workspace = (
             Workspace(equations.summation(len(x)) if equations.needs_pairs else "direct") if self._compiled else None
@@ -203,7 +202,7 @@ class Integrator:
         field.offer(y, self.t0, density)
         for compiled, found in zip(field.targets, densities, strict=False):
             compiled.remember(self.t0, x.detach(), found)
-        field.parameters = parameters
+        field.find_parameters = (lambda probe=self._probe: probe.parameters) if self._recording else list
         return y
 
     @property
@@ -224,7 +223,10 @@ class Integrator:
     def solution(self) -> Solution:
         """The run so far."""
         now, seconds = self._state, self._seconds_before + time.perf_counter() - self._clock_started
-        workspace, looped = self._field.workspace, self._looped or (self._uses_loop and not (now.steps or self._recording))
+        workspace, looped = (
+            self._field.workspace,
+            self._looped or (self._uses_loop and not (now.steps or self._recording)),
+        )
         sums = sorted(workspace.used if workspace else ()) or ["direct"] * self._flow.equations.needs_pairs
         settings = self._settings | {"loop": "compiled" if looped else "python", "sums": sums}
         stats = Stats(now.steps, self._control.rejected, self._field.evaluations, seconds)

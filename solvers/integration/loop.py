@@ -254,7 +254,14 @@ class Loop:
         return executable is not None
 
     def advance(
-        self, now: Position, sides: Sides, until: float, last_step: float, extent: float, seconds: float, length: int | None = None
+        self,
+        now: Position,
+        sides: Sides,
+        until: float,
+        last_step: float,
+        extent: float,
+        seconds: float,
+        length: int | None = None,
     ) -> Burst:
         """From `now`, up to the step that reaches `until` or `last_step`, for about `seconds`; with 0, one step.
 

@@ -36,7 +36,9 @@ class Lengths(NamedTuple):
 
 
 def record_value(record: Records, name: str, t: float, particles: Particles, shape: torch.Size | None) -> Tensor:
-    return checks.result(f"The record {name!r}", record[name], t, particles, shape=None if shape is None else tuple(shape))
+    return checks.result(
+        f"The record {name!r}", record[name], t, particles, shape=None if shape is None else tuple(shape)
+    )
 
 
 class Output:
@@ -126,7 +128,9 @@ class Output:
 
     def _row(self, t: float, y: Tensor) -> Rows:
         record, shapes = self.record, self._shapes
-        values = [record_value(record, name, t, self._field.decode(y), shapes.get(name))[None].clone() for name in record]
+        values = [
+            record_value(record, name, t, self._field.decode(y), shapes.get(name))[None].clone() for name in record
+        ]
         return [torch.tensor([t], dtype=torch.float64, device="cpu"), *values] if values else []
 
     def solution(

@@ -1,6 +1,7 @@
 """What can be learnt of a flow's functions only by calling them: their parameters, and whether they have changed."""
 
 import contextlib
+import functools
 import math
 import warnings
 from dataclasses import dataclass
@@ -93,26 +94,30 @@ class Probe:
             found += [density.log_prob, density.score, *self._rates(t, density, exact)]
         return found
 
-    def parameters(self, asked: bool) -> list[torch.Tensor]:
-        """The tensors within the flow to record gradients for.
-
-        A torch module in a log density does not by itself ask for a graph, which would grow with every step.
-        """
-        if not torch.is_grad_enabled():
-            return []
-        asked = asked or bool(leaves(*self.equations.scalars(self.t0)))
+    def asks_for_graph(self, asked: bool) -> bool:
+        """Whether a tensor within the flow does. Those of a torch module in a log density count only if `asked`."""
+        if leaves(*self.equations.scalars(self.t0)):
+            return True
         if not (asked or leaves(self.density.log_prob, self.density.score, *self._rates(self.t0, self.density))):
-            return []
+            return False
+        return asks_for_graph(self._leaves, asked)
 
-        def outputs() -> list[object]:
+    def _outputs(self) -> list[object]:
+        with torch.enable_grad():
             return [*self._scalars(), *self._evaluations(2)]
 
-        first, again = leaves(*outputs()), leaves(*outputs())
-        found = [leaf for leaf in first if any(leaf is other for other in again)]  # not the points of autograd
-        if not asks_for_graph(found, asked):
-            return []
-        # A gradient may be asked for by a tensor between the leaves and the flow, as torch's `hessian` does.
-        return found + captured(outputs)
+    @functools.cached_property
+    def _leaves(self) -> list[Tensor]:
+        first, again = leaves(*self._outputs()), leaves(*self._outputs())
+        return [leaf for leaf in first if any(leaf is other for other in again)]  # not the points of autograd
+
+    @functools.cached_property
+    def parameters(self) -> list[Tensor]:
+        """The flow's tensors that require a gradient: its leaves, and those between them and the flow.
+
+        A gradient may be asked for by one of the latter, as torch's `hessian` does.
+        """
+        return self._leaves + captured(self._outputs) if self._leaves else []
 
     def warn_of_dropped_gradient(self) -> None:
         """After a run without a graph, in which a schedule may have come to require a gradient on the way."""

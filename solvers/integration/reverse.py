@@ -60,7 +60,9 @@ class Reverse:
         self._flow, self._stepper, self._control, self._records = plain.flow, stepper, control, records
         self._settings = plain.log_weights, math.inf, plain.brownian
         self.coefficients: dict[str, compiler.Function] = {}
-        self.field = field = Field(self._twin(plain.flow), plain.t1, Workspace(), *self._settings, self.coefficients.values())
+        self.field = field = Field(
+            self._twin(plain.flow), plain.t1, Workspace(), *self._settings, self.coefficients.values()
+        )
         field.budget, self.minibatches = plain.budget, Minibatches(field, control)
         self.refusal: compiler.Refusal | None = None
         self.parameters: list[Tensor] | None = None
@@ -86,7 +88,12 @@ class Reverse:
         twin, reaction = copy.copy(flow), flow.reaction
         if type(reaction) is Reweight:
             reaction = Reweight(cast(Schedule, stand_in("rate", reaction.rate)))
-        checks.settle(twin, damping=stand_in("damping", flow.damping), inertia=stand_in("inertia", flow.inertia), reaction=reaction)
+        checks.settle(
+            twin,
+            damping=stand_in("damping", flow.damping),
+            inertia=stand_in("inertia", flow.inertia),
+            reaction=reaction,
+        )
         del vars(twin)["equations"]
         return twin
 
@@ -192,7 +199,9 @@ class Reverse:
         if accepted is None:
             return burst._replace(position=position._replace(y=after[0], memory=after[1:]), rows=rows)
         return Burst(
-            position._replace(y=before[0], memory=before[1:]) if count > 1 else position._replace(y=start.y, memory=start.memory),
+            position._replace(y=before[0], memory=before[1:])
+            if count > 1
+            else position._replace(y=start.y, memory=start.memory),
             [column[:-1] for column in rows] if count > 1 else [],
             accepted._replace(step=Step(after[0], memory=after[1:])),
             [column[-1:] for column in rows],
@@ -229,7 +238,9 @@ class _Burst(torch.autograd.Function):
     """From the first state and the parameters, to the last state but one, the last state and the records."""
 
     @staticmethod
-    def forward(ctx: Any, reverse: Reverse, stretch: _Stretch, values: list[Tensor], *inputs: Tensor) -> tuple[Tensor, ...]:
+    def forward(
+        ctx: Any, reverse: Reverse, stretch: _Stretch, values: list[Tensor], *inputs: Tensor
+    ) -> tuple[Tensor, ...]:
         ctx.reverse, ctx.stretch = reverse, stretch
         ctx.like = [(value.shape, value.dtype) for value in values]
         results = tuple(value.clone() for value in values)

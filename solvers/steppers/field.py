@@ -5,7 +5,7 @@ import copy
 import dataclasses
 import itertools
 import math
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, cast
 
 import torch
@@ -92,7 +92,7 @@ class Field(Shared):
         self.clocked = isinstance(flow.reaction, DuplicateKill) and flow.reaction.clock == "exact"
         self.evaluations, self.time = 0, 0.0
         self.memory: tuple[Tensor, ...] = ()
-        self.parameters: list[Tensor] = []
+        self.find_parameters: Callable[[], list[Tensor]] = list
         self.pinned: tuple[Tensor, ...] = ()
         self.targets: list[CompiledTarget] = []
         self._known: dict[tuple[int, Hashable], _Evaluation] = {}
@@ -125,6 +125,10 @@ class Field(Shared):
     def _compiled_target(self, leaf: Target) -> Target:
         self.targets.append(CompiledTarget(leaf, self.equations.curvature))
         return self.targets[-1]
+
+    @property
+    def parameters(self) -> list[Tensor]:
+        return self.find_parameters()
 
     @property
     def parts_of_flow(self) -> list[object]:
