@@ -115,7 +115,8 @@ class Program:
 
     def _write_band(self, access: Access, band: Band) -> None:
         access.band = band
-        for access.rows in _rows_of(access, band):
+        for rows in _rows_of(access, band):
+            access.rows = rows
             for kernel in band.kernels:
                 if kernel.op in PASSES:
                     self._passes.write(access, kernel)

@@ -220,7 +220,7 @@ class Recorder(TorchDispatchMode):
                 raise self.watcher.refuse("it reads the bits of a tensor as another type")
             return Operand(self._values[storage], *window)  # type: ignore[arg-type]
         self._note_parameter(tensor)
-        order = sorted(range(tensor.ndim), key=lambda axis: (-tensor.shape[axis], -tensor.stride(axis)))
+        order = sorted(range(tensor.ndim), key=lambda axis: (-tensor.shape[axis], -tensor.stride()[axis]))
         key = storage, tensor.storage_offset(), tuple((tensor.shape[axis], tensor.stride(axis)) for axis in order)
         if key not in self._captures:
             self._captures[key] = tensor, self._capture(tensor, order)

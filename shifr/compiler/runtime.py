@@ -206,8 +206,8 @@ class Executable:
         limit = limit if feeds else min(limit, 1 + _LOG_BYTES // (1 + sum(map(table.bytes, logged))))
         fed = self._inputs[size + len(constants) :]
         streams = [np.empty(limit * table.bytes(node), np.uint8) for node in (*fed, *logged)]
-        for node, stream, rows in zip(fed, streams, feeds, strict=False):
-            self._fill(self._shaped(stream.view(storage_type(node)), node, limit), node, rows)
+        for node, stream, feed in zip(fed, streams, feeds, strict=False):
+            self._fill(self._shaped(stream.view(storage_type(node)), node, limit), node, feed)
         logs = streams[len(fed) :]
         plan = [0, limit, table.slot_of(self._outputs[0]), size, len(fed), len(streams)]
         plan += [table.slot_of(node) for pair in zip(self._inputs, after, strict=False) for node in pair]

@@ -1,6 +1,7 @@
 """A run in progress, one step at a time."""
 
 import contextlib
+import functools
 import hashlib
 import math
 import time
@@ -202,7 +203,7 @@ class Integrator:
         field.offer(y, self.t0, density)
         for compiled, found in zip(field.targets, densities, strict=False):
             compiled.remember(self.t0, x.detach(), found)
-        field.find_parameters = (lambda probe=self._probe: probe.parameters) if self._recording else list
+        field.find_parameters = functools.partial(getattr, self._probe, "parameters") if self._recording else list
         return y
 
     @property
@@ -313,7 +314,7 @@ class Integrator:
         if reverse and not (self._compilation.is_whole and reverse.refusal is None):
             cause = str(reverse.refusal or "another part does")
             return {name: causes.get(name) or "its gradient does" for name in causes} | {"gradient": cause}
-        return causes | ({"gradient": None} if reverse else {})
+        return {**causes, "gradient": None} if reverse else causes
 
     def _leap(self, now: RunState, seconds: float) -> Burst:
         """Take and commit the steps that the compiled loop can, short of its last."""
@@ -327,7 +328,7 @@ class Integrator:
             limits = until, self._compilation.next_change(now.steps), self._extent
             seconds = 0.0 if self._steady or self._output.dense else seconds
             loop.field.evaluations = self._field.evaluations
-            length = reverse and reverse.length(now.steps, now.y, loop.function.work)
+            length = reverse.length(now.steps, now.y, loop.function.work) if reverse else None
             burst = loop.advance(position, now.sides, *limits, seconds, length)
             self._field.evaluations = loop.field.evaluations
         if reverse:

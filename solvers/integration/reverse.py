@@ -170,7 +170,8 @@ class Reverse:
     def _plainly(self, times: np.ndarray, start: Sequence[Tensor]) -> list[Tensor]:
         """The results of `_Burst`, by torch, with their graph."""
         field = Field(self._flow, self.field.t1, None, *self._settings)
-        minibatches, states, rows = Minibatches(field, self._control), [list(start)], []
+        minibatches, states = Minibatches(field, self._control), [list(start)]
+        rows: list[list[Tensor]] = []
         for t, end in zip(times[:-1].tolist(), times[1:].tolist(), strict=True):
             minibatches.draw(t)
             found = self._step(field, t, end, states[-1])

@@ -1,0 +1,66 @@
+"""Arrays over all pairs, and over all rows of data, from plain torch."""
+
+import numpy as np
+import pytest
+import torch
+
+from shifr.compiler import stand_ins
+from tests.compiler.support import assert_all_agree, machine_code, with_gradient
+from tests.support import normal
+
+DRAWS = normal(301, 2, seed=5)
+
+
+def squares(a, b):
+    return (a[:, None] - b).square().sum(-1)
+
+
+def without_diagonal(x):
+    distances = squares(x, x)
+    distances.fill_diagonal_(1.0)
+    return -distances.log().mean()
+
+
+OBJECTIVES = {
+    "broadcasting": lambda x: (-squares(x, x)).exp().mean() - 2 * (-squares(x, DRAWS)).exp().mean(0).square().sum(),
+    "cdist": lambda x: 2 * torch.cdist(x, DRAWS).mean() - torch.cdist(x, x + 0.1).mean(),
+    "product": lambda x: (x @ x.T).tanh().softmax(0).square().mean(),
+    "two passes": lambda x: (-squares(x, x)).exp().mean(1).log().mean(),
+    "identity": lambda x: (squares(x, x) + torch.eye(len(x))).pow(-0.3).mean(),
+    "diagonal": without_diagonal,
+    "triangle": lambda x: (x[:, None] - 2 * x).abs().sum(-1).triu(1).mean(),
+}
+
+
+@pytest.mark.parametrize("name", OBJECTIVES)
+def test_sums_over_pairs_and_their_gradients_need_no_array_over_pairs(name, monkeypatch):
+    count, function = 531, with_gradient(OBJECTIVES[name])
+    x = normal(count, 2)
+    if list(OBJECTIVES).index(name) % 2 == 0:
+        monkeypatch.setattr(stand_ins, "LARGEST", 10_000)
+    executable = machine_code(function, x)
+    for ours, theirs in zip(executable.run([x]), function(x), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-9, atol=1e-12)
+    table = executable.program.table
+    assert sum(slot.size for slot in table.slots if type(slot).__name__ == "Buffer") < 8 * count * 400
+
+
+def test_a_recording_of_many_particles_computes_no_array_over_pairs():
+    """Each would take 160 GB."""
+    assert machine_code(with_gradient(OBJECTIVES["identity"]), normal(100_000, 2)).program.table.scratch < 2**24
+
+
+@pytest.mark.parametrize("rows", [160, 331])
+def test_a_model_takes_its_rows_in_bands(rows):
+    inputs, labels = normal(rows, 3, seed=1), normal(rows, seed=2)
+
+    def log_prob(x):
+        hidden = (x[:, :15].reshape(-1, 5, 3) @ inputs.T).tanh()
+        logits = (x[:, None, 15:] @ hidden)[:, 0]
+        return (labels * logits.log_softmax(1) - torch.nn.functional.softplus(logits)).sum(1) + logits.mean(0).amax()
+
+    assert_all_agree(with_gradient(log_prob), normal(37, 20), normal(37, 20, seed=3))
+    bands = [
+        band for stage, _ in machine_code(with_gradient(log_prob), normal(37, 20)).program._stages for band in stage
+    ]
+    assert any(band.short and band.rows == rows for band in bands)
