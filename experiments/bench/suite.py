@@ -18,7 +18,7 @@ import torch
 from shifr.checks import Findings, Options
 from shifr.compiler import machine
 from shifr.errors import MissingExtraError, ShifrError, ShifrWarning
-from shifr.experiments.bench import own_parts, peers, posteriors, samplers
+from shifr.experiments.bench import own_parts, peers, posteriors, samplers, workloads
 from shifr.flow import Flow
 from shifr.particles import Start
 from shifr.reactions import Reweight
@@ -37,15 +37,25 @@ _LINEAR = (
     *((10**6, 1, "silverman"), (20_000, 3, "silverman"), (200_000, 3, "silverman")),
     *((20_000, 2, "nearest"), (200_000, 2, "nearest")),
 )
+_FOOTPRINTS = (("objective", 50_000, 1), ("gradient", 64, 1000), ("gradient", 64, 100_000))
+_PEAK = """
+status = open("/proc/self/status").read() if sys.platform == "linux" else ""
+print((int(status.split("VmHWM:")[1].split()[0]) * 1024 if status else resource.getrusage(0).ru_maxrss) / 1e6)
+"""
+_WORKLOAD = """
+import resource, sys, time
+from shifr.experiments.bench import workloads
+run, began = getattr(workloads, sys.argv[1])(*map(int, sys.argv[2:])).ours, time.perf_counter()
+run()
+print(time.perf_counter() - began)
+"""
 _LARGE_RUN = """
 import resource, sys, numpy, shifr
 count, dim, backend, rule = int(sys.argv[1]), int(sys.argv[2]), *sys.argv[3:]
 x0, target = numpy.random.default_rng(0).standard_normal((count, dim)), shifr.targets.GaussianMixture(dim)
 for start in (x0[:10_000], x0):
     run = shifr.gad_pvi("WGAD-CA-BLOB", target, start, 1, eta_wei=1e-6, bandwidth=rule, backend=backend)
-status = open("/proc/self/status").read() if sys.platform == "linux" else ""
-peak = int(status.split("VmHWM:")[1].split()[0]) * 1024 if status else resource.getrusage(0).ru_maxrss
-print(run.stats.seconds, peak / 1e6, ",".join(run.settings["sums"]))
+print(run.stats.seconds, ",".join(run.settings["sums"]))
 """
 _FIRST_RUN = """
 import time
@@ -76,12 +86,15 @@ def tables(quick: bool) -> Iterator[tuple[str, pandas.DataFrame]]:
         yield "The same in 20,000 steps", pandas.DataFrame([_against_jax(*_SIZES[0], rounds, longest=20_000)])
     contests = own_parts.CONTESTS[: 2 if quick else None]
     yield "A user's own parts, µs a step", pandas.DataFrame([_with_own(*contest, rounds) for contest in contests])
+    loads, peak = workloads.WORKLOADS[: 1 if quick else None], _peak_rate(100 if quick else 1500)
+    yield "Objectives, models and gradients, µs a step", pandas.DataFrame([_workload(*w, peak, rounds) for w in loads])
     yield "The default solver, ms a run", pandas.DataFrame([_against_diffrax(rounds, 2.0 if quick else 100.0)])
     yield "SVGD, µs a step", pandas.DataFrame([_against_svgd(*size, -(-rounds // 3)) for size in sizes])
     yield "Cost of a step, relative to WGAD-CA-BLOB", _methods(sizes[1:], -(-rounds // 2))
     if not quick:
         runs = [(12_500, "compiled"), (25_000, "compiled"), (50_000, "compiled"), (12_500, "torch")]
         yield "Many particles in 10 dimensions", pandas.DataFrame([_large(*run) for run in runs])
+        yield "Memory of objectives and gradients", pandas.DataFrame([_memory(*run) for run in _FOOTPRINTS])
         yield "Sums in linear time", pandas.DataFrame([_linear(*run) for run in _LINEAR])
         fits = [row for posterior in posteriors.PROBLEMS for row in _against_samplers(posterior, 3)]
         yield "Fits, worst error of three seeds", pandas.DataFrame(fits)
@@ -166,6 +179,29 @@ def _with_own(part: str, count: int, build: Callable[..., own_parts.Contest], ro
     return row | times | {"speed-up": times["theirs"] / times["ours"]}
 
 
+def _peak_rate(size: int) -> float:
+    """The billions of operations a second that BLAS reaches in a large product."""
+    matrix = np.random.default_rng(0).standard_normal((size, size))
+    return 2 * size**3 / min(_seconds(lambda: matrix @ matrix) for _ in range(5)) / 1e9
+
+
+def _workload(
+    name: str, count: int, steps: int, build: Callable[..., workloads.Workload], peak: float, rounds: int
+) -> Findings:
+    steps = steps if rounds > 2 else LONG_RUN
+    ours, rival, flops = build(count, steps)
+    theirs = _peer(rival)
+    row = {"workload": name, "M": count, "steps": steps, "difference": _difference(ours, theirs, 1e-8)}
+    times = _best({"ours": (ours, steps), "JAX": (theirs, steps)}, -(-rounds // 2))
+    rate = flops / times["ours"] / 1e3
+    return row | times | {"speed-up": times["JAX"] / times["ours"], "Gflop/s": rate, "share of BLAS's": rate / peak}
+
+
+def _memory(name: str, count: int, steps: int) -> Findings:
+    seconds, peak = map(float, _python("-c", _WORKLOAD + _PEAK, name, str(count), str(steps)).split())
+    return {"workload": name, "M": count, "steps": steps, "seconds": seconds, "peak MB": peak}
+
+
 def _against_diffrax(rounds: int, t1: float) -> Findings:
     """diffrax gets the loosest tolerance, in steps of √2, at which it is as accurate as our default."""
     mixture, x0, _ = _problem(128, 10, 0)
@@ -247,7 +283,7 @@ def _python(*arguments: str, **environment: str) -> str:
 
 def _step(count: int, dim: int, backend: str, rule: str) -> tuple[float, float, str]:
     """In a process of its own: the seconds, the peak memory in MB, and the sums."""
-    seconds, peak, sums = _python("-c", _LARGE_RUN, str(count), str(dim), backend, rule).split()
+    seconds, sums, peak = _python("-c", _LARGE_RUN + _PEAK, str(count), str(dim), backend, rule).split()
     return float(seconds), float(peak), sums
 
 
