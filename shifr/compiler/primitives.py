@@ -12,9 +12,9 @@ from torch import Tensor
 from shifr.compiler.function import Function, Results, as_tensor
 from shifr.compiler.recording import active
 from shifr.compiler.runtime import Argument
-from shifr.compiler.stand_ins import LARGEST
 
 _Number = TypeVar("_Number", bound=Argument)
+_FEW = 1024  # particles, whose arrays over pairs cost torch less than a recording does
 Profile = Callable[[Tensor], Tensor]
 
 
@@ -90,7 +90,7 @@ def without_pair_arrays(function: Callable[..., Sequence[Tensor]], args: Sequenc
     """
     arrays = [arg for arg in args if isinstance(arg, Tensor) and arg.ndim]
     tracked = torch.is_grad_enabled() and any(array.requires_grad for array in arrays)
-    if tracked or is_recording() or not any(array.is_cpu and len(array) ** 2 > LARGEST for array in arrays):
+    if tracked or is_recording() or not any(array.is_cpu and len(array) > _FEW for array in arrays):
         return function(*args)
     compiled = Function(function, roots=[owner])
     compiled.executable(*args)

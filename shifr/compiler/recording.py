@@ -285,7 +285,9 @@ class Recorder(TorchDispatchMode):
             self._note_parameter(tensor)
         if any(tensor.layout != torch.strided for tensor in tensors):
             return self._densely(operation, args, kwargs)
-        large = stand_ins.is_large(operation, name, args, tensors) and self._is_for_particles(args, tensors)
+        large = stand_ins.is_large(operation, name, args, tensors, self.particles) and self._is_for_particles(
+            args, tensors
+        )
         if large and (name == "eye" or name.removeprefix("new_").removesuffix("_like") in stand_ins.FILLS):
             return self._filled(operation, args, kwargs)
         if writes and any(_storage(tensor) not in self._owners for tensor in _tensors([kwargs.get("out", args[0])])):
@@ -310,7 +312,7 @@ class Recorder(TorchDispatchMode):
             self.write(torch.ops.aten.clone.default, [owner], [owner])
         encode = self._encode_operand if name.removesuffix("_") in _ARITHMETIC else self._encode
         encoded = tuple(map(encode, args)), tuple((key, self._encode(value)) for key, value in kwargs.items())
-        result = stand_ins.result_of(operation, args, kwargs) if stands_in else operation(*args, **kwargs)
+        result = stand_ins.result_of(operation, name, args, kwargs) if stands_in else operation(*args, **kwargs)
         results = result if isinstance(result, list | tuple) else [] if result is None else [result]
         self._write(operation, *encoded, results, writes)
         if stands_in:
@@ -344,7 +346,8 @@ class Recorder(TorchDispatchMode):
 
     def _filled(self, operation: OpOverload, args: Any, kwargs: dict[str, Any]) -> Tensor:
         """A stand-in for a large new array."""
-        name, result = _traits(operation).name, stand_ins.result_of(operation, args, kwargs)
+        name = _traits(operation).name
+        result = stand_ins.result_of(operation, name, args, kwargs)
         if name != "eye":
             fill = stand_ins.FILLS[name.removeprefix("new_").removesuffix("_like")]
             number = Operand(self._number(args[-1] if fill is None else fill, result.dtype), (), (), 0)

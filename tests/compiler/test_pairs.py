@@ -36,8 +36,7 @@ OBJECTIVES = {
 def test_sums_over_pairs_and_their_gradients_need_no_array_over_pairs(name, monkeypatch):
     count, function = 531, with_gradient(OBJECTIVES[name])
     x = normal(count, 2)
-    if list(OBJECTIVES).index(name) % 2 == 0:
-        monkeypatch.setattr(stand_ins, "LARGEST", 10_000)
+    monkeypatch.setattr(stand_ins, "MOST_PAIRS", 10**7 if list(OBJECTIVES).index(name) % 2 else 10**4)
     executable = machine_code(function, x)
     for ours, theirs in zip(executable.run([x]), function(x), strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-9, atol=1e-12)
