@@ -16,6 +16,10 @@ if TYPE_CHECKING:
     from shifr.diagnostics import ksd as ksd
     from shifr.diagnostics import moments as moments
     from shifr.diagnostics import w2 as w2
+    from shifr.energies import Discrepancy as Discrepancy
+    from shifr.energies import Interaction as Interaction
+    from shifr.energies import Internal as Internal
+    from shifr.energies import Potential as Potential
     from shifr.errors import BudgetError as BudgetError
     from shifr.errors import DivergenceError as DivergenceError
     from shifr.errors import ShifrError as ShifrError
@@ -44,12 +48,14 @@ if TYPE_CHECKING:
     from shifr.solvers.loading import load as load
     from shifr.solvers.methods import gad_pvi as gad_pvi
     from shifr.solvers.solution import Solution as Solution
+    from shifr.system import System as System
     from shifr.targets.base import Target as Target
     from shifr.targets.model import Model as Model
     from shifr.targets.programs import Param as Param
 
 _NAMES = {
     "diagnostics": "ess ksd moments w2",
+    "energies": "Discrepancy Interaction Internal Potential",
     "errors": "BudgetError DivergenceError ShifrError ShifrWarning StiffnessError",
     "flow": "Flow",
     "kernels": "IMQ RBF",
@@ -66,6 +72,7 @@ _NAMES = {
     "solvers.loading": "load",
     "solvers.methods": "gad_pvi",
     "solvers.solution": "Solution",
+    "system": "System",
     "targets.base": "Target",
     "targets.model": "Model",
     "targets.programs": "Param",

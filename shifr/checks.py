@@ -94,10 +94,8 @@ def tensor(name: str, value: object) -> torch.Tensor:
         raise ArgumentError(f"{name} must be a rectangular array of real numbers: {error}") from error
 
 
-def result(
-    name: str, function: Callable[..., object], *arguments: object, shape: tuple[int, ...] | None = None
-) -> torch.Tensor:
-    """What a user's function returns, as a tensor of that shape. Its failure becomes an error of ours."""
+def call(name: str, function: Callable[..., object], *arguments: object) -> object:
+    """What a user's function returns. Its failure becomes an error of ours."""
     try:
         answer = function(*arguments)
     except ShifrError:
@@ -111,7 +109,14 @@ def result(
         raise kind(f"{name} failed{on}: {type(error).__name__}: {error}") from error
     if answer is None:
         raise ArgumentError(f"{name} returned None. It must return a number or an array.")
-    values = tensor(f"The result of {name}", answer)
+    return answer
+
+
+def result(
+    name: str, function: Callable[..., object], *arguments: object, shape: tuple[int, ...] | None = None
+) -> torch.Tensor:
+    """`call`, for a tensor of that shape."""
+    values = tensor(f"The result of {name}", call(name, function, *arguments))
     if shape is not None and values.shape != shape:
         raise ArgumentError(f"{name} returned shape {tuple(values.shape)}, but must return shape {shape}.")
     return values

@@ -34,6 +34,7 @@ class Setting:
     inertia: Scalar = 1.0
     workspace: Workspace | None = None
     compiles: bool = True
+    order: Callable[[], Tensor | None] | None = None
     _last: "Cloud | None" = field(default=None, init=False)
 
     def cloud_for(self, t: float, x: Tensor, w: Tensor, log_prob: Tensor, score: Tensor) -> "Cloud":
@@ -127,6 +128,11 @@ class Cloud(Shared):
         if h.numel() == 1 and not compiler.require((h > 0) & (h < math.inf)):
             raise EvaluationError(f"The bandwidth is {h.item():g} at t = {self.t:g}. It must be positive and finite.")
         return value_at("bandwidth", h, self.t)
+
+    def order(self) -> Tensor | None:
+        """In which this step has dealt the particles into random batches."""
+        order = self._setting.order() if self._setting.order else None
+        return None if order is None else order.to(self.x.device)
 
     def tiled(self, owner: object, function: Callable[..., Sequence[Tensor]], *args: Scalar) -> Sequence[Tensor]:
         """`function(*args)`, for code of `owner` that may hold arrays over all pairs. Many particles need none."""

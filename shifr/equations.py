@@ -1,5 +1,6 @@
 """The equations of a flow, term by term, for the solvers."""
 
+import contextlib
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, cast
@@ -11,7 +12,8 @@ from shifr import arrays, compiler
 from shifr.arrays import SameArray, Scalar
 from shifr.bandwidths import Bandwidth
 from shifr.cloud import Cloud, Setting
-from shifr.errors import ArgumentError
+from shifr.energies import Energy
+from shifr.errors import ArgumentError, ShifrError
 from shifr.kernels import RBF, Kernel, has_closed_form
 from shifr.metrics import Metric, Stein
 from shifr.numpy_parts import Shared
@@ -37,6 +39,9 @@ class Equations:
     inertia: Scalar
     reaction: Reaction | None
     backend: str
+    energy: Energy | None
+
+    name_of_noise = "A Langevin flow has noise"
 
     @cached_property
     def recordings(self) -> compiler.Recent[Any]:
@@ -57,8 +62,20 @@ class Equations:
 
     @property
     def uses_target(self) -> bool:
-        """Under a `Functional` the target only gives the dimension."""
-        return not isinstance(self.smoothing, Functional)
+        """Under a `Functional` or an energy the target only gives the dimension."""
+        return self.energy is None and not isinstance(self.smoothing, Functional)
+
+    @property
+    def functions(self) -> dict[str, object]:
+        """What stands in the target's place, by name."""
+        return {} if self.energy is None else {"energy": self.energy}
+
+    @cached_property
+    def collapses(self) -> bool:
+        """Whether the solution ends where two particles meet. Noise and batches carry them past each other."""
+        with contextlib.suppress(ShifrError), torch.inference_mode(False):
+            return self.energy is not None and not (self.noisy or self.target.stochastic) and self.energy.collapses()
+        return False
 
     @property
     def curvature(self) -> bool:
@@ -90,8 +107,13 @@ class Equations:
         return conform(batch or self.target, Target).at(t).evaluate(x, self.curvature)
 
     def setting(self, workspace: Workspace | None = None, batch: Target | None = None) -> Setting:
-        density = partial(self.density, batch=batch)
-        return Setting(density, self.kernel, self.bandwidth, self.inertia, workspace, self.backend != "torch")
+        density, order = partial(self.density, batch=batch), conform(batch or self.target, Target).order
+        return Setting(density, self.kernel, self.bandwidth, self.inertia, workspace, self.backend != "torch", order)
+
+    def terms(
+        self, t: float, state: tuple[Tensor, ...], density: Density | None = None, setting: Setting | None = None
+    ) -> "Terms":
+        return Terms(self, t, state, density, setting)
 
     def coefficients(self, t: float) -> tuple[Scalar, Scalar]:
         """γ(t) and λ(t), zero where absent."""
@@ -109,7 +131,7 @@ class Equations:
         """Whether a part could have tensors of its own, which only calling it would show."""
         parts = [part for part in (self.metric, self.smoothing, self.reaction) if part is not None]
         kernels = [kernel for kernel in (self.kernel, self._stein.kernel) if kernel is not None]
-        rules = callable(self.bandwidth) or callable(self._stein.bandwidth)
+        rules = bool(self.functions) or callable(self.bandwidth) or callable(self._stein.bandwidth)
         return rules or not all(part.takes_numpy for part in parts) or not all(map(has_closed_form, kernels))
 
     def summation(self, count: int) -> str:
@@ -119,6 +141,7 @@ class Equations:
         possible = gaussian and self.target.dim <= 3 and not self.curvature
         if self.backend not in ("grid", "neighbours"):
             wanted = count > _FEW_PARTICLES and self.backend != "direct" and self._has_kernel_sums
+            wanted &= not self.functions  # whose own pairs need machine code
             return "auto" if possible and wanted else "direct"
         if not possible:
             raise ArgumentError(
@@ -128,10 +151,13 @@ class Equations:
 
     @property
     def _has_kernel_sums(self) -> bool:
-        return self.uses_target or isinstance(self.metric, Stein) or self.jumps
+        return not isinstance(self.smoothing, Functional) or isinstance(self.metric, Stein) or self.jumps
 
     @property
     def needs_pairs(self) -> bool:
+        """Whether a part other than an energy has sums over pairs."""
+        if self.energy is not None and self.smoothing is None:
+            return isinstance(self.metric, Stein) or self.jumps
         return not (self.noisy and self.reaction is None)
 
     def obstacle(self, x: Tensor, recording: bool) -> str | None:
@@ -162,7 +188,7 @@ class Terms(Shared):
         self,
         equations: Equations,
         t: float,
-        state: tuple[Tensor, Tensor, Tensor],
+        state: tuple[Tensor, ...],
         density: Density | None = None,
         setting: Setting | None = None,
     ) -> None:
@@ -176,10 +202,16 @@ class Terms(Shared):
         if self._variation is not None:
             return self
         density = cloud.density if self.equations.uses_target else None
+        found = None
         if smoothing is not None and self.equations.needs_pairs:
-            self._variation = cloud.ask("smoothing", smoothing, smoothing.variation, like=[self.w, self.x])
+            found = cloud.ask("smoothing", smoothing, smoothing.variation, like=[self.w, self.x])
         elif density is not None:
-            self._variation = -density.log_prob, -density.score
+            found = -density.log_prob, -density.score
+        if (energy := self.equations.energy) is not None:
+            own = cloud.ask("energy", energy, energy.variation, like=[self.w, self.x])
+            self._variation = own if found is None else (own[0] + found[0], own[1] + found[1])
+        else:
+            self._variation = found
         return self
 
     @property
@@ -199,7 +231,7 @@ class Terms(Shared):
         """x′ for the velocities v: G v/μ, and in a first-order flow −G ∇U whatever v is."""
         if self.equations.damping is not None:
             return self._ask_metric("velocity", v) * (1 / self.cloud.inertia)
-        if self.equations.smoothing is None:
+        if self.equations.smoothing is None and self.equations.energy is None:
             return self._ask_metric("svgd")
         descent = -self._ask_metric("velocity", self.gradient)
         return descent + self._ask_metric("divergence") if self.equations.noisy else descent

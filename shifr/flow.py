@@ -3,40 +3,40 @@
 from dataclasses import dataclass, field
 from functools import cached_property
 
-import numpy as np
 import torch
 
-from shifr import arrays, checks
-from shifr.arrays import Array, ArrayLike, Scalar
-from shifr.equations import Equations, Terms
-from shifr.errors import ArgumentError, EvaluationError
-from shifr.graphs import is_tracked, refuse_forward_mode
+from shifr import checks
+from shifr.arrays import Scalar
+from shifr.energies import Energy
+from shifr.equations import Equations
+from shifr.errors import ArgumentError
 from shifr.metrics import KalmanWasserstein, Metric, Stein, Wasserstein
-from shifr.pairwise import Workspace
-from shifr.particles import Particles, Start, as_particles
+from shifr.particles import Start, as_particles
 from shifr.parts import conform
 from shifr.reactions import Reaction
 from shifr.schedules import Schedule, check_coefficient, check_schedule
 from shifr.smoothings import Blob, Smoothing
+from shifr.system import System
 from shifr.targets.base import Target
-from shifr.threads import in_forks_too
 
 BACKENDS = ("auto", "compiled", "torch", "direct", "grid", "neighbours")
+_USUAL_SMOOTHING = Blob()
 
 
 @dataclass(frozen=True)
-class Flow:
+class Flow(System):
     """A function f(t, y) over the concatenated y = (x, v, w), which any ODE library can integrate.
 
         x′ = G v/μ        v′ = −γ v − c/μ − ∇U        w′ = −λ (U − Ū) w
 
     Parameters
     ----------
-    target : Target
+    target : Target, or an energy such as Potential(V) + Interaction(W)
     metric : Wasserstein(), KalmanWasserstein() or Stein()
         Gives G and c.
     smoothing : Blob(), GFSD(), KSDD(), Functional(F), Langevin() or None
-        Gives U. None, with the Stein metric and no damping, is SVGD.
+        Gives U. None, with the Stein metric and no damping, is SVGD. An energy gives U itself, and by default has no
+        smoothing. One that is given adds the entropy, and `Langevin()` then makes the McKean-Vlasov equation.
     damping : number, function of t or None
         γ. None gives the first-order flow x′ = −G ∇U, in which v stays as it is.
     inertia : float
@@ -48,20 +48,23 @@ class Flow:
         compiled too, and fix the sums, which otherwise take linear time for many particles where they can.
     """
 
-    target: Target
+    target: Target | Energy = field()
     metric: Metric = field(default_factory=Wasserstein)
-    smoothing: Smoothing | None = field(default_factory=Blob)
+    smoothing: Smoothing | None = field(default_factory=lambda: _USUAL_SMOOTHING)
     damping: Schedule | None = None
     inertia: Scalar = 1.0
     reaction: Reaction | None = None
     backend: str = "auto"
 
     def __post_init__(self) -> None:
-        checks.provides("target", self.target, ["evaluate", "batch"], "shifr.Target(log_prob, dim)")
+        if isinstance(self.target, Energy):
+            self._check_energy()
+        else:
+            checks.provides("target", self.target, ["evaluate", "batch"], "shifr.Target(log_prob, dim)")
         checks.provides("metric", self.metric, ["velocity"], "shifr.Wasserstein()")
         if self.smoothing is not None:
             checks.provides("smoothing", self.smoothing, ["variation"], "shifr.Blob()")
-        elif not isinstance(self.metric, Stein) or self.damping is not None or self.reaction is not None:
+        elif not (isinstance(self.target, Energy) or self._is_svgd):
             raise ArgumentError(
                 "smoothing=None is SVGD, which has no U: it needs metric=Stein(), no damping and no reaction."
             )
@@ -78,6 +81,10 @@ class Flow:
         if self.equations.noisy:
             self._check_noise()
 
+    @property
+    def _is_svgd(self) -> bool:
+        return isinstance(self.metric, Stein) and self.damping is None and self.reaction is None
+
     def _check_noise(self) -> None:
         if isinstance(self.metric, KalmanWasserstein):
             if self.damping is not None or self.equations.reweights or self.metric.printed:
@@ -88,65 +95,41 @@ class Flow:
         elif type(self.metric) is not Wasserstein:
             raise ArgumentError(f"No Langevin equation is known to keep the target under {self.metric!r}. Use Blob().")
 
+    def _check_energy(self) -> None:
+        if self.smoothing is _USUAL_SMOOTHING:
+            checks.settle(self, smoothing=None)
+        if getattr(self.smoothing, "curvature", False):
+            raise ArgumentError(
+                "KSDD measures the distance to a density, and an energy has none. Leave the smoothing out, or add the "
+                "entropy with Blob(), GFSD() or Langevin()."
+            )
+
     @cached_property
     def equations(self) -> Equations:
         """The flow as the solvers see it."""
+        energy = self.target if isinstance(self.target, Energy) else None
         return Equations(
-            conform(self.target, Target),
+            conform(self.target, Target) if energy is None else self._space(energy.stochastic),
             conform(self.metric, Metric),
             None if self.smoothing is None else conform(self.smoothing, Smoothing),
             self.damping,
             self.inertia,
             None if self.reaction is None else conform(self.reaction, Reaction),
             self.backend,
+            energy,
         )
 
-    @in_forks_too
-    def __call__(self, t: Scalar, y: ArrayLike) -> Array:
-        """dy/dt: a NumPy array if y is one, and otherwise a tensor."""
-        refuse_forward_mode()
-        equations, time = self.equations, t.item() if isinstance(t, torch.Tensor) else float(t)
-        if equations.noisy:
-            raise ArgumentError("A Langevin flow has noise, so it is no function f(t, y). Use shifr.solve.")
-        state = equations.split(self._checked(y))
-        x = state[0]
-        density = equations.density(time, x)
-        inputs = (x, density.log_prob, density.score, *equations.scalars(time))
-        recording = any(map(is_tracked, inputs))
-        hidden = torch.is_grad_enabled() and equations.may_hold_tensors() and self.backend == "auto"
-        workspace = Workspace(equations.summation(len(x)))
-        setting = equations.setting(workspace if equations.compiles(x, recording or hidden) else None)
-        with np.errstate(all="ignore"):
-            terms = Terms(equations, time, state, density, setting)
-            dx, dv, growth = terms.rates(time)
-            rates = arrays.join(dx, dv, growth * terms.w)
-        if not arrays.within(rates):
-            raise EvaluationError(
-                f"The flow is not finite at t = {time:g}; the least weight is {terms.w.min().item():g}. "
-                "Take a smaller step, or use shifr.solve, which keeps weights positive."
-            )
-        return arrays.to_numpy(rates) if isinstance(y, np.ndarray) else rates
+    @property
+    def _knows_its_shape(self) -> bool:
+        return self._shape is not None or not isinstance(self.target, Energy)
 
-    def pack(self, particles: Start) -> torch.Tensor:
-        """The concatenated (x, v, w) of `Particles`, or of positions (M, d)."""
-        particles = as_particles(particles)
-        x = particles.x
+    def for_start(self, start: Start, t0: float = 0.0) -> "Flow":
+        """The same flow, once it knows the shape of its particles. One with a target knows enough."""
+        return self._with_shape(*as_particles(start).x.shape) if isinstance(self.target, Energy) else self
+
+    def _check_start(self, x: torch.Tensor) -> None:
         self.target.check_dimension(x)
         if len(x) < 2 and (self.equations.needs_pairs or isinstance(self.metric, KalmanWasserstein)):
             raise ArgumentError(f"A flow needs at least 2 particles, not {len(x)}.")
-        if (x == x[0]).all() and not self.equations.noisy:
+        if (x == x[0]).all() and not (self.equations.noisy or self.equations.energy):
             raise ArgumentError(f"All {len(x)} particles are identical and would never part. Add noise to them.")
-        return arrays.join(x, particles.v, particles.w)
-
-    def unpack(self, y: ArrayLike) -> Particles:
-        """Undo `pack`."""
-        return Particles.unchecked(*self.equations.split(self._checked(y)))
-
-    def _checked(self, y: ArrayLike) -> torch.Tensor:
-        state, width = checks.tensor("y", y), 2 * self.target.dim + 1
-        if state.ndim != 1 or len(state) % width or len(state) < width * (1 + self.equations.needs_pairs):
-            raise ArgumentError(
-                f"y has shape {tuple(state.shape)}, but must be a vector of {width} numbers for each of at least "
-                f"2 particles in dimension {self.target.dim}. Make it with flow.pack(particles)."
-            )
-        return state

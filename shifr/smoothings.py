@@ -16,10 +16,10 @@ from shifr.arrays import columns, row_dot, within
 from shifr.bandwidths import Bandwidth, check_bandwidth
 from shifr.cloud import Cloud
 from shifr.errors import ArgumentError, EvaluationError
-from shifr.graphs import is_tracked, leaves
 from shifr.kernels import RBF, Kernel, check_kernel
 from shifr.numpy_parts import plain_torch
 from shifr.parts import Part
+from shifr.variation import first_variation
 
 
 class Smoothing(Part):
@@ -154,22 +154,3 @@ class Functional(Smoothing):
                 value = float(cloud.tiled(self, lambda x, w: [self.objective(x, w)], cloud.x, cloud.w)[0])
             raise EvaluationError(f"The objective of the Functional is {value:g}, and its gradient is not finite.")
         return potential, gradient
-
-
-def first_variation(objective: Callable[[Tensor, Tensor], Tensor], x: Tensor, w: Tensor) -> tuple[Tensor, Tensor]:
-    """U_i = ∂F/∂w_i and ∇U_i = (∂F/∂x_i)/w_i. They keep a graph only if someone can use it."""
-    recording, tracked = torch.is_grad_enabled(), is_tracked(x) or is_tracked(w)
-    with torch.inference_mode(False), torch.enable_grad():
-        x, w = x.clone(), w.clone()
-        w = torch.where(w == 0, torch.finfo(w.dtype).tiny ** 0.5, w)  # a weightless particle still moves
-        x, w = (part if recording and part.requires_grad else part.detach().requires_grad_() for part in (x, w))
-        value = checks.result("The objective", objective, x, w)
-        if value.numel() != 1 or not value.requires_grad:
-            raise ArgumentError(
-                "The objective must return one number that autograd can differentiate by x or w, "
-                f"not {value!r:.80}. Write it with torch operations, and sum its terms."
-            )
-        keep = tracked or (recording and any(leaf is not x and leaf is not w for leaf in leaves(value)))
-        by_x, by_w = torch.autograd.grad(value, [x, w], None, True, keep, materialize_grads=True)
-        gradient = by_x / w[:, None]
-    return (by_w, gradient) if keep else (by_w.detach(), gradient.detach())

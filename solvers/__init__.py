@@ -1,5 +1,6 @@
 """Time: the steppers, and the driver that gives each of them saving, jumps, progress and failure."""
 
+from shifr.solvers.steppers.baoab import BAOAB
 from shifr.solvers.steppers.base import Step
 from shifr.solvers.steppers.chebyshev import Chebyshev
 from shifr.solvers.steppers.euler import Euler, SemiImplicitEuler
@@ -10,6 +11,7 @@ from shifr.solvers.steppers.torchdiffeq import Torchdiffeq
 from shifr.solvers.steppers.trbdf2 import TRBDF2
 
 __all__ = [
+    "BAOAB",
     "TRBDF2",
     "Chebyshev",
     "Euler",

@@ -24,6 +24,7 @@ from shifr.solvers.solution import Solution
 from shifr.solvers.steppers import names
 from shifr.solvers.steppers.base import Stepper
 from shifr.solvers.steppers.momentum import AcceleratedGradient, Nesterov
+from shifr.system import System
 from shifr.targets.base import Target
 
 METHODS = tuple(SMOOTHED)
@@ -56,7 +57,7 @@ def nesterov_damping(t: float) -> float:
 class Plan(NamedTuple):
     """A method as arguments for `solve`. Its iteration k is at the time t0 + k dt."""
 
-    flow: Flow
+    flow: System
     solver: Stepper
     t0: float
     dt: float

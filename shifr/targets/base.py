@@ -94,6 +94,10 @@ class Target:
         """The deterministic target for one step."""
         return self
 
+    def order(self) -> Tensor | None:
+        """The order in which this step has dealt the particles into random batches, if it has."""
+        return None
+
     def at(self, t: float) -> "Target":
         """The target that holds at the time t."""
         return self

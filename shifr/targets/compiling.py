@@ -51,7 +51,7 @@ class CompiledTarget(Target):
         self.density = function("_density", 2, lambda t, x: [x[:, 0], x])
         self.product = function("_product", 3, lambda t, x, u: [x])
         rows = compiler.Method(self, "_present_rows")
-        self._rows = compiler.Function(rows, rows, record=False)
+        self.rows = compiler.Function(rows, rows, record=False)
         #: Whether a minibatch is only a choice of rows, which machine code can ask Python for.
         self._by_rows = self.stochastic and type(self.target).batch is Minibatched.batch
 
@@ -91,16 +91,15 @@ class CompiledTarget(Target):
         self._batch = conform(batch, Target)
         self._recent.clear()
 
+    def order(self) -> Tensor:
+        return cast(Tensor, self.rows()[0]).long()
+
     def _present_rows(self) -> list[Tensor]:
         return [cast(Minibatched, self._batch)._rows.double()]
 
     def _evaluate(self, t: float, x: Tensor, repeats: bool, curvature: bool) -> Density:
         if compiler.is_recording():
-            batch = (
-                cast(Minibatched, self.target)._on(cast(Tensor, self._rows()[0]).long())
-                if self._by_rows
-                else self._batch
-            )
+            batch = cast(Minibatched, self.target)._on(self.order()) if self._by_rows else self._batch
             return batch.at(t).evaluate(x, curvature)
         for known in reversed(self._recent) if repeats else ():
             if known.t == t and torch.equal(known.x, x):

@@ -31,7 +31,7 @@ class Compilation:
     def __init__(self, field: Field, loop: Loop, stepper: Stepper, control: Control, x: Tensor) -> None:
         self._field, self._loop, self._stepper = field, loop, original(stepper)
         self._planned = control.steps if isinstance(control, Grid) and control.steps < math.inf else 0
-        work = compiler.work_of_pairs(*x.shape) * field.equations.needs_pairs
+        work = compiler.work_of_pairs(*x.shape) * (field.equations.needs_pairs or not field.equations.uses_target)
         self._enough_for_parts = min(LONG_RUN, _HEAVY // (work + 1))
         self._admitted: tuple[bool, ...] = ()
         self._refusals = 0
@@ -100,7 +100,12 @@ class Compilation:
         schedules = {"damping": flow.damping, "rate": getattr(flow.reaction, "rate", None)}
         schedules |= {"beta": getattr(flow.target, "beta", None), "bandwidth": next(iter(rules), None)}
         found |= {name: schedule for name, schedule in schedules.items() if callable(schedule)}
-        targets = {f"target {k + 1}" if k else "target": leaf for k, leaf in enumerate(leaves_of(flow.target))}
+        targets: dict[str, object] = {
+            f"target {k + 1}" if k else "target": leaf for k, leaf in enumerate(leaves_of(equations.target))
+        }
+        if equations.functions:
+            targets = equations.functions
+            found |= {} if equations.energy else {"metric": None, "reaction": None}
         every = targets | found | {"solver": self._stepper} | self._loop.watches.owners
         return {name: owner for name, owner in every.items() if owner is not None}
 
@@ -117,7 +122,9 @@ class Compilation:
     def parts_have_python(self) -> bool:
         """Such a part may count its calls, and only Python's loop makes each call just once."""
         refused = self._field.function.refused | self._loop.function.refused
-        return not refused.keys().isdisjoint(("metric", "smoothing", "reaction", "bandwidth"))
+        return not refused.keys().isdisjoint(
+            ("metric", "smoothing", "reaction", "bandwidth", "energy", "drift", "noise")
+        )
 
     def is_entangled(self) -> bool:
         """Whether a part in Python is newly found that could change what another's machine code was made from.

@@ -12,12 +12,12 @@ from shifr import arrays, checks
 from shifr.checks import Findings
 from shifr.compiler import Recent
 from shifr.errors import ArgumentError, ShifrWarning
-from shifr.flow import Flow
 from shifr.solvers.integration.events import Sides
 from shifr.solvers.integration.state import RunState
 from shifr.solvers.solution import Solution
 from shifr.solvers.steppers.base import Stepper
 from shifr.solvers.steppers.brownian import BrownianMotion
+from shifr.system import System
 
 #: For the last positions of recent random runs: the seed, and the span in steps.
 _ends = Recent[tuple[int, float, float]](64)
@@ -45,7 +45,7 @@ def carried_over(now: RunState, earlier: Solution, settings: Findings) -> RunSta
 
 
 def path_of(
-    flow: Flow, stepper: Stepper, span: tuple[float, float], seed: int, step: float | None, earlier: Solution | None
+    flow: System, stepper: Stepper, span: tuple[float, float], seed: int, step: float | None, earlier: Solution | None
 ) -> BrownianMotion:
     """With the grid and the seed of all the run's random numbers. `step` is `brownian_step`."""
     (t0, t1), ending = span, earlier._ending if earlier else None
@@ -64,7 +64,7 @@ def path_of(
     return dataclasses.replace(ending.path, first=first, last=path.last)
 
 
-def _checked_step(flow: Flow, stepper: Stepper, given: float) -> float:
+def _checked_step(flow: System, stepper: Stepper, given: float) -> float:
     step = checks.number("brownian_step", given, above=0)
     if not flow.equations.noisy:
         raise ArgumentError("brownian_step has no effect on a flow without noise. Leave it out, or use Langevin().")
@@ -74,20 +74,20 @@ def _checked_step(flow: Flow, stepper: Stepper, given: float) -> float:
     return step if abs(ratio - round(ratio)) < 1e-9 else (stepper.dt or step) / round(ratio)
 
 
-def _is_random(flow: Flow) -> bool:
-    return flow.equations.noisy or flow.equations.jumps or flow.target.stochastic
+def _is_random(flow: System) -> bool:
+    return flow.equations.noisy or flow.equations.jumps or flow.equations.target.stochastic
 
 
 def _digest(x: Tensor) -> bytes:
     return hashlib.sha256(arrays.to_numpy(x).tobytes()).digest()
 
 
-def note_end(flow: Flow, x: Tensor, path: BrownianMotion, t: float) -> None:
+def note_end(flow: System, x: Tensor, path: BrownianMotion, t: float) -> None:
     if _is_random(flow) and t > path.origin:
         _ends.put(_digest(x), (path.seed, path.origin / path.dt, t / path.dt))
 
 
-def warn_of_replay(flow: Flow, x: Tensor, path: BrownianMotion, t1: float) -> None:
+def warn_of_replay(flow: System, x: Tensor, path: BrownianMotion, t1: float) -> None:
     """If the run starts where another ended, and would draw that run's random numbers again."""
     seed, start, end = (_is_random(flow) and _ends.get(_digest(x))) or (None, 0, 0)
     if seed == path.seed and path.origin / path.dt < end - 0.5 and t1 / path.dt > start:

@@ -8,7 +8,6 @@ import torch
 
 from shifr.arrays import ArrayLike
 from shifr.errors import ArgumentError
-from shifr.flow import Flow
 from shifr.particles import Particles, Start
 from shifr.solvers.integration.checkpoint import Checkpoint
 from shifr.solvers.integration.events import Event
@@ -18,12 +17,13 @@ from shifr.solvers.integration.progress import Progress
 from shifr.solvers.solution import Solution
 from shifr.solvers.steppers.base import Stepper
 from shifr.solvers.storage.archive import PathLike
+from shifr.system import System
 
 _BURST = 0.1  # seconds of stepping between looks at the progress bar and the checkpoint
 
 
 def solve(
-    flow: Flow,
+    flow: System,
     start: Start | Solution,
     t1: float,
     solver: Stepper | str | None = None,
@@ -47,7 +47,7 @@ def solve(
 
     Parameters
     ----------
-    flow : Flow
+    flow : Flow or System
     start : Particles, positions (M, d), or a Solution
         The run goes on from a solution as if it had never stopped, by default with its seed and its solver, and the
         result holds its history too.

@@ -7,7 +7,6 @@ from collections.abc import Iterable
 import torch
 
 from shifr.errors import ShifrWarning
-from shifr.flow import Flow
 from shifr.particles import Start
 from shifr.solvers.integration.compilation import LONG_RUN
 from shifr.solvers.integration.events import Event
@@ -15,6 +14,7 @@ from shifr.solvers.integration.integrator import Integrator
 from shifr.solvers.integration.output import Records
 from shifr.solvers.steppers import names
 from shifr.solvers.steppers.base import Stepper
+from shifr.system import System
 
 _MACHINE_CODE = "machine code"
 
@@ -29,7 +29,7 @@ class Explanation(str):
 
 
 def explain(
-    flow: Flow,
+    flow: System,
     start: Start,
     solver: Stepper | str | None = None,
     *,

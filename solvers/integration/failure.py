@@ -4,15 +4,16 @@ import contextlib
 import math
 import warnings
 
+import torch
 from torch import Tensor
 
-from shifr import arrays
+from shifr import arrays, compiler
 from shifr.errors import BudgetError, DivergenceError, EvaluationError, ShifrError, ShifrWarning, StiffnessError
-from shifr.flow import Flow
 from shifr.solvers.solution import Solution
 from shifr.solvers.steppers.base import Stepper
 from shifr.solvers.steppers.chebyshev import spectral_radius
 from shifr.solvers.steppers.field import Field
+from shifr.system import System
 
 #: Positions have diverged at this multiple of the largest at the start.
 _RUNAWAY = 1e12
@@ -37,6 +38,30 @@ def check_state(field: Field, y: Tensor, extent: float) -> None:
         raise DivergenceError(f"the weight of particle {i} is {value}.")
 
 
+def check_meeting(field: Field, before: Tensor, after: Tensor) -> None:
+    """Under a singular attraction, a step must not carry two particles through each other."""
+    if field.equations.collapses:
+        ends = [field.split(y)[0].detach() for y in (before, after)]
+        (least,) = compiler.without_pair_arrays(lambda *ends: [_alignments(*ends).amin(1)], ends, None)
+        if not compiler.require(least > 0):
+            raise _meeting(*ends)
+
+
+def _alignments(before: Tensor, after: Tensor) -> Tensor:
+    """For each pair, the product of its differences at the two ends."""
+    products = ((before[:, None] - before) * (after[:, None] - after)).sum(2)
+    return products.masked_fill(torch.eye(len(before), dtype=torch.bool, device=before.device), math.inf)
+
+
+def _meeting(before: Tensor, after: Tensor) -> DivergenceError:
+    least, partners = compiler.without_pair_arrays(lambda *ends: _alignments(*ends).min(1), [before, after], None)
+    first = int(torch.as_tensor(least).argmin())
+    return DivergenceError(
+        f"particles {first} and {int(torch.as_tensor(partners)[first])} meet, and the Interaction is singular there. "
+        "Stop before that with an Event, or soften the singularity."
+    )
+
+
 def advise_on_stiffness(field: Field, t: float, y: Tensor, dt: float) -> None:
     """Warn if an explicit solver's step `dt` is set by its stability, and not by its tolerance."""
     field = field.snapshot()
@@ -49,9 +74,11 @@ def advise_on_stiffness(field: Field, t: float, y: Tensor, dt: float) -> None:
             warnings.warn(message, ShifrWarning, stacklevel=4)
 
 
-def explain(error: ShifrError, partial: Solution, stepper: Stepper, grown: float, flow: Flow) -> ShifrError:
+def explain(error: ShifrError, partial: Solution, stepper: Stepper, grown: float, flow: System) -> ShifrError:
     """The error that the user sees, with the time, a remedy and the run so far."""
     at, steps = f"at t = {partial.times[-1]:.6g}", partial.stats.steps
+    if isinstance(error, StiffnessError) and flow.equations.collapses and len(partial.final) > 1:
+        error = _meeting(partial.final.x, partial.final.x)
     if isinstance(error, StiffnessError) and grown > _BLOWING_UP:
         error = DivergenceError(f"the positions have grown {grown:.2g} times, and {error}.")
     if isinstance(error, StiffnessError):
@@ -64,8 +91,9 @@ def explain(error: ShifrError, partial: Solution, stepper: Stepper, grown: float
     elif isinstance(error, DivergenceError) or (
         isinstance(error, EvaluationError) and (steps or partial.stats.evaluations > 1)
     ):
-        remedy = f"Check that the {'density' if flow.equations.uses_target else 'objective'} is finite and proper."
-        adaptive = "" if flow.equations.noisy or flow.target.stochastic else ", or an adaptive solver"
+        what = next(iter(flow.equations.functions), "density" if flow.equations.uses_target else "objective")
+        remedy = f"Check that the {what} is finite and proper."
+        adaptive = "" if flow.equations.noisy or flow.equations.target.stochastic else ", or an adaptive solver"
         if stepper.dt is not None:
             remedy = f"Try a step smaller than dt = {stepper.dt:g} (in gad_pvi, eta_pos){adaptive}."
         error = DivergenceError(f"The run diverged {at}, in step {steps + 1:,}: {error} {remedy}")

@@ -14,10 +14,9 @@ from torch import Tensor
 from shifr import arrays, checks, compiler
 from shifr.arrays import ArrayLike, Scalar
 from shifr.errors import ArgumentError, BudgetError, ShifrError, StiffnessError
-from shifr.flow import Flow
 from shifr.graphs import asks_for_graph, refuse_forward_mode
 from shifr.pairwise import Workspace
-from shifr.particles import Particles, Start
+from shifr.particles import Particles, Start, as_particles
 from shifr.parts import conform, original
 from shifr.solvers.ending import Ending
 from shifr.solvers.integration import continuation, event_gradients, failure, probes, validation
@@ -39,6 +38,7 @@ from shifr.solvers.steppers.field import Field
 from shifr.solvers.steppers.runge_kutta import RungeKutta
 from shifr.solvers.steppers.torchdiffeq import Torchdiffeq
 from shifr.solvers.storage.settings import describe
+from shifr.system import System
 from shifr.targets.annealed import map_leaves
 from shifr.targets.base import Density
 from shifr.threads import fork_safe
@@ -56,7 +56,7 @@ class Integrator:
 
     def __init__(
         self,
-        flow: Flow,
+        flow: System,
         start: Start | Solution,
         t1: float,
         solver: Stepper | str | None = None,
@@ -72,14 +72,17 @@ class Integrator:
         dense: bool = False,
         brownian_step: float | None = None,
     ) -> None:
-        if not isinstance(flow, Flow):
-            raise ArgumentError(f"flow must be a shifr.Flow, such as shifr.Flow(target), not {flow!r}.")
+        if not isinstance(flow, System):
+            raise ArgumentError(f"flow must be a shifr.Flow, such as shifr.Flow(target), or a System, not {flow!r}.")
         refuse_forward_mode()
         earlier = start if isinstance(start, Solution) else None
         t0, seed = checks.number("t0", t0), checks.integer("seed", seed, 0)
         if earlier is not None:
             t0, seed = continuation.start_of(earlier, t0, seed)
             solver = earlier._ending.solver if solver is None and earlier._ending else solver
+        with _autograd(torch.is_grad_enabled() and gradients is not False):
+            first = start.final if isinstance(start, Solution) else as_particles(start)
+            flow = flow.for_start(first, t0)
         self._flow, self.t0, self.t1 = flow, t0, validation.end_time(t1, t0)
         self._steady = None if steady is None else checks.number("steady", steady, above=0)
         self._solver = chosen = names.resolve(solver)
@@ -92,8 +95,8 @@ class Integrator:
         self._undisturbed = False  # whether it is known that no other code runs between calls of `step`
 
         with _autograd(self._wanted):
-            packed = flow.pack(start.final if isinstance(start, Solution) else start)
-            validation.check_combination(flow, packed, stepper, steady)
+            packed = flow.pack(first)
+            validation.check_combination(flow, packed, stepper, steady, dense)
             times = validation.saved_times(save_at, t0, self.t1, packed)
             self._path = continuation.path_of(flow, stepper, (t0, self.t1), seed, brownian_step, earlier)
             self._plan_steps(max_evaluations, earlier, may_end_early=bool(events or steady) or self.t1 == math.inf)
@@ -312,8 +315,8 @@ class Integrator:
             self.step()
         causes = self._compilation.causes(self._obstacle(self._field.split(self._state.y)[0]))
         if reverse and not (self._compilation.is_whole and reverse.refusal is None):
-            cause = str(reverse.refusal or "another part does")
-            return {name: causes.get(name) or "its gradient does" for name in causes} | {"gradient": cause}
+            others = {name: cause or "the gradient does" for name, cause in causes.items()}
+            return {**others, "gradient": str(reverse.refusal or "another part does")}
         return {**causes, "gradient": None} if reverse else causes
 
     def _leap(self, now: RunState, seconds: float) -> Burst:
@@ -355,6 +358,8 @@ class Integrator:
         if self._events.events:
             field.pinned = (y, accepted.step.y)
             accepted, sides = self._events.shorten(t, y, sides, accepted)
+        if accepted is not burst.accepted:
+            failure.check_meeting(field, y, accepted.step.y)
         step, jumps = clock.fire(t, y, accepted, now.steps, now.kept.jumps)
         fires, sides = self._events.firing(accepted.t, step.y, sides)
         fired: list[tuple[int, Scalar]] = []

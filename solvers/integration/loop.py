@@ -110,7 +110,7 @@ class Loop:
         self.function = compiler.Function(
             compiler.Method(self, "_attempt"),
             roots=[own, *field.parts_of_flow],
-            key=(field.key, own, watches.shapes, watches.events.looks, field.flow.target.stochastic, *limits),
+            key=(field.key, own, watches.shapes, watches.events.looks, field.equations.target.stochastic, *limits),
             calls=[field.function, *watches.functions, minibatches.function, *field.callees],
             recordings=field.equations.recordings,
             record=field.function.record and x.numel() <= _LARGEST,
@@ -177,6 +177,7 @@ class Loop:
         stops: Tensor | bool = (step.t >= limits.until) | (now.steps + 1 >= limits.last_step)
         stops = stops | clock.may_fire(now.t, y, step, cast(int, now.steps))
         failure.check_state(field, end.y, limits.extent)
+        failure.check_meeting(field, y, end.y)
         if conditions:
             calm, found_conditions = self._look(field, now.t, y, step, conditions)
             stops, end = stops | ~calm, end._replace(conditions=tuple(map(chosen, found_conditions, conditions)))

@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 
 from shifr import arrays, compiler
-from shifr.equations import Equations, Terms
+from shifr.equations import Equations
 from shifr.errors import ShifrError, ShifrWarning
 from shifr.graphs import asks_for_graph, captured, leaves
 from shifr.pairwise import Gram, TorchPairs
 from shifr.pairwise.interface import Factors
-from shifr.parts import conform
+from shifr.parts import conform, original
 from shifr.targets.base import Density, Target
 
 _FEW = 32
@@ -81,10 +81,11 @@ class Probe:
         with contextlib.suppress(ShifrError):
             if self.equations.may_hold_tensors():
                 x, v, w = self.equations.split(self.start)
-                terms = Terms(self.equations, t, (x, v + x, w), density)  # moving, so that G shows
+                setting = self.equations.setting(batch=self.batch)
+                terms = self.equations.terms(t, (x, v + x, w), density, setting)  # moving, so that G shows
                 if not exact and len(x) > _FEW:
                     terms.cloud.pairs = _FewPairs(x)
-                return list(terms.rates(t))
+                return [*terms.rates(t), *(terms.diffusion(t, x) if "noise" in self.equations.functions else ())]
         return []
 
     def _evaluations(self, count: int, exact: bool = False) -> list[Tensor]:
@@ -98,7 +99,13 @@ class Probe:
         """Whether a tensor within the flow does. Those of a torch module in a log density count only if `asked`."""
         if leaves(*self.equations.scalars(self.t0)):
             return True
-        if not (asked or leaves(self.density.log_prob, self.density.score, *self._rates(self.t0, self.density))):
+        equations = self.equations
+        parts = [original(part) for part in (equations.metric, equations.smoothing, equations.reaction)]
+        possible = (
+            equations.may_hold_tensors() and compiler.Surroundings(*parts, equations.functions).may_need_gradient()
+        )
+        rates = self._rates(self.t0, self.density) if possible else []
+        if not (asked or leaves(self.density.log_prob, self.density.score, *rates)):
             return False
         return asks_for_graph(self._leaves, asked)
 

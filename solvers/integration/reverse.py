@@ -18,7 +18,6 @@ from torch import Tensor
 from shifr import checks, compiler
 from shifr.arrays import Scalar
 from shifr.errors import ArgumentError
-from shifr.flow import Flow
 from shifr.pairwise import Workspace
 from shifr.parts import original
 from shifr.reactions import Reweight
@@ -29,6 +28,7 @@ from shifr.solvers.integration.minibatches import Minibatches
 from shifr.solvers.integration.watches import RecordWatch
 from shifr.solvers.steppers.base import Step, Stepper, take_step
 from shifr.solvers.steppers.field import Field
+from shifr.system import System
 
 _FREE_BYTES, _FREE_WORK = 2**22, 10**9  # of the states and of the operations of a burst that is never too long
 
@@ -72,13 +72,13 @@ class Reverse:
             compiler.Function(
                 compiler.Method(self, name),
                 roots=[own, *field.parts_of_flow],
-                key=(name, field.key, own, records.shapes, field.flow.target.stochastic, field.t1, field.brownian),
+                key=(name, field.key, own, records.shapes, field.equations.target.stochastic, field.t1, field.brownian),
                 calls=[field.function, records.function, self.minibatches.function, *field.callees],
             )
             for name in ("_forwards", "_backwards")
         )
 
-    def _twin(self, flow: Flow) -> Flow:
+    def _twin(self, flow: System) -> System:
         def stand_in(name: str, schedule: Schedule | None) -> Schedule | None:
             if schedule is None or isinstance(schedule, float):
                 return schedule

@@ -10,30 +10,31 @@ import torch
 from shifr import arrays, checks, compiler
 from shifr.arrays import ArrayLike
 from shifr.errors import ArgumentError, ShifrWarning
-from shifr.flow import Flow
 from shifr.metrics import KalmanWasserstein
 from shifr.solvers.steppers.base import Stepper
+from shifr.system import System
 
 #: The most bytes of saved states.
 HISTORY_LIMIT = 4 * 10**9
 SAVE_LIMIT = 10**6
 
 
-def check_combination(flow: Flow, packed: torch.Tensor, stepper: Stepper, steady: float | None) -> None:
+def check_combination(flow: System, packed: torch.Tensor, stepper: Stepper, steady: float | None, dense: bool) -> None:
     """Refuse what makes no sense, with the reason."""
     stepper.check(flow)
     equations = flow.equations
     if (equations.target.stochastic or equations.noisy) and stepper.dt is None:
-        cause, noise = (
-            ("flow is a Langevin one", "noise") if equations.noisy else ("target is stochastic", "minibatch noise")
-        )
+        cause = "The energy has random batches" if equations.energy else "This target is stochastic"
         raise ArgumentError(
-            f"This {cause}, and error control would take its {noise} for the solver's error. "
+            f"{equations.name_of_noise if equations.noisy else cause}, and error control would take that for the "
+            "solver's error. "
             "Choose a solver with a fixed step, such as solver=Euler(dt)."
         )
+    if dense and "noise" in equations.functions:
+        raise ArgumentError("dense=True cannot bridge a noise that may depend on the state. Give save_at instead.")
     random = {
         "duplicate/kill": equations.jumps,
-        "a stochastic target": equations.target.stochastic,
+        "random batches" if equations.energy else "a stochastic target": equations.target.stochastic,
         "noise": equations.noisy,
     }
     for cause in filter(random.get, random):
@@ -42,7 +43,7 @@ def check_combination(flow: Flow, packed: torch.Tensor, stepper: Stepper, steady
     check_weights(flow, packed)
 
 
-def check_weights(flow: Flow, packed: torch.Tensor) -> None:
+def check_weights(flow: System, packed: torch.Tensor) -> None:
     w = flow.equations.split(packed)[2].detach()
     aldi = flow.equations.noisy and isinstance(flow.metric, KalmanWasserstein)
     if (flow.equations.jumps or aldi) and w.max() - w.min() > 1e-6 * w.max():
@@ -93,7 +94,7 @@ def warn_if_slow(shape: torch.Size, steps: float, compiled: bool) -> None:
         )
 
 
-def check_gradients(flow: Flow, recording: bool) -> None:
+def check_gradients(flow: System, recording: bool) -> None:
     if recording and flow.equations.jumps:
         raise ArgumentError(
             "The start or the flow requires a gradient, but duplicate/kill jumps are not differentiable. "
@@ -109,7 +110,7 @@ def end_time(t1: float, t0: float) -> float:
     return t0 if math.isclose(value, t0, rel_tol=2e-7) and value < t0 else checks.number("t1", value, least=t0)
 
 
-def warn_of_twins(flow: Flow, packed: torch.Tensor) -> None:
+def warn_of_twins(flow: System, packed: torch.Tensor) -> None:
     """Particles with the same position and velocity stay together, unless something random parts them."""
     x, v, _ = flow.equations.split(packed.detach())
     if flow.equations.noisy or flow.equations.jumps or not flow.equations.needs_pairs:

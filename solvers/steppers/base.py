@@ -7,10 +7,10 @@ from torch import Tensor
 
 from shifr import checks, compiler
 from shifr.errors import ArgumentError
-from shifr.flow import Flow
 from shifr.numpy_parts import call_in_numpy, wants_numpy
 from shifr.parts import Part, original
 from shifr.solvers.steppers.field import Field
+from shifr.system import System
 
 
 class Step(NamedTuple):
@@ -47,7 +47,7 @@ class Stepper(Part):
     adds_noise = False
     _noise_parts = 1  # the increments of the Brownian path that a step takes
 
-    def check(self, flow: Flow) -> None:
+    def check(self, flow: System) -> None:
         """Raise to refuse a flow."""
 
     def step(self, field: Field, t: float, y: Tensor, dt: float) -> Tensor | Step:

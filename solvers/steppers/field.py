@@ -15,13 +15,13 @@ from shifr import arrays, compiler
 from shifr.arrays import SameArray, Scalar
 from shifr.equations import Terms
 from shifr.errors import BudgetError, ShifrError
-from shifr.flow import Flow
 from shifr.graphs import has_cast
 from shifr.numpy_parts import Shared
 from shifr.pairwise import Workspace
 from shifr.particles import Particles
 from shifr.reactions import DuplicateKill
 from shifr.solvers.steppers.brownian import BrownianMotion
+from shifr.system import System
 from shifr.targets.annealed import Annealed, leaves_of, map_leaves
 from shifr.targets.base import Density, Target
 from shifr.targets.compiling import CompiledTarget
@@ -78,7 +78,7 @@ class Field(Shared):
 
     def __init__(
         self,
-        flow: Flow,
+        flow: System,
         t1: float,
         workspace: Workspace | None,
         log_weights: bool,
@@ -101,7 +101,10 @@ class Field(Shared):
         self._setting = self.equations.setting()
         if workspace is not None:
             self._setting = self.equations.setting(workspace, map_leaves(self._compiled_target, self.target))
-        self.callees = [*coefficients, *(each for target in self.targets for each in (target.density, target.product))]
+        self.callees = [
+            *coefficients,
+            *(each for target in self.targets for each in (target.density, target.product, target.rows)),
+        ]
         self.function = compiler.Function(
             compiler.Method(self, "_rates_of"),
             compiler.Method(self, "_like_rates"),
@@ -133,13 +136,14 @@ class Field(Shared):
     @property
     def parts_of_flow(self) -> list[object]:
         """All but the targets, which are functions of their own."""
-        flow = self.flow
-        return [flow.metric, flow.smoothing, flow.damping, flow.inertia, flow.reaction, _schedules(flow.target)]
+        flow, equations = self.flow, self.equations
+        parts = [flow.metric, flow.smoothing, flow.damping, flow.inertia, flow.reaction, _schedules(equations.target)]
+        return [*parts, *equations.functions.values()]
 
     @property
     def key(self) -> Hashable:
         """Equal for fields that differ only in their targets."""
-        return (*self.parts_of_flow, self.log_weights)
+        return (*self.parts_of_flow, self.log_weights, self.equations.target.stochastic, self.equations.collapses)
 
     def __call__(self, t: float, y: Tensor) -> Tensor:
         rates = self.rates(y, t)
@@ -248,7 +252,7 @@ class Field(Shared):
 
     def _rates_of(self, t: float, x: Tensor, v: Tensor, w: Tensor) -> list[Scalar]:
         equations, reaction = self.equations, self.flow.reaction
-        terms = Terms(equations, t, (x, v, from_log_weights(w) if self.log_weights else w), None, self._setting)
+        terms = equations.terms(t, (x, v, from_log_weights(w) if self.log_weights else w), None, self._setting)
         found: list[Scalar] = [*terms.rates(t)]
         if isinstance(reaction, DuplicateKill):
             found.append(terms.fitness(t))
@@ -298,7 +302,7 @@ class Field(Shared):
     def _terms(self, found: _Evaluation, t: float) -> Terms:
         if found.terms is None:
             offered = self._offer[2] if self._offer and not self.targets and self._is_offered(found.y, t) else None
-            found.terms = Terms(self.equations, t, self.parts(found.y), offered, self._setting)
+            found.terms = self.equations.terms(t, self.parts(found.y), offered, self._setting)
         return found.terms
 
     def _is_offered(self, y: Tensor, t: float) -> bool:
@@ -345,7 +349,7 @@ class Field(Shared):
         if not self.targets:
             self._setting = self.equations.setting(batch=batch)
         elif self.equations.target.stochastic:
-            single = len(self.targets) == 1 and type(self.flow.target) is not Annealed
+            single = len(self.targets) == 1 and type(self.equations.target) is not Annealed
             for target, leaf in zip(self.targets, [batch] if single else leaves_of(batch), strict=True):
                 target.use(leaf)
 

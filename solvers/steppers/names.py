@@ -7,6 +7,7 @@ from typing import Any, cast
 from shifr import checks
 from shifr.errors import ArgumentError
 from shifr.solvers.steppers import runge_kutta
+from shifr.solvers.steppers.baoab import BAOAB
 from shifr.solvers.steppers.base import Stepper, check_stepper
 from shifr.solvers.steppers.chebyshev import Chebyshev
 from shifr.solvers.steppers.euler import Euler, SemiImplicitEuler
@@ -22,6 +23,7 @@ _OURS: dict[str, Callable[[float], Stepper]] = {
     "euler": Euler,
     "semi-implicit-euler": SemiImplicitEuler,
     "strang": Strang,
+    "baoab": BAOAB,
     "implicit-euler": ImplicitEuler,
     "classical-rk4": runge_kutta.classical,
 }

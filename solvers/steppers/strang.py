@@ -4,11 +4,11 @@ from torch import Tensor
 
 from shifr import arrays
 from shifr.errors import ArgumentError
-from shifr.flow import Flow
 from shifr.numpy_parts import plain_torch
 from shifr.schedules import value_at
 from shifr.solvers.steppers.base import FixedStepper
 from shifr.solvers.steppers.field import Field
+from shifr.system import System
 
 
 class Strang(FixedStepper):
@@ -24,17 +24,19 @@ class Strang(FixedStepper):
     adds_noise = True
     _noise_parts = 2
 
-    def check(self, flow: Flow) -> None:
+    def check(self, flow: System) -> None:
         if flow.damping is None:
             raise ArgumentError(
                 "Strang splits the damping from the motion, and a first-order flow has no damping or velocity "
                 'to split. Give the flow a damping, or use Torchdiffeq("heun2", dt), which has the same order.'
             )
+        if "noise" in flow.equations.functions:
+            raise ArgumentError("Strang adds only a Langevin flow's noise. Use SemiImplicitEuler for this system.")
 
     @plain_torch
     def step(self, field: Field, t: float, y: Tensor, dt: float) -> Tensor:
         (x, v, rest), before = field.split(y), field.terms(y, t)
-        v = _damped(field, v, t, dt, 0)
+        v = damped(field, v, t, dt, 0)
         kick = -dt / 2 * before.resistance(v)
         halfway = v + kick
         drift, reaction = before.motion(halfway), field.reaction(t, before)
@@ -44,14 +46,15 @@ class Strang(FixedStepper):
         x = x + dt / 2 * (drift + after.motion(halfway))
         v = halfway - dt / 2 * after.resistance(halfway + kick)
         rest = rest + dt / 2 * (reaction + field.reaction(t + dt, after))
-        return arrays.join(x, _damped(field, v, t, dt, 1), rest)
+        return arrays.join(x, damped(field, v, t, dt, 1), rest)
 
 
-def _damped(field: Field, v: Tensor, t: float, dt: float, half: int) -> Tensor:
-    """v after the first or the second half of the damping, with ∫γ by the midpoint rule."""
-    equations, middle = field.equations, t + dt * (0.25 + 0.5 * half)
+def damped(field: Field, v: Tensor, t: float, dt: float, half: int | None = None) -> Tensor:
+    """v after a step of the damping and its noise, or after one `half` of that, with ∫γ by the midpoint rule."""
+    equations, span = field.equations, dt if half is None else dt / 2
+    middle = t + dt * (0.5 if half is None else 0.25 + 0.5 * half)
     assert equations.damping is not None
-    decay = arrays.exp(-dt / 2 * value_at("damping", equations.damping, middle))
+    decay = arrays.exp(-span * value_at("damping", equations.damping, middle))
     if not equations.noisy:
         return v * decay
     variance = value_at("inertia", equations.inertia, t) * (1 - decay * decay)

@@ -17,11 +17,11 @@ from torch import Tensor
 from shifr import checks
 from shifr.checks import Options
 from shifr.errors import ArgumentError, EvaluationError
-from shifr.flow import Flow
 from shifr.solvers.steppers.adjoint import with_adjoint
 from shifr.solvers.steppers.base import Step, Stepper
 from shifr.solvers.steppers.field import Field
 from shifr.solvers.steppers.runge_kutta import Tableau, runge_kutta_step
+from shifr.system import System
 
 ADAPTIVE = ("adaptive_heun", "fehlberg2", "bosh3", "dopri5", "dopri8")
 _TOLERANCES = {"rtol": 1e-4, "atol": 1e-6}
@@ -85,10 +85,10 @@ class Torchdiffeq(Stepper):
     def tableau(self) -> Tableau:
         return _tableau(self.method)
 
-    def check(self, flow: Flow) -> None:
+    def check(self, flow: System) -> None:
         if flow.equations.noisy and "adams" in self.method:
             raise ArgumentError(f"{self.method} extrapolates from earlier steps, which noise makes rough. Use Euler.")
-        if flow.target.stochastic and "adams" in self.method:
+        if flow.equations.target.stochastic and "adams" in self.method:
             raise ArgumentError(
                 f"{self.method} extrapolates from earlier steps, which saw other minibatches of this stochastic "
                 "target. Use a one-step method, such as Euler or rk4."

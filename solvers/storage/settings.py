@@ -5,6 +5,8 @@ import numbers
 
 import torch
 
+from shifr.particles import Particles
+from shifr.system import System
 from shifr.targets import Annealed
 from shifr.targets.base import Target
 
@@ -24,6 +26,10 @@ def describe(part: object) -> object:
         return [describe(item) for item in part]
     if isinstance(part, Annealed):
         fields: dict[str, object] = {"target": part.target, "beta": part.beta, "base": part.base}
+    elif isinstance(part, Particles):
+        fields = {"x": part.x}
+    elif type(part) is System:
+        fields = {"drift": part.drift, "noise": part.noise}
     elif isinstance(part, Target):
         fields = {"dim": part.dim, "batch_size": getattr(part, "batch_size", None)}
     elif dataclasses.is_dataclass(part) and not isinstance(part, type):

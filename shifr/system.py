@@ -1,0 +1,286 @@
+"""Any system of interacting particles, and what every flow has in common with one."""
+
+import contextlib
+import copy
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from shifr import arrays, checks, compiler
+from shifr.arrays import Array, ArrayLike, Scalar
+from shifr.cloud import Cloud, Setting
+from shifr.energies import Energy
+from shifr.equations import Equations, Terms
+from shifr.errors import ArgumentError, EvaluationError, ShifrError
+from shifr.graphs import is_tracked, refuse_forward_mode
+from shifr.metrics import Metric, Wasserstein
+from shifr.pairwise import Workspace
+from shifr.particles import Particles, Start, as_particles
+from shifr.reactions import Reaction
+from shifr.schedules import Schedule
+from shifr.smoothings import Smoothing
+from shifr.targets.base import Density, Target
+from shifr.targets.space import Space
+from shifr.threads import in_forks_too
+
+#: x′, or the pair (x′, v′).
+Change = ArrayLike | tuple[ArrayLike, ArrayLike]
+Drift = Callable[[float, Particles], Change]
+Noise = Callable[[float, Particles, Tensor], Change]
+_System = TypeVar("_System", bound="System")
+
+
+class System:
+    """Any interacting particle system: dx = f dt + σ dW, or in second order the same for the pair (x, v).
+
+    The dimension and the number of particles are those of the start, and the weights stay as they are.
+
+    Parameters
+    ----------
+    drift : (t, Particles) -> (M, d), or a pair of them
+        x′, or the pair (x′, v′).
+    noise : (t, Particles, dW) -> the same form, optional
+        σ dW, in Itô's sense, for the increments dW (M, d) of independent Brownian motions.
+    backend : "auto" or "torch"
+        "torch" compiles nothing.
+    """
+
+    # To the solvers a system is a flow without these parts. In second order its damping is 0.
+    target: Target | Energy | None = None
+    metric: Metric = Wasserstein()
+    smoothing: Smoothing | None = None
+    damping: Schedule | None = None
+    inertia: Scalar = 1.0
+    reaction: Reaction | None = None
+    #: The number of particles and their dimension, once they are known.
+    _shape: tuple[int, int] | None = None
+
+    def __init__(self, drift: Drift, noise: Noise | None = None, *, backend: str = "auto") -> None:
+        if not callable(drift) or not (noise is None or callable(noise)):
+            raise ArgumentError(
+                f"drift must be a function of (t, particles), and noise one of (t, particles, dW), not {drift!r} "
+                f"and {noise!r}."
+            )
+        self.drift, self.noise, self.backend = drift, noise, checks.choice("backend", backend, ["auto", "torch"])
+
+    def __repr__(self) -> str:
+        return f"System(drift={self.drift!r}, noise={self.noise!r})"
+
+    @cached_property
+    def equations(self) -> Equations:
+        """The system as the solvers see it."""
+        parts = self._space(), self.metric, None, self.damping, 1.0, self.reaction, self.backend
+        return SystemEquations(*parts, None, self._changes, self.drift, self.noise)
+
+    def _space(self, stochastic: bool = False) -> Space:
+        count, dim = self._shape or (1, 0)
+        return Space(dim, count, stochastic)
+
+    def _changes(self, t: float, particles: Particles) -> Sequence[Tensor]:
+        """x′, v′ and w′/w."""
+        found = _fitted("drift", self.drift, t, particles, second_order=self.damping is not None)
+        return *found, torch.zeros_like(particles.w)
+
+    def for_start(self: _System, start: Start, t0: float = 0.0) -> _System:
+        """The same system, once it knows the shape of its particles and whether it is of second order."""
+        particles = as_particles(start)
+        bound = self._with_shape(*particles.x.shape)
+
+        def form(x: Tensor, v: Tensor, w: Tensor) -> list[Tensor]:
+            found = checks.call("The drift", self.drift, t0, Particles.unchecked(x, v, w))
+            return [x[:1]] * (1 + _is_pair(found, x))
+
+        state = [part.detach().clone() for part in (particles.x, particles.v, particles.w)]
+        with torch.no_grad(), contextlib.suppress(ShifrError):  # which the run will meet, and explain
+            parts = form(*state) if self.backend == "torch" else compiler.without_pair_arrays(form, state, self.drift)
+            bound.damping = 0.0 if len(parts) == 2 else None
+        return bound
+
+    def _with_shape(self: _System, count: int, dim: int) -> _System:
+        bound = copy.copy(self)
+        vars(bound).pop("equations", None)
+        checks.settle(bound, _shape=(count, dim))
+        return bound
+
+    @cached_property
+    def _packed(self) -> dict[int, dict[int, "System"]]:
+        """For each length of y that `pack` has made, the system in each dimension that gave it."""
+        return {}
+
+    @property
+    def _knows_its_shape(self) -> bool:
+        return self._shape is not None
+
+    def pack(self, particles: Start) -> Tensor:
+        """The concatenated (x, v, w) of `Particles`, or of positions (M, d)."""
+        particles = as_particles(particles)
+        bound = self if self._knows_its_shape else self.for_start(particles)
+        bound._check_start(particles.x)
+        y = arrays.join(particles.x, particles.v, particles.w)
+        if bound is not self:
+            self._packed.setdefault(len(y), {})[particles.x.shape[1]] = bound
+        return y
+
+    def _check_start(self, x: Tensor) -> None:
+        self.equations.target.check_dimension(x)
+
+    def unpack(self, y: ArrayLike) -> Particles:
+        """Undo `pack`."""
+        state, equations = self._checked(y)
+        return Particles.unchecked(*equations.split(state))
+
+    def _checked(self, y: ArrayLike) -> tuple[Tensor, Equations]:
+        state = checks.tensor("y", y)
+        bound = [self] if self._knows_its_shape else list(self._packed.get(state.numel(), {}).values())
+        if len(bound) != 1:
+            raise ArgumentError(
+                f"The dimension of the particles in y, of shape {tuple(state.shape)}, is not known. Make y with this "
+                "system's pack(particles), or use its for_start(particles) in its place."
+            )
+        equations = bound[0].equations
+        width = 2 * equations.target.dim + 1
+        if state.ndim != 1 or len(state) % width or len(state) < width * (1 + equations.needs_pairs):
+            raise ArgumentError(
+                f"y has shape {tuple(state.shape)}, but must be a vector of {width} numbers for each of at least "
+                f"2 particles in dimension {equations.target.dim}. Make it with flow.pack(particles)."
+            )
+        return state, equations
+
+    @in_forks_too
+    def __call__(self, t: Scalar, y: ArrayLike) -> Array:
+        """dy/dt: a NumPy array if y is one, and otherwise a tensor."""
+        refuse_forward_mode()
+        if self.equations.noisy:
+            raise ArgumentError(f"{self.equations.name_of_noise}, so it is no function f(t, y). Use shifr.solve.")
+        (given, equations), time = self._checked(y), t.item() if isinstance(t, Tensor) else float(t)
+        state = equations.split(given)
+        x = state[0]
+        density = equations.density(time, x)
+        inputs = (x, density.log_prob, density.score, *equations.scalars(time))
+        recording = any(map(is_tracked, inputs))
+        hidden = torch.is_grad_enabled() and equations.may_hold_tensors() and self.backend == "auto"
+        workspace = Workspace(equations.summation(len(x)))
+        setting = equations.setting(workspace if equations.compiles(x, recording or hidden) else None)
+        with np.errstate(all="ignore"):
+            terms = equations.terms(time, state, density, setting)
+            dx, dv, growth = terms.rates(time)
+            rates = arrays.join(dx, dv, growth * terms.w)
+        if not arrays.within(rates):
+            raise EvaluationError(
+                f"The flow is not finite at t = {time:g}; the least weight is {terms.w.min().item():g}. "
+                "Take a smaller step, or use shifr.solve, which keeps weights positive."
+            )
+        return arrays.to_numpy(rates) if isinstance(y, np.ndarray) else rates
+
+
+@dataclass(frozen=True, eq=False)
+class SystemEquations(Equations):
+    """`changes` gives x′, v′ and w′/w, and calls the user's `drift` for them."""
+
+    changes: Callable[[float, Particles], Sequence[Tensor]]
+    drift: object
+    noise: Noise | None
+
+    name_of_noise = "This system has noise"
+
+    @cached_property
+    def noisy(self) -> bool:
+        return self.noise is not None
+
+    @property
+    def uses_target(self) -> bool:
+        return False
+
+    @property
+    def needs_pairs(self) -> bool:
+        return False
+
+    @property
+    def functions(self) -> dict[str, object]:
+        return {"drift": self.drift} | ({"noise": self.noise} if self.noise else {})
+
+    def terms(
+        self, t: float, state: tuple[Tensor, ...], density: Density | None = None, setting: Setting | None = None
+    ) -> Terms:
+        return _SystemTerms(self, t, state, density, setting)
+
+
+class _SystemTerms(Terms):
+    equations: SystemEquations
+
+    @cached_property
+    def _changes(self) -> Sequence[Tensor]:
+        return self._changes_at(self.v)
+
+    def _changes_at(self, v: Tensor) -> Sequence[Tensor]:
+        return self._ask("drift", self.equations.drift, self.equations.changes, v, like=[self.x, self.x, self.w])
+
+    def _ask(
+        self, role: str, owner: object, function: Callable[..., Sequence[Tensor]], *given: Tensor, like: list[Tensor]
+    ) -> Sequence[Tensor]:
+        """`function(t, particles, *more)`, where the velocities and more are `given`."""
+
+        def on_copies(t: float, x: Tensor, w: Tensor, v: Tensor, *more: Tensor) -> Sequence[Tensor]:
+            return function(t, Particles.unchecked(x.clone(), v.clone(), w.clone()), *more)
+
+        def method(cloud: Cloud, *given: Tensor) -> Sequence[Tensor]:
+            return cloud.tiled(owner, on_copies, cloud.t, cloud.x, cloud.w, *given)
+
+        found: Sequence[Tensor] = self.cloud.ask(role, owner, method, *given, like=like)
+        return found
+
+    def evaluate(self) -> Terms:
+        self.motion(self.v)
+        return self
+
+    def motion(self, v: Tensor) -> Tensor:
+        return (self._changes if v is self.v or self.equations.damping is None else self._changes_at(v))[0]
+
+    def resistance(self, v: Tensor) -> Tensor:
+        return -(self._changes if v is self.v else self._changes_at(v))[1]
+
+    def acceleration(self, t: float) -> Tensor:
+        return self._changes[1]
+
+    def growth(self, t: float) -> Tensor:
+        return self._changes[2]
+
+    def diffusion(self, t: float, normal: Tensor) -> tuple[Tensor, Tensor]:
+        noise, second_order = self.equations.noise, self.equations.damping is not None
+        assert noise is not None
+
+        def fitted(t: float, particles: Particles, increment: Tensor) -> Sequence[Tensor]:
+            return _fitted("noise", noise, t, particles, increment, second_order=second_order)
+
+        to_x, to_v = self._ask("noise", noise, fitted, self.v, normal, like=[self.x, self.x])
+        return to_x, to_v
+
+
+def _is_pair(found: object, x: Tensor) -> bool:
+    """Two rows of a list are not."""
+    return isinstance(found, tuple) or (isinstance(found, list) and all(np.ndim(part) == x.ndim for part in found))
+
+
+def _fitted(
+    name: str, function: Callable[..., Change], t: float, particles: Particles, *more: Tensor, second_order: bool
+) -> tuple[Tensor, Tensor]:
+    """What the function gives for x and for v, each checked."""
+    x, found = particles.x, checks.call(f"The {name}", function, t, particles, *more)
+    parts = list(found) if _is_pair(found, x) else [found]  # type: ignore[call-overload]
+    changes = [checks.tensor(f"The {name}", part).to(x) for part in parts]
+    if len(changes) != 1 + second_order or any(change.shape != x.shape for change in changes):
+        form = "a pair, for x and for v, each of" if second_order else "one array, or a pair of them, of"
+        raise ArgumentError(
+            f"The {name} at t = {t:g} has shape {' and '.join(str(tuple(change.shape)) for change in changes)}. "
+            f"For these {len(x):,} particles it must be {form} shape {tuple(x.shape)}, in the same form at every call."
+        )
+    for change in changes:
+        if not arrays.within(change):
+            particle, value = arrays.first_outside(change)
+            raise EvaluationError(f"The {name} of particle {particle} is {value} at t = {t:g}.")
+    return changes[0], changes[1] if second_order else torch.zeros_like(x)

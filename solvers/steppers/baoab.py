@@ -1,0 +1,46 @@
+"""The splitting of Leimkuhler and Matthews (2013) for damped Langevin flows."""
+
+from torch import Tensor
+
+from shifr import arrays
+from shifr.errors import ArgumentError
+from shifr.flow import Flow
+from shifr.metrics import Wasserstein
+from shifr.numpy_parts import plain_torch
+from shifr.schedules import value_at
+from shifr.solvers.steppers.base import FixedStepper, Step
+from shifr.solvers.steppers.field import Field
+from shifr.solvers.steppers.strang import damped
+from shifr.system import System
+
+
+class BAOAB(FixedStepper):
+    """Half a kick, half a drift, the exact Ornstein-Uhlenbeck step, half a drift and half a kick.
+
+    Order 2, fixed `dt`. On a Gaussian, its stationary positions are exact at any stable step. The force at the end of
+    one step serves the next, so a step takes one evaluation, or two with a reaction.
+    """
+
+    order = 2
+    log_weights = True
+    adds_noise = True
+
+    def check(self, flow: System) -> None:
+        if not isinstance(flow, Flow) or flow.damping is None or type(flow.metric) is not Wasserstein:
+            raise ArgumentError(
+                "BAOAB splits a force, a free flight and a damping, so it needs a Flow with a damping and the "
+                "Wasserstein metric. SemiImplicitEuler takes any flow or system."
+            )
+
+    @plain_torch
+    def step(self, field: Field, t: float, y: Tensor, dt: float) -> Step:
+        (x, v, rest), reacts = field.split(y), field.equations.reaction is not None
+        flight = dt / 2 / value_at("inertia", field.equations.inertia, t)
+        v = v - dt / 2 * (field.memory[0] if field.memory else field.terms(y, t).gradient)
+        x = x + flight * v
+        v = damped(field, v, t, dt)
+        x = x + flight * v
+        reaction = field.reaction(t, field.terms(y, t)) if reacts else 0.0
+        after = field.terms(arrays.join(x, v, rest + dt * reaction), t + dt)
+        rest = rest + dt / 2 * (reaction + field.reaction(t + dt, after))
+        return Step(arrays.join(x, v - dt / 2 * after.gradient, rest), memory=() if reacts else (after.gradient,))
