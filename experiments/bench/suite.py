@@ -37,7 +37,7 @@ _LINEAR = (
     *((10**6, 1, "silverman"), (20_000, 3, "silverman"), (200_000, 3, "silverman")),
     *((20_000, 2, "nearest"), (200_000, 2, "nearest")),
 )
-_FOOTPRINTS = (("objective", 50_000, 1), ("gradient", 64, 1000), ("gradient", 64, 100_000))
+_FOOTPRINTS = (("objective", 50_000, 1), ("batches", 10**6, 20), ("gradient", 64, 1000), ("gradient", 64, 100_000))
 _PEAK = """
 status = open("/proc/self/status").read() if sys.platform == "linux" else ""
 print((int(status.split("VmHWM:")[1].split()[0]) * 1024 if status else resource.getrusage(0).ru_maxrss) / 1e6)

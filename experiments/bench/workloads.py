@@ -1,4 +1,4 @@
-"""Objectives, large models and gradients as a user would write them, with no flag, and the same in JAX."""
+"""Objectives, large models, particle systems and gradients as a user would write them, with no flag, and the same in JAX."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,15 +7,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from shifr.energies import Interaction
 from shifr.experiments.bench import own_parts, peers
 from shifr.flow import Flow
+from shifr.particles import Particles
 from shifr.reactions import Reweight
 from shifr.smoothings import Functional
 from shifr.solvers import Euler
 from shifr.solvers.integration.driver import solve
+from shifr.system import System
 from shifr.targets import GaussianMixture
 from shifr.targets.base import Target
 
+# The compiler watches a user's code, and records it anew in each run. Under shifr's name this code would be spared that.
+__name__ = "workloads"
 _DAMPING, _RATE = 3.0, 0.01
 State = tuple[np.ndarray, ...]
 #: ∇U and U − Ū at (x, w), in JAX.
@@ -128,6 +133,56 @@ def network(count: int, steps: int, rows: int = 200, width: int = 8, hidden: int
     return Workload(ours, lambda: _on_posterior(in_jax, x0, steps, 1e-3), 4 * count * dim * (rows + count))
 
 
+def _first_order(ours: System, velocity: Callable[[Any], Any], x0: np.ndarray, steps: int, flops: float) -> Workload:
+    def theirs() -> peers.Runner:
+        jax = peers.jax_in_float64()
+        run = jax.jit(lambda x: jax.lax.scan(lambda x, _: (x + 0.01 * velocity(x), None), x, None, steps)[0])
+        return lambda: np.asarray(run(x0))
+
+    return Workload(lambda: solve(ours, x0, steps * 0.01, Euler(0.01), progress=False).final.x.numpy(), theirs, flops)
+
+
+def swarm(count: int, steps: int, batch: int | None = None) -> Workload:
+    """W = r²/2 − log r in the plane. JAX is given the force itself, and needs neither a root nor a logarithm."""
+
+    def velocity(x: Any) -> Any:
+        jnp = peers.jax_in_float64().numpy
+        gaps = x[:, None] - x
+        strength = 1 - 1 / ((gaps**2).sum(-1) + jnp.eye(count))
+        return (strength @ x - x * strength.sum(1, keepdims=True)) / count
+
+    flow = Flow(Interaction(lambda r: r**2 / 2 - r.log(), batch))
+    return _first_order(flow, velocity, np.random.default_rng(0).standard_normal((count, 2)), steps, 10 * count**2)
+
+
+def batches(count: int, steps: int) -> Workload:
+    return swarm(count, steps, batch=2)
+
+
+def flock(count: int, steps: int) -> Workload:
+    """The model of Cucker and Smale in the plane."""
+
+    def alignment(x: Any, v: Any) -> Any:
+        strength = (1 + ((x[:, None] - x) ** 2).sum(-1)) ** -0.4
+        return (strength[:, :, None] * (v - v[:, None])).mean(1)
+
+    def theirs() -> peers.Runner:
+        jax = peers.jax_in_float64()
+
+        def step(state: State, _: None) -> tuple[State, None]:
+            x, v = state
+            return (x + 0.01 * v, v + 0.01 * alignment(x, v)), None
+
+        run = jax.jit(lambda x, v: jax.lax.scan(step, (x, v), None, steps)[0][0])
+        return lambda: np.asarray(run(x0, v0))
+
+    x0, v0 = np.random.default_rng(0).standard_normal((2, count, 2))
+    system, start = System(lambda t, p: (p.v, alignment(p.x, p.v))), Particles(x0, v0)
+    return Workload(
+        lambda: solve(system, start, steps * 0.01, Euler(0.01), progress=False).final.x.numpy(), theirs, 12 * count**2
+    )
+
+
 def gradient(count: int, steps: int, dim: int = 10, dt: float = 0.01) -> Workload:
     """Of the particles' last second moment, by the damping."""
     mixture, x0 = GaussianMixture(dim), np.random.default_rng(0).standard_normal((count, dim))
@@ -160,4 +215,8 @@ WORKLOADS: list[tuple[str, int, int, Callable[[int, int], Workload]]] = [
     ("logistic, 1,000 by 25", 128, 400, lambda count, steps: logistic(count, steps, 1000, 25)),
     ("logistic, 10,000 by 55", 100, 100, lambda count, steps: logistic(count, steps, 10_000, 55)),
     ("nn.Module, 321 weights", 32, 400, network),
+    ("Interaction", 128, 2000, swarm),
+    ("Interaction", 2048, 40, swarm),
+    ("Cucker-Smale", 128, 2000, flock),
+    ("Cucker-Smale", 2048, 40, flock),
 ]
