@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -14,6 +14,8 @@ from shifr.diagnostics import ess
 from shifr.errors import ArgumentError
 from shifr.experiments.snapshots import Snapshot
 from shifr.experiments.tasks import Problem, Readings, Task, published, read_once, user_files
+from shifr.flow import Flow
+from shifr.particles import Particles
 from shifr.solvers import methods
 from shifr.solvers.integration import validation
 from shifr.solvers.integration.explanation import explain
@@ -81,12 +83,12 @@ class Run:
         """
         checks.keys("setting", given, OPTIONS)
         method, network = checks.choice("method", method, TABLE), problem.kind == "bnn"
-        particles, seed = checks.integer("particles", particles, 2), checks.integer("seed", seed, 0)
+        particles, seed = checks.integer("particles", particles), checks.integer("seed", seed, 0)
         task, given = problem.load(seed), {name: value for name, value in given.items() if value is not None}
-        options = (
-            _flow_options(problem, method, given) if task.flow else _options(problem, task, method, particles, given)
-        )
-        method = "flow" if task.flow else method
+        whole = task.flow is not None or task.energy is not None
+        checks.integer("particles", particles, 1 if whole else 2)
+        options = _flow_options(problem, method, given) if whole else _options(problem, task, method, particles, given)
+        method = "flow" if whole else method
         if "solver" in options and not user_files.names_file(options["solver"]):
             options["solver"] = names.canonical(str(options["solver"]))
         own = {name: spec for name, spec in options.items() if user_files.names_file(spec)}
@@ -134,19 +136,26 @@ class Run:
             if "solver" in self.files or not names.is_adaptive(options.get("solver", "euler")):
                 raise ArgumentError(f"{' and '.join(tolerances)} need an adaptive solver, such as dopri5.")
             options["solver"] = names.resolve(options["solver"], **tolerances)
-        if task.flow is not None:
+        flow = task.flow or (None if task.energy is None else Flow(task.energy))
+        if flow is not None:
             dt = checks.number("dt", options["dt"], above=0)
-            return methods.Plan(task.flow, names.resolve(options.get("solver", "euler"), dt), 0.0, dt, self.steps)
+            return methods.Plan(flow, names.resolve(options.get("solver", "euler"), dt), 0.0, dt, self.steps)
         share = options.pop("anneal", None)
         plan = methods.plan(self.method, task.target, self.steps, **options)
         if share is None:
             return plan
         beta = Cooling(plan.t0, checks.number("anneal", share, above=0) * max(self.steps, 1) * plan.dt)
-        return plan._replace(flow=dataclasses.replace(plan.flow, target=Annealed(task.target, beta)))
+        return plan._replace(flow=dataclasses.replace(cast(Flow, plan.flow), target=Annealed(task.target, beta)))
 
-    def _prepared(self) -> tuple[Task, methods.Plan, torch.Tensor]:
+    def _prepared(self) -> tuple[Task, methods.Plan, Particles]:
         task = self.problem.load(self.seed)
-        return task, self.plan(task), task.start(self.particles, self.seed).to(getattr(torch, self.dtype))
+        start = task.particles(self.particles, self.seed)
+        even = bool((start.w == start.w[0]).all())
+        return (
+            task,
+            self.plan(task),
+            Particles(start.x.to(getattr(torch, self.dtype)), start.v, None if even else start.w),
+        )
 
     def explain(self) -> str:
         _, plan, start = self._prepared()
@@ -203,7 +212,7 @@ def _options(problem: Problem, task: Task, method: str, particles: int, given: O
 def _flow_options(problem: Problem, method: str, given: Options) -> Options:
     if "dt" not in given or method != "WGAD-CA-BLOB" or given.keys() - {"dt", "solver", "rtol", "atol"}:
         raise ArgumentError(
-            f"{problem.task} is a Flow. To run it as it is, give --dt, and no method or settings of one. "
+            f"{problem.task} is a Flow, a System or an energy. To run it as it is, give --dt, and no method or settings of one. "
             "To run a method, name its target."
         )
     return dict(given)

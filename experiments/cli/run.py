@@ -20,7 +20,9 @@ _FILES = ("solution.npz", "summary.json", "figure.png")
 
 
 def run(
-    task: Annotated[str, Argument(help="gmm, sg, gp, bnn, or FILE.py:NAME for a target of your own.")],
+    task: Annotated[
+        str, Argument(help="gmm, sg, gp, bnn, or FILE.py:NAME for your own target, energy, flow or system.")
+    ],
     method: Annotated[str, Option(help="Such as SVGD, KWGAD-DK-GFSD or ULA.")] = "WGAD-CA-BLOB",
     solver: Annotated[str | None, Option(help="Such as euler, strang, rk4, dopri5 or FILE.py:NAME.")] = None,
     particles: Annotated[int, Option(help="How many.")] = 128,
@@ -56,7 +58,7 @@ def run(
     categorical: Categorical = None,
     kernel: options.Kernel = None,
     anneal: Annotated[float | None, Option(help="The share of the run in which β rises from 0.01 to 1.")] = None,
-    dt: Annotated[float | None, Option(help="The step size of a whole Flow from a file.")] = None,
+    dt: Annotated[float | None, Option(help="The step size of a whole flow, energy or system from a file.")] = None,
     compile: options.Compile = False,
     step_sizes: options.StepSizes = "tuned",
     explain: options.Explain = False,
@@ -155,7 +157,15 @@ def _table_facts(table: "Table | None") -> "Findings":
 def _in_words(planned: "Run", summary: "Findings", folder: Path) -> str:
     from shifr.experiments.output.reports import format_cell
 
-    names = {"w2": "W2", "ksd": "KSD", "rmse": "test RMSE", "nll": "test NLL", "ess": "effective sample size"}
+    names = {
+        "w2": "W2",
+        "ksd": "KSD",
+        "energy": "energy",
+        "spread": "spread",
+        "rmse": "test RMSE",
+        "nll": "test NLL",
+        "ess": "effective sample size",
+    }
     lines = [f"{planned.method} on {planned.problem.task}: {planned.particles:,} particles, {planned.steps:,} steps"]
     if "rows" in summary:
         skipped = ", ".join(map(str, summary["skipped_rows"][:10]))

@@ -27,7 +27,9 @@ if TYPE_CHECKING:
 
 def study(
     name: Annotated[str, Argument(help="order, stability, energy, work, race, mean-field or jumps.")],
-    task: Annotated[str | None, Option(help="gmm, sg, gp, or FILE.py:NAME for your own Target or Flow.")] = None,
+    task: Annotated[
+        str | None, Option(help="gmm, sg, gp, or FILE.py:NAME for your own target, energy, flow or system.")
+    ] = None,
     dim: Dim = None,
     data: Data = None,
     metric: Annotated[str | None, Option(help="wasserstein, kalman-wasserstein, stein or FILE.py:NAME.")] = None,
@@ -61,12 +63,15 @@ def study(
     t0: Annotated[float, Option(help="The start time.")] = 0.0,
     power: Annotated[float | None, Option(help="mean-field: h is the bandwidth times M^(−power).")] = None,
     start: Annotated[str | None, Option(help="A table, .npy or saved solution, or FILE.py:NAME.")] = None,
-    reference: Annotated[str | None, Option(help="Draws to score against by W2, given like --start.")] = None,
+    reference: Annotated[
+        str | None, Option(help="Draws for W2, or the limit for mean-field. Given like --start.")
+    ] = None,
     score: Annotated[str | None, Option(help="FILE.py:NAME, a function of the particles.")] = None,
     entries: Annotated[str | None, Option(help="race: FILE.py:NAME, a dict of entries under labels.")] = None,
     steps: Annotated[int | None, Option(help="race: the iterations.")] = None,
     workers: Annotated[int | None, Option(help="Local processes. By default this one does the work.")] = None,
     scheduler: options.Scheduler = None,
+    strong: Annotated[bool, Option("--strong", help="order: the strong order, on one Brownian path.")] = False,
 ) -> None:
     """Study discretisation or the mean-field limit, and write CSV, JSON and a figure."""
     from shifr import checks
@@ -87,7 +92,7 @@ def study(
         "method": options.several("--method", method) or None,
         "jitter": options.several("--jitter", jitter, float) or None,
         **{"t1": t1, "sampling": sampling, "unsmoothed": unsmoothed or None, "seeds": seeds, "power": power},
-        **{"reference": reference, "score": score, "entries": entries, "steps": steps},
+        **{"reference": reference, "score": score, "entries": entries, "steps": steps, "strong": strong or None},
         "workers": Workers(workers, scheduler).scheduler or workers,
     }
     folder = options.folder(out, f"study-{name}")

@@ -10,12 +10,14 @@ from shifr.experiments.runs import Outcome, Run
 from shifr.experiments.tasks import NetworkTask, ProcessTask, Task
 from shifr.particles import Particles
 from shifr.solvers import plotting
+from shifr.targets.space import Space
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _SCORES = {"w2": "W2 to the reference draws", "ksd": "kernel Stein discrepancy", "rmse": "RMSE on held-out rows"}
+_SCORES |= {"energy": "energy", "spread": "root mean square distance from the mean"}
 
 
 def draw_particles(ax: "Axes", task: Task, particles: Particles, colour: str, limits: np.ndarray | None = None) -> str:
@@ -37,6 +39,8 @@ def draw_particles(ax: "Axes", task: Task, particles: Particles, colour: str, li
 
 
 def _density(task: Task, axes: list[np.ndarray], centre: np.ndarray) -> tuple[np.ndarray, str]:
+    if isinstance(task.target, Space):
+        return np.zeros([len(axis) for axis in axes]), ""
     if isinstance(task, ProcessTask):
         log_prob = task.target.log_prob_on_grid(*axes)
         return np.exp(log_prob - log_prob.max()), "the posterior"
@@ -61,14 +65,15 @@ def run_figure(run: Run, outcome: Outcome) -> "Figure":
         left.scatter(truth, task.target.predict(final, task.table.x[task.held_out]), 10, look["color"], alpha=0.7)
         left.set(xlabel=f"observed {name}", ylabel="predicted", title="Held-out rows")
     else:
-        left.set_title(f"Particles by weight, over {draw_particles(left, task, final, look['color'])}", size="medium")
+        contours = draw_particles(left, task, final, look["color"])
+        left.set_title(f"Particles by weight{contours and f', over {contours}'}", size="medium")
     curves = outcome.results["curves"]
     score = list(curves)[1]
     right.plot(curves["iteration"], curves[score], **look)
     right.set_xscale("symlog", linthresh=10 if run.steps > 100 else 1, linscale=0.5)
     right.set(xlabel="iteration", ylabel=_SCORES[score])
     right.set_xlim(left=0)
-    right.set_ylim(bottom=0)
+    right.set_ylim(bottom=None if score == "energy" else 0)
     right.set_title(f"{run.method}, {run.particles} particles: {outcome.results[score]:.4g}", size="medium")
     if outcome.results["iteration"] < run.steps:
         right.axvline(outcome.results["iteration"], color=style.GREY, lw=0.8, label="best on validation rows")

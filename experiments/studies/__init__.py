@@ -1,4 +1,4 @@
-"""Studies of discretisation and of the mean-field limit, for any flow. Each returns a `Study`."""
+"""Studies of discretisation and of the mean-field limit, for any flow or system. Each returns a `Study`."""
 
 from shifr.experiments.output.animation import animate
 from shifr.experiments.studies.common import Study
@@ -7,6 +7,7 @@ from shifr.experiments.studies.dissipation import energy
 from shifr.experiments.studies.jump_bias import jumps
 from shifr.experiments.studies.limits import gaussian_limit
 from shifr.experiments.studies.mean_field_rate import mean_field
+from shifr.experiments.studies.modification import modified
 from shifr.experiments.studies.pde import pde_limit
 from shifr.experiments.studies.stability_map import stability
 from shifr.experiments.studies.work_precision import race, work
@@ -18,6 +19,7 @@ __all__ = [
     "gaussian_limit",
     "jumps",
     "mean_field",
+    "modified",
     "order",
     "pde_limit",
     "race",

@@ -22,7 +22,6 @@ from shifr.errors import ArgumentError, BudgetError, DivergenceError, ShifrError
 from shifr.experiments.output import reports
 from shifr.experiments.parallel.jobs import Result
 from shifr.experiments.parallel.workers import Workers
-from shifr.flow import Flow
 from shifr.particles import Particles
 from shifr.solvers.integration.driver import solve
 from shifr.solvers.solution import Solution
@@ -30,6 +29,7 @@ from shifr.solvers.steppers import names
 from shifr.solvers.steppers.base import Stepper
 from shifr.solvers.steppers.names import Solver
 from shifr.solvers.storage.archive import PathLike
+from shifr.system import System
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -105,7 +105,7 @@ def attempt(function: Callable[..., Solution], *arguments: Any, **options: Any) 
         return None, _FAILURES[type(error)]
 
 
-def reference_run(flow: Flow, start: Particles, t1: float, solver: Stepper, **options: Any) -> Solution:
+def reference_run(flow: System, start: Particles, t1: float, solver: Stepper, **options: Any) -> Solution:
     """A run that the study cannot do without, so its failure is raised."""
     try:
         return solve(flow, start, t1, solver, gradients=False, max_evaluations=allowance(), **options)
@@ -154,10 +154,27 @@ def require_fixed_steps(solvers: dict[str, Solver], study: str) -> None:
             raise ArgumentError(f"The {study} study varies the step size, which {label} chooses itself. Try work.")
 
 
-def require_smooth(flow: Flow, study: str, remedy: str = "") -> None:
-    if not isinstance(flow, Flow):
-        raise ArgumentError(f"The {study} study takes a shifr.Flow, not {flow!r}.")
-    if flow.equations.jumps or flow.equations.noisy or flow.target.stochastic:
+def is_random(flow: System, study: str) -> bool:
+    if not isinstance(flow, System):
+        raise ArgumentError(f"The {study} study takes a shifr.Flow or a shifr.System, not {flow!r}.")
+    return flow.equations.jumps or flow.equations.noisy or flow.equations.target.stochastic
+
+
+def require_consistent(stepper: Stepper, what: str) -> None:
+    if not getattr(stepper, "consistent", True):
+        raise ArgumentError(
+            f"{what} needs a consistent integrator, and {names.name_of(stepper)} is none: it has the flow's fixed "
+            "points, but its path does not tend to the flow's as dt falls."
+        )
+
+
+def splits(flow: System) -> bool:
+    """Whether `Strang` takes it, once it knows its start."""
+    return flow.damping is not None and "noise" not in flow.equations.functions
+
+
+def require_smooth(flow: System, study: str, remedy: str = "") -> None:
+    if is_random(flow, study):
         raise ArgumentError(
             f"The {study} study needs one exact path, and jumps, noise or minibatches make it random.{remedy}"
         )
@@ -177,7 +194,12 @@ def distance(a: Particles, b: Particles) -> float:
     return float(torch.cat(parts, 1).square().mean().sqrt())
 
 
-def exact_solution(flow: Flow, start: Particles, t0: float, t1: float, rtol: float) -> tuple[Particles, float]:
+def spread(particles: Particles) -> torch.Tensor:
+    """The deviation of each coordinate. A single particle has none, and then it is 1."""
+    return particles.x.std(0) if len(particles) > 1 else torch.ones_like(particles.x[0])
+
+
+def exact_solution(flow: System, start: Particles, t0: float, t1: float, rtol: float) -> tuple[Particles, float]:
     """dopri8 at the tolerance, and a bound on its error: the distance to dopri5 at ten times the tolerance.
 
     Where that is past the budget, a looser tolerance is taken.

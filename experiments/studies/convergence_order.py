@@ -1,5 +1,6 @@
 """The order of convergence of solvers on a flow."""
 
+import dataclasses
 import math
 from typing import TYPE_CHECKING, Any
 
@@ -8,6 +9,7 @@ import pandas
 from shifr import checks, style
 from shifr.arrays import ArrayLike
 from shifr.checks import Findings
+from shifr.errors import ArgumentError
 from shifr.experiments.studies import common, limits
 from shifr.experiments.studies.common import Solvers, Study
 from shifr.experiments.studies.limits import Moments
@@ -16,16 +18,18 @@ from shifr.flow import Flow
 from shifr.particles import Particles
 from shifr.solvers.integration.driver import solve
 from shifr.solvers.steppers.names import Solver
+from shifr.system import System
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _SOLVERS = ("euler", "semi-implicit-euler", "strang", "midpoint", "heun3", "rk4")
+_PATHS = 4  # for the strong order, by default
 _FITTED = 4  # the smallest usable steps
 
 
 def order(
-    flow: Flow | dict[str, Flow],
+    flow: System | dict[str, System],
     start: Starts,
     t1: float,
     solvers: Solvers | None = None,
@@ -35,6 +39,7 @@ def order(
     t0: float = 0.0,
     seeds: int | None = None,
     workers: int | str = 1,
+    strong: bool = False,
 ) -> Study:
     """The error at t1 against the step size, with fitted slopes. It runs in float64.
 
@@ -43,7 +48,7 @@ def order(
 
     Parameters
     ----------
-    flow : Flow, or a dict of them to set side by side
+    flow : a Flow or a System, or a dict of them to set side by side
     solvers : names, steppers, or functions from dt to a stepper
     dts : step sizes, by default from a 20th to a 640th of the span
     rtol : the tolerance of the reference solution
@@ -51,35 +56,48 @@ def order(
         Measure the weak order, as jumps and noise need: the error in the expected mean and deviation, with its
         standard error, against the same solver at a quarter of the smallest step.
     workers : a number of local processes, or the address of a Dask scheduler
+    strong : bool
+        Under noise or random batches, measure the strong order, which is also the default without `seeds`: the root
+        mean square error over the seeds, against the same solver on the same Brownian path at an eighth of the smallest
+        step, with no batches. Each step must be a whole multiple of that one.
     """
-    flows, length = flow if isinstance(flow, dict) else {"flow": flow}, common.span(t0, t1)
-    usual = [length / (20 * 2**k) for k in range(6)] if seeds is None else [length / (5 * 2**k) for k in range(4)]
+    given, length, first = flow if isinstance(flow, dict) else {"flow": flow}, common.span(t0, t1), in_double(start)
+    random = [one for one in given.values() if common.is_random(one, "order")]
+    flows = {name: one.for_start(first, t0) for name, one in given.items()}
+    weak, pathwise = seeds is not None and not strong, bool(random) and (strong or seeds is None)
+    usual = [length / (5 * 2**k) for k in range(4)] if weak else [length / (20 * 2**k) for k in range(6 - 2 * pathwise)]
     steps = common.listed("dts", usual if dts is None else dts, above=0)
-    steppers = {name: _steppers(one, solvers, seeds) for name, one in flows.items()}
-    repeats, first = range(1 if seeds is None else checks.integer("seeds", seeds, 2)), in_double(start)
-    exact = {} if seeds else {name: common.exact_solution(one, first, t0, t1, rtol) for name, one in flows.items()}
+    steppers = {name: _steppers(one, solvers, weak or pathwise) for name, one in flows.items()}
+    count = (_PATHS if pathwise else 1) if seeds is None else checks.integer("seeds", seeds, 1 + weak)
+    repeats, finest = range(count if weak or pathwise else 1), steps[0] / (8 if pathwise else 4)
+    whole = {name: _without_batches(one) if pathwise else one for name, one in flows.items()}
+    exact = (
+        {} if weak or pathwise else {name: common.exact_solution(flows[name], first, t0, t1, rtol) for name in flows}
+    )
 
-    def run(name: str, label: str, dt: float, seed: int) -> Findings | Moments | None:
-        stepper = common.varied(steppers[name][label], dt)
-        solution, status = common.attempt(solve, flows[name], first, t1, stepper, t0=t0, seed=seed)
+    def run(name: str, label: str, dt: float, seed: int) -> Findings | Moments | Particles | None:
+        stepper, one = common.varied(steppers[name][label], dt), (whole if dt == finest else flows)[name]
+        path = finest if pathwise and one.equations.noisy else None
+        solution, status = common.attempt(solve, one, first, t1, stepper, t0=t0, seed=seed, brownian_step=path)
         final = None if solution is None else solution.final
-        if seeds:
-            return None if final is None else Moments.of(final)
-        return _strong_error(final, status, *exact[name], length / dt)
+        if exact:
+            return _error(final, status, *exact[name], length / dt)
+        return Moments.of(final) if weak and final is not None else final
 
-    pairs, finest = [(name, label) for name in flows for label in steppers[name]], steps[0] / 4
-    cases = [(*pair, dt, seed) for pair in pairs for dt in steps + [finest] * bool(seeds) for seed in repeats]
+    pairs = [(name, label) for name in flows for label in steppers[name]]
+    cases = [(*pair, dt, seed) for pair in pairs for dt in steps + [finest] * (not exact) for seed in repeats]
     ends: dict[tuple[str, str, float, int], Any] = dict(
         zip(cases, common.run_all("order", run, cases, workers), strict=True)
     )
 
     def measure(name: str, label: str, dt: float) -> Findings:
-        if not seeds:
+        if exact:
             return dict(ends[name, label, dt, 0])
-        return limits.weak_error(*([ends[name, label, size, seed] for seed in repeats] for size in (dt, finest)))
+        runs, references = ([ends[name, label, size, seed] for seed in repeats] for size in (dt, finest))
+        return limits.weak_error(runs, references) if weak else _strong_error(runs, references, length / dt)
 
     rows: list[Findings] = []
-    findings: Findings = {name: {"reference_error": 0.0 if seeds else exact[name][1], "slopes": {}} for name in flows}
+    findings: Findings = {name: {"reference_error": exact[name][1] if exact else 0.0, "slopes": {}} for name in flows}
     for name, label in pairs:
         measured = [{"flow": name, "solver": label, "dt": dt, **measure(name, label, dt)} for dt in steps]
         usable = [row for row in measured if row["status"] == "ok"][:_FITTED]
@@ -89,22 +107,44 @@ def order(
     return Study("order", pandas.DataFrame(rows), findings, _draw)
 
 
-def _steppers(flow: Flow, solvers: Solvers | None, seeds: int | None) -> dict[str, Solver]:
-    if seeds is None:
-        common.require_smooth(flow, "order", " Give seeds, for the weak order.")
-    suited = tuple(s for s in _SOLVERS[: 3 if seeds else None] if flow.damping is not None or s != "strang")
+def _steppers(flow: System, solvers: Solvers | None, random: bool) -> dict[str, Solver]:
+    suited = tuple(s for s in _SOLVERS[: 3 if random else None] if common.splits(flow) or s != "strang")
     steppers = common.labelled(solvers or suited)
     common.require_fixed_steps(steppers, "order")
+    for solver in steppers.values():
+        common.require_consistent(common.varied(solver, 0.1), "The order study")
     return steppers
 
 
-def _strong_error(final: Particles | None, status: str, exact: Particles, doubt: float, steps: float) -> Findings:
+def _without_batches(flow: System) -> System:
+    energy = flow.equations.energy
+    if flow.equations.jumps or (flow.equations.target.stochastic and energy is None):
+        raise ArgumentError(
+            "The strong order needs one path for all step sizes, and jumps or minibatches make it random. Give seeds, "
+            "for the weak order."
+        )
+    return dataclasses.replace(flow, target=energy.without_batches()) if energy and isinstance(flow, Flow) else flow
+
+
+def _strong_error(runs: list[Particles | None], references: list[Particles | None], steps: float) -> Findings:
+    """The root mean square over the paths."""
+    rows: list[Findings] = [
+        {"error": math.nan, "status": "no reference"}
+        if exact is None
+        else _error(end, "ok" if end else "diverged", exact, 0, steps)
+        for end, exact in zip(runs, references, strict=True)
+    ]
+    status = next((row["status"] for row in rows if row["status"] != "ok"), "ok")
+    return {"error": math.sqrt(sum(row["error"] ** 2 for row in rows) / len(rows)), "status": status}
+
+
+def _error(final: Particles | None, status: str, exact: Particles, doubt: float, steps: float) -> Findings:
     error = math.nan if final is None else common.distance(final, exact)
     if error < 10 * doubt:
         status = "at the reference's error"
     elif error < 1e-15 * math.sqrt(steps) * (1 + exact.x.abs().max().item()):
         status = "at rounding"
-    elif error > 1 + exact.x.std(0).max().item() + exact.v.abs().max().item():
+    elif error > 1 + common.spread(exact).max().item() + exact.v.abs().max().item():
         status = "unstable"
     return {"error": error, "status": status}
 
@@ -119,12 +159,14 @@ def _draw(study: Study) -> "Figure":
             if "error_se" in rows:
                 ax.errorbar(rows.dt, rows.error, rows.error_se, fmt="none", color=look["color"])
             common.mark_failures(ax, rows.dt[rows.error.isna()], look["color"])
-        for power, rows in table[table.slope > 0.5].groupby(table.slope.round()):
+        powers = table.slope.round().where(table.slope > 0.75, 0.5)
+        for power, rows in table[table.slope > 0.25].groupby(powers):
             style.reference_slope(ax, rows.dt, rows.error, power)
         weak = "error_se" in table
-        if not weak:
-            floor = max(found["reference_error"], 1e-16)
-            ax.axhline(floor, color=style.GREY, ls="-.", lw=0.8, label="reference's error")
+        if found["reference_error"]:
+            ax.axhline(
+                max(found["reference_error"], 1e-16), color=style.GREY, ls="-.", lw=0.8, label="reference's error"
+            )
         ax.set(
             xlabel="step size dt",
             ylabel="error in expected mean and deviation" if weak else "error in (x, v, M w)",

@@ -1,7 +1,7 @@
 """Energy along a run, and the paper's claim that reweighting adds the dissipation λ Var(U)."""
 
 import dataclasses
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas
@@ -24,6 +24,7 @@ from shifr.smoothings import GFSD, KSDD, Blob, Functional
 from shifr.solvers import Torchdiffeq
 from shifr.solvers.steppers import names
 from shifr.solvers.steppers.names import Solver
+from shifr.system import System
 from shifr.targets.base import Density
 
 if TYPE_CHECKING:
@@ -31,7 +32,7 @@ if TYPE_CHECKING:
 
 
 def energy(
-    flow: Flow, start: Starts, t1: float, solver: Solver | None = None, points: int = 60, *, t0: float = 0.0
+    flow: System, start: Starts, t1: float, solver: Solver | None = None, points: int = 60, *, t0: float = 0.0
 ) -> Study:
     """The objective F and the kinetic energy K = Σ w v·Gv/2μ, and the rates at which they are lost.
 
@@ -50,11 +51,15 @@ def energy(
         What w′ alone takes from F, and from K.
     """
     common.require_smooth(flow, "energy")
+    if not isinstance(flow, Flow):
+        raise ArgumentError("The energy study needs a Flow, since a System has no energy that shifr knows of.")
+    start = in_double(start)
+    flow = flow.for_start(start)
     if type(flow.smoothing) not in (type(None), Blob, GFSD, KSDD, Functional):
         raise ArgumentError("The energy study cannot know the objective of your smoothing. Give it as a Functional.")
     times = t0 + np.linspace(0, 1, checks.integer("points", points, 2)) ** 2 * common.span(t0, t1)
     stepper = names.resolve(solver or Torchdiffeq("dopri5", rtol=1e-6, atol=1e-8))
-    solution = common.reference_run(flow, in_double(start), t1, stepper, t0=t0, save_at=times)
+    solution = common.reference_run(flow, start, t1, stepper, t0=t0, save_at=times)
     with torch.enable_grad():
         states = zip(solution.times, solution.states, strict=True)
         table = pandas.DataFrame([_budget(flow, t, flow.pack(state), (t0, t1)) for t, state in states])
@@ -73,6 +78,11 @@ def energy(
     return Study("energy", table, findings, _draw)
 
 
+def _with(flow: Flow, **parts: Any) -> Flow:
+    changed = dataclasses.replace(flow, **parts)
+    return changed._with_shape(*flow._shape) if flow._shape else changed
+
+
 def _terms(flow: Flow, t: float, y: torch.Tensor) -> Terms:
     equations = flow.equations
     x, v, w = map(to_tensor, equations.split(y))
@@ -84,17 +94,20 @@ def _terms(flow: Flow, t: float, y: torch.Tensor) -> Terms:
 
 def _energies(flow: Flow, t: float, y: torch.Tensor) -> torch.Tensor:
     """F and K."""
-    smoothing = flow.smoothing
-    if not isinstance(smoothing, KSDD | Functional):
+    smoothing, own = flow.smoothing, flow.equations.energy
+    if not (isinstance(smoothing, KSDD | Functional) or (own and smoothing is None)):
         source = flow.metric if smoothing is None else smoothing
         assert isinstance(source, Stein | Blob | GFSD)
-        flow = dataclasses.replace(
+        flow = _with(
             flow, smoothing=GFSD("median" if source.bandwidth is None else source.bandwidth, source.kernel or RBF())
         )
     terms = _terms(flow, t, y)
     x, v, w = map(to_tensor, (terms.x, terms.v, terms.w))
     if isinstance(smoothing, Functional):
         objective = smoothing.objective(x, w).reshape(())
+    elif own is not None:
+        entropy = 0.0 if smoothing is None else w @ terms.cloud.gram().sum(w).log()
+        objective = own.value(x, w) + own.constant() + entropy
     else:
         objective = w @ to_tensor(terms.potential) / (2 if isinstance(smoothing, KSDD) else 1)
     kinetic = 0 * y.sum() if flow.damping is None else w @ to_tensor(row_dot(v, terms.motion(v))) / 2
@@ -108,7 +121,7 @@ def _frozen(flow: Flow, now: Terms) -> Flow:
         metric = dataclasses.replace(metric, bandwidth=float(now.cloud.bandwidth(metric.bandwidth)))
     if isinstance(smoothing, Blob | GFSD | KSDD):
         smoothing = dataclasses.replace(smoothing, bandwidth=float(now.cloud.bandwidth()))
-    return dataclasses.replace(flow, metric=metric, smoothing=smoothing)
+    return _with(flow, metric=metric, smoothing=smoothing)
 
 
 def _losses(flow: Flow, t: float, y: torch.Tensor, change: torch.Tensor) -> torch.Tensor:
@@ -128,7 +141,7 @@ def _budget(flow: Flow, t: float, y: torch.Tensor, span: tuple[float, float]) ->
     total = _losses(flow, t, y, change).sum().item() + in_time
     if flow.damping is not None:
         friction = 2 * float(damping) * kinetic
-    elif isinstance(flow.metric, Stein) and flow.smoothing is None:
+    elif isinstance(flow.metric, Stein) and flow.smoothing is None and flow.equations.energy is None:
         gram = now.cloud.gram(flow.metric.kernel, flow.metric.bandwidth)
         friction = ksd(flow.unpack(y), flow.equations.target.at(t), kernel=gram.kernel, bandwidth=float(gram.h)) ** 2
     else:

@@ -23,13 +23,14 @@ from shifr.solvers.integration.driver import solve
 from shifr.solvers.steppers import names
 from shifr.solvers.steppers.base import Stepper
 from shifr.solvers.steppers.names import Solver
+from shifr.system import System
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 def jumps(
-    flow: Flow,
+    flow: System,
     start: Starts,
     t1: float,
     solver: Solver = "semi-implicit-euler",
@@ -50,7 +51,7 @@ def jumps(
     """
     if getattr(flow, "reaction", None) is None:
         raise ArgumentError("The jumps study takes its rate from the flow's reaction. Give it Reweight(rate).")
-    assert flow.reaction is not None
+    assert isinstance(flow, Flow) and flow.reaction is not None
     first, (name, measure) = drawn(start), scorer(flow.target, reference, score)
     stepper, sound = _checked_step(limits.continuous(flow), first, t0, t1, solver)
     variants = [("reweighting", math.nan, limits.continuous(flow), 1)]
@@ -82,10 +83,10 @@ def jumps(
     return Study("jumps", table, findings, _draw)
 
 
-def _checked_step(flow: Flow, start: Particles, t0: float, t1: float, solver: Solver) -> tuple[Stepper, bool]:
+def _checked_step(flow: System, start: Particles, t0: float, t1: float, solver: Solver) -> tuple[Stepper, bool]:
     """The stepper, and whether a step half as long gives the same mean and deviation."""
     stepper = names.resolve(solver, common.span(t0, t1) / 200)
-    if stepper.dt is None or flow.equations.noisy or flow.target.stochastic:
+    if stepper.dt is None or flow.equations.noisy or flow.equations.target.stochastic:
         return stepper, True
     for halvings in range(1 if not isinstance(solver, str) else 2 if common.allowance() else 6):
         pair = [common.varied(stepper, stepper.dt / 2**k) for k in (halvings, halvings + 1)]

@@ -20,6 +20,7 @@ from shifr.reactions import DuplicateKill, Reweight
 from shifr.smoothings import GFSD, Blob
 from shifr.solvers import Torchdiffeq
 from shifr.solvers.integration.driver import solve
+from shifr.system import System
 from shifr.targets import Gaussian
 
 _QUADRATURE_BUDGET = 4000  # evaluations
@@ -44,7 +45,7 @@ class Moments(NamedTuple):
         return float(np.sqrt(np.sum((self.mean - other.mean) ** 2) + np.sum((roots[0] - roots[1]) ** 2)))
 
 
-def stays_gaussian(flow: Flow) -> bool:
+def stays_gaussian(flow: System) -> bool:
     """Whether the flow without smoothing keeps a Gaussian Gaussian."""
     metric = isinstance(flow.metric, Wasserstein | KalmanWasserstein) and not getattr(flow.metric, "printed", False)
     metric &= type(flow.reaction) in (type(None), Reweight, DuplicateKill)
@@ -56,31 +57,31 @@ def stays_gaussian(flow: Flow) -> bool:
     )
 
 
-def fixed_bandwidth(flow: Flow) -> float | None:
+def fixed_bandwidth(flow: System) -> float | None:
     h = getattr(flow.smoothing or flow.metric, "bandwidth", None)
     return h if isinstance(h, float) else None
 
 
-def jitters(flow: Flow, h: float | None = None) -> bool:
+def jitters(flow: System, h: float | None = None) -> bool:
     """Whether copies get noise that lasts in the limit, which then differs from that of reweighting."""
     if not isinstance(flow.reaction, DuplicateKill):
         return False
     return h != 0 and not flow.equations.noisy if flow.reaction.jitter is None else flow.reaction.jitter > 0
 
 
-def has_fixed_bandwidths(flow: Flow) -> bool:
+def has_fixed_bandwidths(flow: System) -> bool:
     """A rule would measure a quadrature's nodes, and not the particles."""
     own = flow.metric.bandwidth if isinstance(flow.metric, Stein) else None
     return fixed_bandwidth(flow) is not None and isinstance(own, float | None)
 
 
-def is_exact(flow: Flow) -> bool:
+def is_exact(flow: System) -> bool:
     """Whether the same holds with its smoothing."""
     smoothed = isinstance(flow.smoothing, GFSD) and flow.smoothing.kernel == RBF()
     return stays_gaussian(flow) and smoothed and not jitters(flow) and fixed_bandwidth(flow) is not None
 
 
-def gaussian_limit(flow: Flow, start: Starts, t1: float, h: float | None = None, *, t0: float = 0.0) -> Moments:
+def gaussian_limit(flow: System, start: Starts, t1: float, h: float | None = None, *, t0: float = 0.0) -> Moments:
     """The exact mean and covariance at t1 of infinitely many particles that start at rest.
 
     For the target N(m*, P⁻¹) and GFSD at a fixed bandwidth, the particles stay N(m, Σ), with the velocity field
@@ -103,7 +104,7 @@ def gaussian_limit(flow: Flow, start: Starts, t1: float, h: float | None = None,
     assert isinstance(target, Gaussian)
     width = checks.number("h", fixed_bandwidth(flow) if h is None else h, least=0)
     centre, precision, mean, cov = map(arrays.to_numpy, (target.mean, target.precision, start.mean, start.cov))
-    dim, ridge = flow.target.dim, getattr(flow.metric, "ridge", None)
+    dim, ridge = target.dim, getattr(flow.metric, "ridge", None)
     target.check_dimension(start.mean[None])
     eye = np.eye(dim)
 
@@ -134,13 +135,17 @@ def gaussian_limit(flow: Flow, start: Starts, t1: float, h: float | None = None,
     return Moments(m, sigma)
 
 
-def continuous(flow: Flow) -> Flow:
+def continuous(flow: System) -> System:
     """Duplicate/kill has the limit of continuous reweighting at its rate."""
     jumping = type(flow.reaction) is DuplicateKill
-    return dataclasses.replace(flow, reaction=Reweight(flow.reaction.rate)) if jumping and flow.reaction else flow
+    return (
+        dataclasses.replace(flow, reaction=Reweight(flow.reaction.rate))
+        if jumping and isinstance(flow, Flow) and flow.reaction
+        else flow
+    )
 
 
-def quadrature_limit(flow: Flow, start: Starts, t1: float, t0: float = 0.0) -> tuple[Moments, float] | None:
+def quadrature_limit(flow: System, start: Starts, t1: float, t0: float = 0.0) -> tuple[Moments, float] | None:
     """In one dimension: weighted particles on an even grid, doubled until the moments stop changing.
 
     Returns the moments and their last change, or None if two grids cannot be solved within the budget.

@@ -12,7 +12,7 @@ from shifr import checks
 from shifr.arrays import ArrayLike
 from shifr.checks import Findings
 from shifr.errors import ArgumentError
-from shifr.experiments.studies import common, limits, mean_field_figure, pde, starts
+from shifr.experiments.studies import common, limits, mean_field_figure, references, starts
 from shifr.experiments.studies.common import Study
 from shifr.experiments.studies.limits import Moments
 from shifr.experiments.studies.pde import Limit
@@ -25,6 +25,7 @@ from shifr.solvers.integration.driver import solve
 from shifr.solvers.steppers import names
 from shifr.solvers.steppers.base import Stepper
 from shifr.solvers.steppers.names import Solver
+from shifr.system import System
 from shifr.targets import Gaussian
 
 _FEW = 4096  # particles
@@ -33,7 +34,7 @@ _LARGER = 4  # times the largest count, for a reference run
 
 
 def mean_field(
-    flow: Flow,
+    flow: System,
     start: Starts,
     t1: float,
     counts: ArrayLike = (32, 64, 128, 256, 512, 1024),
@@ -46,6 +47,7 @@ def mean_field(
     *,
     t0: float = 0.0,
     workers: int | str = 1,
+    reference: references.Given | None = None,
 ) -> Study:
     """The error in the mean and deviation at t1 against the number of particles, with its fitted rate.
 
@@ -65,15 +67,19 @@ def mean_field(
     power : float, optional
         Take the joint limit, with h the flow's bandwidth times M^(−power). That and "silverman" imply `unsmoothed`.
     workers : as in `order`
+    reference : optional
+        The limit at t1, where you know it: a pair of its mean and covariance, a distribution, or draws or particles.
+        It may also be a function of t that gives one of those.
     """
     counts, seeds = common.listed("counts", counts, checks.integer, least=2), checks.integer("seeds", seeds)
     sampling = checks.choice("sampling for this start", sampling, starts.samplings(start))
-    random = flow.equations.jumps or flow.equations.noisy
+    random = common.is_random(flow, "mean-field")
     seeds = 1 if sampling == "quantile" and not random else seeds
     solver, steps = (solver or "midpoint", 120) if flow.equations.jumps else (solver or "rk4", 30)
     stepper = names.resolve(solver, common.span(t0, t1) / steps)
     common.require_fixed_steps({names.name_of(stepper): stepper}, "mean-field")
-    joint = power is not None or (flow.smoothing is not None and flow.equations.bandwidth == "silverman")
+    smoothed = flow.smoothing is not None and (flow.equations.needs_pairs or flow.equations.uses_target)
+    joint = power is not None or (smoothed and flow.equations.bandwidth == "silverman")
     if joint and isinstance(flow.metric, Stein) and flow.metric.bandwidth in (None, "silverman"):
         common.doubt(
             "The Stein metric's bandwidth shrinks too, so the flow slows to a halt as M grows, and there is "
@@ -81,10 +87,13 @@ def mean_field(
         )
     runs = _Runs(flow, start, t0, t1, seed, power, workers)
 
-    unsmoothed = unsmoothed or (joint and _has_unsmoothed_limit(flow, start))
-    limit, density, findings = (
-        _reference(flow, start, t0, t1, unsmoothed) if unsmoothed or not joint else (None, None, {})
-    )
+    unsmoothed = unsmoothed or (joint and references.has_unsmoothed_limit(flow, start))
+    findings: Findings = {}
+    limit, density = None, None
+    if reference is not None:
+        limit, density, findings = references.given(reference, t1, starts.drawn(start).x.shape[1])
+    elif unsmoothed or not joint:
+        limit, density, findings = references.known(flow, start, t0, t1, unsmoothed)
     if limit is None:
         limit, findings = _larger_run(runs, counts[-1], seeds, stepper)
 
@@ -100,7 +109,11 @@ def mean_field(
             row["status"] = "at the reference's error"
         row |= {"w2": math.sqrt(np.mean(np.square(distances)))} if distances else {}
         rows.append(row | ({} if power is None else {"h": limits.fixed_bandwidth(_narrowed(flow, count, power))}))
-    rows += [] if joint or "larger" in findings["reference"] else _bandwidth_rows(flow, start, t0, t1)
+    rows += (
+        []
+        if joint or reference is not None or "larger" in findings["reference"]
+        else _bandwidth_rows(flow, start, t0, t1)
+    )
     largest = cases[-seeds]  # the stiffest system, since h shrinks as M grows
     rows += _weak_step_rows(runs, largest, limit) if random else _step_rows(runs, largest, moments[0])
 
@@ -142,7 +155,7 @@ class _End(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class _Runs:
-    flow: Flow
+    flow: System
     start: Starts
     t0: float
     t1: float
@@ -204,49 +217,14 @@ def _weak_step_rows(runs: _Runs, case: _Case, limit: Moments | None) -> list[Fin
     return [_row("time step", size, found, limit) | limits.weak_error(found, fine) for size, found in pairs]
 
 
-def _narrowed(flow: Flow, count: int, power: float | None) -> Flow:
+def _narrowed(flow: System, count: int, power: float | None) -> System:
     if power is None:
         return flow
     h = limits.fixed_bandwidth(flow)
-    if h is None or not isinstance(flow.smoothing, Blob | GFSD | KSDD | Langevin):
+    if h is None or not isinstance(flow, Flow) or not isinstance(flow.smoothing, Blob | GFSD | KSDD | Langevin):
         raise ArgumentError("With power, h is the smoothing's bandwidth times M^(−power). Give it a number.")
     h *= count ** -checks.number("power", power, above=0)
     return dataclasses.replace(flow, smoothing=dataclasses.replace(flow.smoothing, bandwidth=h))
-
-
-def _has_unsmoothed_limit(flow: Flow, start: Starts) -> bool:
-    gaussian = isinstance(start, Gaussian) and limits.stays_gaussian(flow)
-    return gaussian or (starts.has_quantiles(start) and pde.obstacle(flow, 0.0) is None)
-
-
-def _reference(
-    flow: Flow, start: Starts, t0: float, t1: float, unsmoothed: bool
-) -> tuple[Moments | None, Limit | None, Findings]:
-    """The limit's moments, in one dimension its density too, and what it is."""
-    gaussian, line = isinstance(start, Gaussian), starts.has_quantiles(start)
-    unsmoothed |= line and flow.equations.noisy and flow.reaction is None and pde.obstacle(flow, 0.0) is None
-    words = " at h = 0" if unsmoothed else ""
-    exact = limits.stays_gaussian(flow) if unsmoothed else limits.is_exact(flow)
-    if (gaussian and exact) or (unsmoothed and flow.target.dim > 1):
-        limit = limits.gaussian_limit(flow, start, t1, 0.0 if unsmoothed else None, t0=t0)
-        return (
-            limit,
-            pde.of_gaussian(t1, limit) if line else None,
-            {"reference": f"the exact Gaussian limit{words}"},
-        )
-    if unsmoothed:
-        density = pde.pde_limit(flow, start, t1, 0.0, t0=t0)
-        if density.t < t1:
-            raise ArgumentError(f"The unsmoothed limit is known only up to t = {density.t:.3g}. Lower t1.")
-        return (
-            density.moments,
-            density,
-            {"reference": f"the solution of the PDE{words}", "reference_error": density.error},
-        )
-    plain = not (flow.equations.noisy or limits.jitters(flow))
-    if line and limits.has_fixed_bandwidths(flow) and plain and (found := limits.quadrature_limit(flow, start, t1, t0)):
-        return found[0], None, {"reference": "a quadrature", "reference_error": found[1]}
-    return None, None, {}
 
 
 def _gap(a: Moments | None, b: Moments | None) -> float:
@@ -277,16 +255,17 @@ def _mark_floors(table: pandas.DataFrame, dt: float, limit: Moments | None) -> N
         common.doubt(f"A step of {dt:g} errs by {own:.2g}, which hides the particles' error. Take a shorter one.")
 
 
-def _bandwidth_rows(flow: Flow, start: Starts, t0: float, t1: float) -> list[Findings]:
+def _bandwidth_rows(flow: System, start: Starts, t0: float, t1: float) -> list[Findings]:
     """The gap between the limits at h and at 0, or where that is not known at h and at h/2."""
     h, smoothing = limits.fixed_bandwidth(flow), flow.smoothing
     gaussian = isinstance(start, Gaussian) and limits.stays_gaussian(flow)
     exact = gaussian and limits.is_exact(flow)
     if h is None or not isinstance(smoothing, Blob | GFSD | KSDD) or not (exact or starts.has_quantiles(start)):
         return []
+    assert isinstance(flow, Flow)
     widths = [h / 2**k for k in range(5 if exact else 2 if common.allowance() else 4)]
     flows = [dataclasses.replace(flow, smoothing=dataclasses.replace(smoothing, bandwidth=w)) for w in widths]
-    found = [_reference(one, start, t0, t1, False)[0] for one in flows]
+    found = [references.known(one, start, t0, t1, False)[0] for one in flows]
     others = [limits.gaussian_limit(flow, start, t1, 0.0, t0=t0)] * len(found) if gaussian else found[1:]
     return [_row("bandwidth", w, [a], b) for w, a, b in zip(widths, found, others, strict=False) if a and b]
 

@@ -19,12 +19,12 @@ from shifr.errors import ArgumentError, ShifrError, ShifrWarning
 from shifr.experiments.studies.common import allowance
 from shifr.experiments.studies.limits import Moments, fixed_bandwidth, jitters
 from shifr.experiments.studies.starts import Starts, quantiles_of
-from shifr.flow import Flow
 from shifr.kernels import RBF
 from shifr.metrics import KalmanWasserstein, Stein, Wasserstein
 from shifr.particles import Start, as_particles
 from shifr.reactions import DuplicateKill, Reweight
 from shifr.smoothings import GFSD, Blob, Langevin
+from shifr.system import System
 
 _KNOWN_PARTS = (Wasserstein, KalmanWasserstein, Stein, Blob, GFSD, Langevin, Reweight, DuplicateKill)
 #: The number of labels, and the largest score, of successive grids. Both grow, so that both errors are seen.
@@ -69,22 +69,28 @@ class Limit:
         return math.sqrt(other.w @ (np.interp(levels, self.w.cumsum() - self.w / 2, self.x) - other.x) ** 2)
 
 
+def of_quantiles(t: float, quantile: Callable[[np.ndarray], np.ndarray]) -> Limit:
+    z = np.linspace(-6, 6, _FINE)
+    x, w = quantile(z), special.softmax(-(z**2) / 2)
+    return Limit(t, x, w / np.maximum(np.gradient(x), 1e-300), w, 0.0)
+
+
 def of_gaussian(t: float, moments: Moments) -> Limit:
     z, deviation = np.linspace(-7, 7, _FINE), math.sqrt(moments.cov.item())
     density = np.exp(-(z**2) / 2) / (deviation * math.sqrt(2 * math.pi))
     return Limit(t, moments.mean.item() + deviation * z, density, density / density.sum(), 0.0)
 
 
-def obstacle(flow: Flow, h: float | None) -> str | None:
+def obstacle(flow: System, h: float | None) -> str | None:
     """Why the solver does not cover the flow at this bandwidth, if it does not."""
     metric, smoothing = flow.metric, flow.smoothing
     kernels = [flow.equations.kernel, *([metric.kernel or RBF()] if isinstance(metric, Stein) else [])]
-    if flow.target.dim != 1 or flow.target.stochastic:
+    if flow.equations.functions or flow.equations.target.dim != 1 or flow.equations.target.stochastic:
         return "it needs an exact target in one dimension"
     if not all(type(part) in _KNOWN_PARTS for part in (metric, smoothing, flow.reaction) if part is not None):
         return "it knows the built-in parts for the KL divergence"
-    if flow.damping is not None and (type(metric) is not Wasserstein or flow.equations.noisy):
-        return "of the damped flows it knows the Wasserstein one, without noise"
+    if flow.damping is not None and flow.equations.noisy:
+        return "it knows the damped flows without noise"
     if isinstance(metric, KalmanWasserstein | Stein) and metric.printed:
         return "it knows the differential equations, not the printed updates"
     if h is None or (isinstance(metric, Stein) and _stein_bandwidth(flow) is None):
@@ -96,13 +102,13 @@ def obstacle(flow: Flow, h: float | None) -> str | None:
     return None if all(kernel == RBF() for kernel in kernels) else "it knows the RBF kernel"
 
 
-def _stein_bandwidth(flow: Flow) -> float | None:
+def _stein_bandwidth(flow: System) -> float | None:
     own = flow.metric.bandwidth if isinstance(flow.metric, Stein) else None
     return fixed_bandwidth(flow) if own is None else own if isinstance(own, float) else None
 
 
 def pde_limit(
-    flow: Flow,
+    flow: System,
     start: Starts,
     t1: float,
     h: float | None = None,
@@ -112,8 +118,9 @@ def pde_limit(
 ) -> Limit:
     """The density at t1 of infinitely many particles in one dimension, which start at rest.
 
-    It covers the first-order flows, and the damped Wasserstein flow for as long as its velocity is single-valued;
-    where that ends, it stops with a warning. Duplicate/kill without jitter has the limit of reweighting.
+    It covers all three metrics, in first order and damped. A damped flow has this limit for as long as its velocity is
+    single-valued. Where characteristics cross, it stops with a warning. Duplicate/kill without jitter has the limit of
+    reweighting. The Stein metric's bandwidth is part of the equation, and `h` does not change it.
 
     Parameters
     ----------
@@ -138,7 +145,10 @@ def pde_limit(
                 break
     assert found is not None
     if found.t < t1:
-        message = f"The velocity ceases to be single-valued at t = {found.t:.3g}, so the limit is given there."
+        message = (
+            f"Characteristics cross at t = {found.t:.3g}: the velocity ceases to be single-valued, so the limit is "
+            "given there."
+        )
         warnings.warn(f"{message} Use more damping, or an earlier t1.", ShifrWarning, stacklevel=2)
     elif not found.error < tolerance:
         warnings.warn(f"The limit is known only to {found.error:.2g} in W2.", ShifrWarning, stacklevel=2)
@@ -148,7 +158,7 @@ def pde_limit(
 class _Equations:
     """The state is (X, V, log m) at the labels z."""
 
-    def __init__(self, flow: Flow, h: float, z: np.ndarray) -> None:
+    def __init__(self, flow: System, h: float, z: np.ndarray) -> None:
         self._flow, self._h, self._z, self._dz = flow, h, z, z[1] - z[0]
 
     def _variation(self, t: float, x: np.ndarray, logs: np.ndarray, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -177,25 +187,30 @@ class _Equations:
             return np.concatenate([kernel @ (w * score) - derivative @ w, 0 * v, 0 * logs])
         potential, slope = self._variation(float(t), x, logs, w)
         growth = -rate * (potential - w @ potential)
-        if flow.damping is not None:
-            return np.concatenate([v / float(flow.inertia), -damping * v - slope, growth])
-        if isinstance(flow.metric, Stein):
-            slope = _kernel(x, _stein_bandwidth(flow) or 0)[0] @ (w * slope)
-        elif isinstance(flow.metric, KalmanWasserstein):
-            slope = slope * (w @ (x - w @ x) ** 2 + flow.metric.ridge)
-        return np.concatenate([-slope, 0 * v, growth])
+        if flow.damping is None:
+            return np.concatenate([-self._metric(x, slope, w)[0], 0 * v, growth])
+        motion, coupling = (term / float(flow.inertia) for term in self._metric(x, v, w))
+        return np.concatenate([motion, -damping * v - coupling - slope, growth])
+
+    def _metric(self, x: np.ndarray, v: np.ndarray, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """G v and c."""
+        metric = self._flow.metric
+        if isinstance(metric, Stein):
+            kernel, derivative = _kernel(x, _stein_bandwidth(self._flow) or 0)
+            return kernel @ (w * v), v * (derivative @ (w * v))
+        if isinstance(metric, KalmanWasserstein):
+            return (w @ (x - w @ x) ** 2 + metric.ridge) * v, (w @ v**2) * (x - w @ x)
+        return v, 0 * v
 
     def _margin(self, t: float, y: np.ndarray) -> float:
         """Positive until paths cross, or without smoothing until a shock forms: a jump in V between two labels."""
-        x, v, _ = y.reshape(3, -1)
-        if self._h > 0:
+        x, v, logs = y.reshape(3, -1)
+        if self._h > 0 or isinstance(self._flow.metric, Stein):  # whose kernel smooths the motion
             return float(np.diff(x).min())
-        return float(
-            min(
-                np.diff(x).min(),
-                np.diff(v).min() / math.sqrt(float(self._flow.inertia)) + 0.5 * self._dz**0.5 * max(1.0, np.ptp(v) / 4),
-            )
-        )
+        mobility = self._metric(x, np.ones_like(v), special.softmax(logs))[0][0]
+        mach = v * math.sqrt(mobility / float(self._flow.inertia))
+        scale = max(1.0, np.ptp(v) * math.sqrt(mobility) / 4)
+        return float(min(np.diff(x).min(), np.diff(mach).min() + 0.5 * self._dz**0.5 * scale))
 
     def solve(self, quantile: Callable[[np.ndarray], np.ndarray], t0: float, t1: float) -> Limit:
         z, damped = self._z, self._flow.damping is not None

@@ -16,9 +16,12 @@ from shifr.experiments.studies.common import budget, doubt, labelled
 from shifr.experiments.studies.requests import Counts, Names, Numbers, Request, own_object, own_points, single
 from shifr.experiments.studies.starts import Starts
 from shifr.experiments.tasks import Task, user_files
+from shifr.experiments.tasks.problems import SystemTask
 from shifr.flow import Flow
 from shifr.solvers.steppers import names
+from shifr.system import System
 from shifr.targets import Gaussian
+from shifr.targets.space import Space
 
 _SEED_LIMIT = 100_000
 _QUICK_BUDGET = 1000  # evaluations in one run
@@ -33,11 +36,13 @@ def _order(
     dt: Numbers = None,
     seeds: int | None = None,
     workers: int | str = 1,
+    strong: bool = False,
 ) -> list[Study]:
     task = request.problem("gmm").load()
     flows = {"your flow": request.flow(task)}
     if (
         task.flow is None
+        and task.energy is None
         and request.parts["bandwidth"] is None
         and not user_files.names_file(request.parts["smoothing"])
     ):
@@ -46,7 +51,9 @@ def _order(
     dts = dt or ([(t1 - request.t0) / n for n in (20, 40, 80)] if request.quick else None)
     start = request.starts(task, particles, 64)
     rtol = 1e-8 if request.quick else 1e-12
-    return [studies.order(flows, start, t1, solver, dts, rtol, t0=request.t0, seeds=seeds, workers=workers)]
+    return [
+        studies.order(flows, start, t1, solver, dts, rtol, t0=request.t0, seeds=seeds, workers=workers, strong=strong)
+    ]
 
 
 def _stability(
@@ -64,7 +71,7 @@ def _stability(
     steps = 100 if request.quick else 1000
     return [
         studies.stability(flow, start, t1, solver, dt, dampings, steps, t0=request.t0, workers=workers),
-        *_energy(request, particles, request.t0 + (t1 - request.t0) / 20),
+        *(_energy(request, particles, request.t0 + (t1 - request.t0) / 20) if isinstance(flow, Flow) else ()),
     ]
 
 
@@ -73,7 +80,7 @@ def _energy(request: Request, particles: Counts = None, t1: float = 10.0, solver
     return [studies.energy(flow, start, t1, single("solver", solver), 20 if request.quick else 60, t0=request.t0)]
 
 
-def _settling(request: Request, particles: Counts) -> tuple[Flow, Starts]:
+def _settling(request: Request, particles: Counts) -> tuple[System, Starts]:
     task = request.problem("sg", 2).load()
     return request.flow(task, bandwidth="nearest" if request.task else 0.5), request.starts(task, particles, 32)
 
@@ -95,7 +102,7 @@ def _work(
     if request.quick:
         options |= {"dts": dt or [(t1 - request.t0) / n for n in (25, 50, 100)], "rtols": (1e-1, 1e-2, 1e-3)}
     results = [studies.work(request.flow(task), request.starts(task, particles, 128), t1, solver, **options)]
-    if task.flow is None:
+    if task.flow is None and task.energy is None:
         named = dataclasses.replace(request, parts={}, t0=0.0)  # the parts were for the solvers' flow
         results += _race(named, particles, method, seeds=seeds, reference=reference, score=score, workers=workers)
     return results
@@ -117,6 +124,8 @@ def _race(
     """The user's entries, named methods at the task's step sizes, and the flow of the flags under each solver."""
     problem = request.problem("gmm")
     task = problem.load()
+    if isinstance(task.target, Space):
+        raise ArgumentError("A race sets samplers side by side, so it needs a target. Try the work study.")
     start, field = request.starts(task, particles, 128), {} if entries is None else own_object("entries", entries)
     if not isinstance(field, dict):
         raise ArgumentError(f"{entries} must be a dict of entries under their labels, not {field!r}.")
@@ -142,6 +151,7 @@ def _mean_field(
     sampling: str = "random",
     unsmoothed: bool = False,
     power: float | None = None,
+    reference: str | None = None,
     seeds: int | None = None,
     workers: int | str = 1,
 ) -> list[Study]:
@@ -156,6 +166,8 @@ def _mean_field(
     start: Starts = Gaussian(task.centre * eye.sum(0), task.variance * eye)
     if request.own_start is not None:
         start = own_points(request.own_start, task)
+    elif isinstance(task, SystemTask) and task.own_start:
+        start = task.particles
     counts = particles or ((16, 32, 64, 128) if request.quick else (32, 64, 128, 256, 512, 1024))
     task.admit(max(counts))
     repeats = (6 if request.quick else 32) if seeds is None else seeds
@@ -176,6 +188,7 @@ def _mean_field(
             power,
             t0=request.t0,
             workers=workers,
+            reference=None if reference is None else own_points(reference, task),
         )
     ]
 

@@ -17,6 +17,7 @@ from shifr.particles import Particles
 from shifr.reactions import DuplicateKill, Reaction, Reweight
 from shifr.smoothings import GFSD, KSDD, Blob, Langevin
 from shifr.solvers.steppers.names import Solver
+from shifr.system import System
 from shifr.targets import Annealed
 
 #: The values of a flag, if it was given.
@@ -33,6 +34,7 @@ _REACTIONS: dict[str, Callable[[float], Reaction | None]] = {
 }
 _PARTS = {"metric": "wasserstein", "smoothing": "blob", "bandwidth": "nearest", "damping": 3.0, "inertia": 1.0}
 _PARTS |= {"reaction": "reweight", "rate": 0.1, "kernel": "rbf"}
+_FOR_ENERGIES = {"smoothing": None, "damping": "none", "reaction": "none"}
 
 
 @dataclass(frozen=True)
@@ -55,13 +57,17 @@ class Request:
             self.task or task, self.dim if self.task or self.dim is not None else dim, self.data, **self.reading
         )
 
-    def flow(self, task: Task, **preferred: object) -> Flow:
+    def flow(self, task: Task, **preferred: object) -> System:
         given = {name: value for name, value in self.parts.items() if value is not None}
         if task.flow is not None:
             if given:
-                raise ArgumentError(f"{self.task} is a whole Flow, so --{next(iter(given))} would not be used.")
+                raise ArgumentError(
+                    f"{self.task} is a whole Flow or System, so --{next(iter(given))} would not be used."
+                )
             return task.flow
-        part: Options = _PARTS | preferred | given
+        part: Options = _PARTS | (_FOR_ENERGIES if task.energy else preferred) | given
+        if task.energy and "anneal" in given:
+            raise ArgumentError("--anneal tempers a density, and an energy has none.")
 
         def made(kind: str, known: dict[str, Any], **settings: object) -> Any:
             if not user_files.names_file(part[kind]):
@@ -72,10 +78,14 @@ class Request:
 
         cooling = "anneal" in part and Cooling(0.0, checks.number("anneal", part["anneal"], above=0))
         bandwidth, kernel = user_files.part(part["bandwidth"]), user_files.kernel(part["kernel"])
+        if part["smoothing"] is None and (unused := given.keys() & {"bandwidth", "kernel"}):
+            raise ArgumentError(
+                f"An energy has no smoothing without --smoothing, so --{min(unused)} would not be used."
+            )
         return Flow(
-            Annealed(task.target, cooling) if cooling else task.target,
+            task.energy or (Annealed(task.target, cooling) if cooling else task.target),
             made("metric", _METRICS),
-            made("smoothing", _SMOOTHINGS, bandwidth=bandwidth, kernel=kernel),
+            part["smoothing"] and made("smoothing", _SMOOTHINGS, bandwidth=bandwidth, kernel=kernel),
             None if str(part["damping"]).casefold() == "none" else part["damping"],
             part["inertia"],
             made("reaction", _REACTIONS, rate=part["rate"]),
@@ -84,13 +94,13 @@ class Request:
     def starts(self, task: Task, particles: Counts, usual: int) -> Callable[[int], Particles]:
         """A function of the repeat."""
         given = single("particles", particles)
-        count = checks.integer("particles", given or (16 if self.quick else usual), 2)
+        count = checks.integer("particles", given or (16 if self.quick else usual), 1 if task.flow else 2)
         own = None if self.own_start is None else own_points(self.own_start, task)
         first = checks.integer("seed", self.seed, 0)
 
         def start(repeat: int) -> Particles:
             if own is None:
-                return Particles(task.start(count, first + repeat))
+                return task.particles(count, first + repeat)
             found = drawn(own, first + repeat, count)
             return found if given in (None, len(found)) else population(found, count, first + repeat)
 

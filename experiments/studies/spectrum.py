@@ -17,6 +17,7 @@ from shifr.reactions import Reweight
 from shifr.smoothings import Smoothing
 from shifr.solvers.integration.driver import solve
 from shifr.solvers.steppers.names import Solver
+from shifr.system import System
 from shifr.targets import Gaussian
 
 _AMPLITUDE = 1e-5
@@ -24,28 +25,41 @@ _NUDGE = 1e-3  # of the spread: well above the rounding of a target that works i
 
 
 class Spectrum(NamedTuple):
-    """`stiffness` is κ in x″ = −γ x′ − κ x, or in x′ = −κ x. `reaction` is the weights' fastest rate of decay."""
+    """`stiffness` is κ in x″ = −γ x′ − κ x, or in x′ = −κ x. `reaction` is the weights' fastest rate of decay.
+
+    A `System` has no such form. Its `modes` are the Jacobian's largest eigenvalues, and κ is the size of the first.
+    """
 
     stiffness: float
     reaction: float
+    modes: tuple[complex, ...] = ()
 
 
-def spectrum(flow: Flow, state: Particles, t: float) -> Spectrum:
+def with_damping(flow: System, damping: float | None, state: Particles) -> System:
+    """If it has one to change."""
+    if not isinstance(flow, Flow) or flow.damping is None:
+        return flow
+    return dataclasses.replace(flow, damping=damping).for_start(state)
+
+
+def spectrum(flow: System, state: Particles, t: float) -> Spectrum:
     """By Arnoldi's method on differences of the flow, for the block of x and v and for that of w.
 
     Without damping the first block has the eigenvalues ±i√κ, so κ is found once for every damping.
     """
-    moving = flow if flow.damping is None else dataclasses.replace(flow, damping=0.0)
+    moving = with_damping(flow, 0.0, state)
     y, size = arrays.to_numpy(flow.pack(state)), state.x.numel()
-    spread = float(state.x.std(0).min())
-    fastest = _largest_eigenvalue(moving, t, y, slice(0, 2 * size), np.full(2 * size, spread))
-    reaction = 0.0
+    spread = max(float(common.spread(state).min()), 1e-6 * float(state.x.abs().max())) or 1.0
+    modes = _largest_eigenvalues(moving, t, y, slice(0, 2 * size), np.full(2 * size, spread))
+    fastest, reaction = float(abs(modes).max()), 0.0
+    if not isinstance(flow, Flow):
+        return Spectrum(fastest, reaction, tuple(modes.tolist()))
     if flow.reaction is not None:
-        reaction = _largest_eigenvalue(flow, t, y, slice(2 * size, None), y[2 * size :])
+        reaction = float(abs(_largest_eigenvalues(flow, t, y, slice(2 * size, None), y[2 * size :])).max())
     return Spectrum(fastest if flow.damping is None else fastest**2, reaction)
 
 
-def _largest_eigenvalue(flow: Flow, t: float, y: np.ndarray, block: slice, scale: np.ndarray) -> float:
+def _largest_eigenvalues(flow: System, t: float, y: np.ndarray, block: slice, scale: np.ndarray) -> np.ndarray:
     from scipy.sparse.linalg import LinearOperator, eigs
 
     def product(u: np.ndarray) -> np.ndarray:
@@ -56,9 +70,9 @@ def _largest_eigenvalue(flow: Flow, t: float, y: np.ndarray, block: slice, scale
     first = np.random.default_rng(0).standard_normal(len(scale))
     image = product(first)
     if len(scale) < 4 or not image.any():  # too small, or too empty, for ARPACK
-        return float(abs(np.linalg.eigvals([product(unit) for unit in np.eye(len(scale))])).max())
+        return np.linalg.eigvals([product(unit) for unit in np.eye(len(scale))])
     operator = LinearOperator((len(scale), len(scale)), product, dtype=float)
-    return float(abs(eigs(operator, 2, v0=first, tol=1e-4, return_eigenvectors=False)).max())
+    return np.asarray(eigs(operator, 2, v0=first, tol=1e-4, return_eigenvectors=False))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,7 +95,7 @@ def predicted_step(solver: Solver, found: Spectrum, damping: float | None, longe
     unit = _AMPLITUDE * torch.tensor([[1.0, 1.0], [0.0, 0.0]], dtype=torch.float64)
     start = Particles(unit, unit.flip(0), [0.5 + _AMPLITUDE, 0.5 - _AMPLITUDE])
 
-    def stable(dt: float) -> bool:
+    def damps_model(dt: float) -> bool:
         solution, _ = common.attempt(solve, model, start, dt, common.varied(solver, dt))
         if solution is None:
             return False
@@ -90,6 +104,16 @@ def predicted_step(solver: Solver, found: Spectrum, damping: float | None, longe
         growth = abs(matrices[:, 0, 0] if damping is None else np.linalg.eigvals(matrices)).max()
         return bool(max(growth, abs(end.w[0].item() - 0.5) / _AMPLITUDE) <= 1 + 1e-7)
 
+    def damps_modes(dt: float) -> bool:
+        modes = torch.tensor(found.modes, dtype=torch.complex128)
+        rotation = System(
+            lambda t, p: modes.real[:, None] * p.x + modes.imag[:, None] * p.x.flip(1) * unit.new_tensor([-1, 1]),
+            backend="torch",
+        )
+        solution, _ = common.attempt(solve, rotation, [[1.0, 0.0]] * len(modes), dt, common.varied(solver, dt))
+        return solution is not None and bool(solution.final.x.norm(dim=1).max() <= 1 + 1e-7)
+
+    stable = damps_modes if found.modes else damps_model
     steps = longest / 2.0 ** np.arange(16, -1, -1)
     unstable = next((dt for dt in steps.tolist() if not stable(dt)), None)
     return math.inf if unstable is None else bisect(stable, unstable / 2, unstable, 10)

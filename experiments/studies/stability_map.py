@@ -21,9 +21,10 @@ from shifr.experiments.studies.starts import Starts, in_double
 from shifr.flow import Flow
 from shifr.particles import Particles
 from shifr.reactions import Reweight
-from shifr.solvers import Torchdiffeq
+from shifr.solvers import SemiImplicitEuler, Strang, Torchdiffeq
 from shifr.solvers.integration.driver import solve
 from shifr.solvers.steppers.names import Solver
+from shifr.system import System
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -38,7 +39,7 @@ _MARKS = {
 
 
 def stability(
-    flow: Flow,
+    flow: System,
     start: Starts,
     t1: float,
     solvers: Solvers | None = None,
@@ -62,26 +63,28 @@ def stability(
     workers : as in `order`
     """
     common.require_smooth(flow, "stability")
-    steps, second_order = checks.integer("steps", steps, 100), flow.damping is not None
+    steps, second_order = checks.integer("steps", steps, 100), isinstance(flow, Flow) and flow.damping is not None
     if dampings is not None and not second_order:
-        raise ArgumentError("A first-order flow has no damping to vary. Leave dampings out.")
+        raise ArgumentError("A first-order flow or a System has no damping to vary. Leave dampings out.")
     steppers = common.labelled(solvers or ["euler", *(["semi-implicit-euler", "strang"] if second_order else ["rk4"])])
     common.require_fixed_steps(steppers, "stability")
     rest = common.reference_run(flow, in_double(start), t1, _SETTLER, t0=t0).final
-    flow = _held_at(flow, t1)
+    flow = _held_at(flow, t1).for_start(rest)
     rest, at_rest = _settled(flow, rest, common.span(t0, t1))
     found = spectrum.spectrum(flow, rest, t1)
     rate = math.sqrt(found.stiffness) if second_order else found.stiffness
     dts = common.listed("dts", np.geomspace(0.06, 4, 10) / rate if dts is None else dts, above=0)
     dampings = np.geomspace(0.25, 4, 5) * rate if dampings is None else dampings
     noise = torch.from_numpy(np.random.default_rng(0).standard_normal(rest.x.shape)).to(rest.x)
-    disturbed = Particles(rest.x + 1e-3 * rest.x.std(0) * noise, rest.v, rest.w)
+    disturbed = Particles(rest.x + 1e-3 * common.spread(rest) * noise, rest.v, rest.w)
 
     def scan(label: str, damping: float | None) -> tuple[list[Findings], Findings]:
         solver, place = steppers[label], {"solver": label, "damping": damping or 0.0}
-        fate = functools.partial(_fate, dataclasses.replace(flow, damping=damping), disturbed, solver, steps)
+        fate = functools.partial(_fate, spectrum.with_damping(flow, damping, rest), disturbed, solver, steps)
         fates = _reconciled([fate(dt) for dt in dts])
-        predicted = spectrum.predicted_step(solver, found, damping, 4 * dts[-1])
+        apart = isinstance(common.varied(solver, 1.0), SemiImplicitEuler | Strang)  # they step x and v apart
+        known = not (found.modes and flow.damping is not None and apart)
+        predicted = spectrum.predicted_step(solver, found, damping, 4 * dts[-1]) if known else math.nan
         limit = place | {"predicted": predicted, "observed": _observed(fate, dts, fates)}
         return [place | {"dt": dt, "status": status} for dt, status in zip(dts, fates, strict=True)], limit
 
@@ -89,7 +92,8 @@ def stability(
     scans = common.run_all("stability", scan, itertools.product(steppers, levels), workers)
     rows, limits = [row for rows, _ in scans for row in rows], [limit for _, limit in scans]
     findings = {
-        **found._asdict(),
+        "stiffness": found.stiffness,
+        "reaction": found.reaction,
         "residual": _rates(flow, rest).square().mean().sqrt().item(),
         "at_rest": at_rest,
         "limits": limits,
@@ -97,20 +101,26 @@ def stability(
     return Study("stability", pandas.DataFrame(rows), findings, _draw)
 
 
-def _held_at(flow: Flow, t: float) -> Flow:
+def _held_at(flow: System, t: float) -> System:
     """The schedules stay at their values then."""
+    if not isinstance(flow, Flow):
+        return (
+            System(lambda _, particles: flow.drift(t, particles), backend=flow.backend)
+            if type(flow) is System
+            else flow
+        )
     damping, rate = map(float, flow.equations.coefficients(t))
     reaction = Reweight(rate) if type(flow.reaction) is Reweight else flow.reaction
-    target = flow.equations.target.at(t)
+    target = flow.equations.energy or flow.equations.target.at(t)
     return dataclasses.replace(
         flow, target=target, damping=None if flow.damping is None else damping, reaction=reaction
     )
 
 
-def _settled(flow: Flow, state: Particles, span: float) -> tuple[Particles, bool]:
+def _settled(flow: System, state: Particles, span: float) -> tuple[Particles, bool]:
     """Go on, for ever longer, until the state moves by little beside its spread."""
     for _attempt in range(10):
-        if _rates(flow, state).square().mean().sqrt() < 0.01 * state.x.std(0).max():
+        if _rates(flow, state).square().mean().sqrt() < 0.01 * max(common.spread(state).max().item(), 1e-6):
             return state, True
         solution, _ = common.attempt(solve, flow, state, span := 2 * span, _SETTLER, max_evaluations=5000)
         if solution is None:
@@ -120,18 +130,18 @@ def _settled(flow: Flow, state: Particles, span: float) -> tuple[Particles, bool
     return state, False
 
 
-def _rates(flow: Flow, state: Particles) -> torch.Tensor:
-    flow = dataclasses.replace(flow, damping=None if flow.damping is None else 0.0)
+def _rates(flow: System, state: Particles) -> torch.Tensor:
+    flow = spectrum.with_damping(flow, 0.0, state)
     with torch.no_grad():
         return torch.as_tensor(flow(0.0, flow.pack(state)))
 
 
-def _fate(flow: Flow, start: Particles, solver: Solver, steps: int, dt: float) -> str:
+def _fate(flow: System, start: Particles, solver: Solver, steps: int, dt: float) -> str:
     """Judged by how much the rates change within one step, which a slow drift of the resting state does not do."""
     times = dt * (np.rint(np.linspace(0, steps - 1, 41))[:, None] + [0, 1]).ravel()
     with common.budget(None):  # the steps are counted already, and a run over budget has not diverged
         solution, _ = common.attempt(solve, flow, start, times[-1], common.varied(solver, dt), save_at=times)
-    if solution is None or solution.final.x.std(0).max() > 100 * start.x.std(0).max():
+    if solution is None or common.spread(solution.final).max() > 100 * common.spread(start).max():
         return "diverges"
     rates = torch.stack([_rates(flow, state) for state in solution.states])
     first, *changes = (rates[1::2] - rates[::2]).norm(dim=1).tolist()

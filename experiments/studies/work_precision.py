@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas
@@ -11,7 +11,8 @@ import pandas
 from shifr import checks, style
 from shifr.arrays import ArrayLike
 from shifr.checks import Findings, Options
-from shifr.diagnostics import ksd, w2
+from shifr.diagnostics import ksd, moments, w2
+from shifr.energies import Energy
 from shifr.errors import ArgumentError
 from shifr.experiments.studies import common
 from shifr.experiments.studies.common import Solvers, Study
@@ -25,6 +26,7 @@ from shifr.solvers.methods import Plan, gad_pvi
 from shifr.solvers.solution import Solution
 from shifr.solvers.steppers import names
 from shifr.solvers.steppers.names import Solver
+from shifr.system import System
 from shifr.targets.base import Target
 
 if TYPE_CHECKING:
@@ -36,17 +38,24 @@ Entry = Options | Flow | tuple[Flow, Solver]
 _SOLVERS = ("euler", "semi-implicit-euler", "strang", "rk4", "bosh3", "dopri5")
 
 
-def scorer(target: Target, reference: Start | None, own: Score | None) -> tuple[str, Score]:
-    """The user's own score, or else W2 to the reference draws, or else the KSD."""
+def scorer(target: Target | Energy | None, reference: Start | None, own: Score | None) -> tuple[str, Score]:
+    """The user's own score, or else W2 to the reference draws, or else the KSD or the energy.
+
+    A system has neither, and is scored by the spread of its particles.
+    """
     if own is not None:
         return "score", lambda particles: float(own(particles))
+    if reference is None and target is None:
+        return "spread", lambda particles: float(moments(particles)[1].trace().sqrt())
+    if reference is None and isinstance(target, Energy):
+        return "energy", lambda particles: float(target(particles))
     if reference is None:
-        return "ksd", lambda particles: float(ksd(particles, target))
+        return "ksd", lambda particles: float(ksd(particles, cast(Target, target)))
     return "w2", lambda particles: w2(particles, reference)
 
 
 def work(
-    flow: Flow,
+    flow: System,
     start: Starts,
     t1: float,
     solvers: Solvers | None = None,
@@ -65,9 +74,10 @@ def work(
     """
     common.require_smooth(flow, "work")
     start, length = in_double(start), common.span(t0, t1)
+    flow = flow.for_start(start, t0)
     dts = common.listed("dts", [length / (25 * 2**k) for k in range(6)] if dts is None else dts, above=0)
     rtols, (name, score) = common.listed("rtols", rtols, above=0), scorer(flow.target, reference, score)
-    steppers = common.labelled(solvers or [s for s in _SOLVERS if flow.damping is not None or s != "strang"])
+    steppers = common.labelled(solvers or [s for s in _SOLVERS if common.splits(flow) or s != "strang"])
     exact, doubt = common.exact_solution(flow, start, t0, t1, max(rtols[0] / 1000, 1e-13))
     adaptive = {label: common.varied(solver, 0.1).dt is None for label, solver in steppers.items()}
 

@@ -3,24 +3,29 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import InitVar, dataclass
+from typing import cast
 
 import numpy as np
 import torch
 
 from shifr import arrays, checks
 from shifr.checks import Findings
-from shifr.diagnostics import ksd, w2
+from shifr.diagnostics import ksd, moments, w2
+from shifr.energies import Energy
 from shifr.errors import ArgumentError
 from shifr.experiments.snapshots import Snapshot
 from shifr.experiments.tables import Table, read_table
 from shifr.experiments.tasks import datasets, references, user_files
 from shifr.flow import Flow
-from shifr.particles import Particles
+from shifr.particles import Particles, Start, as_particles
 from shifr.solvers.steppers.randomness import Stream, generator
+from shifr.system import System
 from shifr.targets import CorrelatedGaussian, GaussianMixture, GaussianProcess, NeuralNetwork
 from shifr.targets.annealed import compiled
 from shifr.targets.base import Target
+from shifr.targets.space import Space
 from shifr.transport import TRANSPORT_LIMIT
 
 GAUSSIAN_PROCESS_LIMIT = 2000  # rows
@@ -140,18 +145,23 @@ class Task:
 
     #: How many evenly spaced states `choose` wants to see.
     candidates = 1
+    #: What a flow descends, if that is not the divergence from the target.
+    energy: Energy | None = None
 
     def __init__(
         self, target: Target, tuned_as: str = "gmm", centre: np.ndarray | float = 0.0, variance: float = 1.0
     ) -> None:
         self.target, self.tuned_as, self.centre, self.variance = target, tuned_as, centre, variance
         self.step_scale = 1.0
-        self.flow: Flow | None = None
+        self.flow: System | None = None
         self.table: Table | None = None
 
     def start(self, count: int, seed: int) -> torch.Tensor:
         self.admit(count)
         return self._draw_start(count, seed)
+
+    def particles(self, count: int, seed: int) -> Particles:
+        return Particles(self.start(count, seed))
 
     def admit(self, count: int) -> None:
         """Refuse so many particles if they, or the draws that score them, are past the limit."""
@@ -185,6 +195,39 @@ class Task:
             return {"ksd": float(ksd(scored, self.target))}
         too_many = len(particles) * len(self.reference) > TRANSPORT_LIMIT and self.target.dim > 1
         return {"w2": w2(particles, self.reference, subsample=5000 if too_many else None)}
+
+
+class SystemTask(Task):
+    """An energy or a system. It starts from the `own_start` of the user's file, or else from a standard Gaussian."""
+
+    def __init__(self, found: System | Energy, dim: int | None, own_start: Callable[[int, int], Start] | None) -> None:
+        self.own_start = own_start
+        self.energy = found if isinstance(found, Energy) else found.equations.energy
+        own = self._own(2, 0).x.shape[1] if own_start else self.energy and self.energy.dim
+        if not (own or dim):
+            raise ArgumentError("The dimension is not known. Give --dim, or put start(count, seed) in the file.")
+        if own and dim not in (None, own):
+            raise ArgumentError(f"The file's particles have dimension {own}, not {dim}. Leave --dim out.")
+        super().__init__(Space(own or dim or 0))
+        self.flow = found if isinstance(found, System) else None
+
+    def _own(self, count: int, seed: int) -> Particles:
+        assert self.own_start is not None
+        return as_particles(cast(Start, checks.call("start(count, seed)", self.own_start, count, seed)))
+
+    def particles(self, count: int, seed: int) -> Particles:
+        self.admit(count)
+        found = self._own(count, seed) if self.own_start else super().particles(count, seed)
+        if len(found) != count:
+            raise ArgumentError(f"start({count}, {seed}) gave {len(found):,} particles. It must give {count:,}.")
+        return found
+
+    def score(self, particles: Particles) -> dict[str, float]:
+        if self.energy is None:
+            return {"spread": float(moments(particles)[1].trace().sqrt())}
+        with torch.no_grad():
+            every = -(-len(particles) // _MOST_SCORED)  # an interaction is quadratic
+            return {"energy": float(self.energy(Particles(particles.x[::every], w=particles.w[::every])))}
 
 
 class ProcessTask(Task):
@@ -265,11 +308,15 @@ def _load(problem: Problem, seed: int) -> Task:
     assert problem.file is not None
     if problem.kind == "file":
         found = user_files.load(problem.file, problem.task, problem.dim)
+        if isinstance(found, Energy) or (isinstance(found, System) and found.equations.functions):
+            if problem.compile:
+                raise ArgumentError("--compile is for a density. A long run compiles an energy or a system without it.")
+            return SystemTask(found, problem.dim, user_files.start(problem.file))
         if problem.compile and isinstance(found, Flow):
-            found = dataclasses.replace(found, target=compiled(found.target))
+            found = dataclasses.replace(found, target=compiled(cast(Target, found.target)))
         elif problem.compile and isinstance(found, Target):
             found = compiled(found)
-        task = Task(found.target if isinstance(found, Flow) else found)
+        task = Task(cast(Target, found.target if isinstance(found, Flow) else found))
         task.flow = found if isinstance(found, Flow) else None
         return task
     if problem.kind == "gp":

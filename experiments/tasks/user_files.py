@@ -13,10 +13,13 @@ import cloudpickle
 
 from shifr import checks
 from shifr.checks import Options
+from shifr.energies import Energy
 from shifr.errors import ArgumentError, ShifrError
 from shifr.experiments.snapshots import Snapshot
 from shifr.flow import Flow
 from shifr.kernels import IMQ, RBF, Kernel
+from shifr.particles import Start
+from shifr.system import System
 from shifr.targets.base import Target
 from shifr.targets.programs import Param
 
@@ -76,7 +79,9 @@ def find(file: Snapshot, spec: str) -> Any:
     """The object that FILE.py:NAME names. A class or a function that needs no arguments is called."""
     found = _look_up(file, spec)
     with _running(split(spec)[0]):
-        return found() if callable(found) and not isinstance(found, Flow) and _takes_nothing(found) else found
+        return (
+            found() if callable(found) and not isinstance(found, System | Energy) and _takes_nothing(found) else found
+        )
 
 
 def model(spec: str, dim: int | None) -> Options:
@@ -84,8 +89,10 @@ def model(spec: str, dim: int | None) -> Options:
     file = Snapshot.of(locate(spec))
     found, known = _look_up(file, spec), vars(_module(file))
     derived = {"derived": known["derived"]} if callable(known.get("derived")) else {}
-    if dim is not None or not callable(found) or isinstance(found, Flow):
+    if dim is not None or not callable(found) or isinstance(found, System | Energy):
         loaded = load(file, spec, dim)
+        if isinstance(loaded, Energy) or (isinstance(loaded, System) and loaded.equations.functions):
+            raise ArgumentError(f"{spec} has no density to fit. Use shifr run or shifr study.")
         return {"log_density": loaded.target if isinstance(loaded, Flow) else loaded} | derived
     params = known["params"] if isinstance(known.get("params"), Mapping) else {}
     if any(isinstance(param, Param) for param in params.values()) and _takes(found, params):
@@ -113,11 +120,13 @@ def kernel(value: object, file: Snapshot | None = None) -> Kernel:
     return found
 
 
-def load(file: Snapshot, spec: str, dim: int | None) -> Target | Flow:
-    """FILE.py:NAME is a Target, a Flow, a function that returns one, or a batched log density with `dim`."""
+def load(file: Snapshot, spec: str, dim: int | None) -> Target | System | Energy:
+    """FILE.py:NAME is a Target, an energy, a Flow or a System, a function that returns one, or a batched log density with `dim`."""
     found = find(file, spec)
+    if isinstance(found, Energy) or (isinstance(found, System) and found.equations.functions):
+        return found
     if isinstance(found, Target | Flow):
-        own = found.dim if isinstance(found, Target) else found.target.dim
+        own = found.dim if isinstance(found, Target) else found.equations.target.dim
         if dim not in (None, own):
             raise ArgumentError(f"{spec} has dimension {own}, not {dim}. Leave --dim out.")
         return found
@@ -126,6 +135,14 @@ def load(file: Snapshot, spec: str, dim: int | None) -> Target | Flow:
     if dim is None:
         raise ArgumentError(f"{spec} is a function, so its dimension is unknown. Give it with --dim.")
     return Target(found, dim)
+
+
+def start(file: Snapshot) -> Callable[[int, int], Start] | None:
+    """The file's function start(count, seed), if it has one."""
+    found = vars(_module(file)).get("start")
+    if found is not None and not (callable(found) and _takes(found, 2, 0)):
+        raise ArgumentError(f"start in {file.name} must be a function of the count and the seed, not {found!r:.60}.")
+    return found
 
 
 def _takes(function: Callable[..., object], /, *args: object, **kwargs: object) -> bool:
