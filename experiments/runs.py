@@ -212,7 +212,7 @@ def _options(problem: Problem, task: Task, method: str, particles: int, given: O
 def _flow_options(problem: Problem, method: str, given: Options) -> Options:
     if "dt" not in given or method != "WGAD-CA-BLOB" or given.keys() - {"dt", "solver", "rtol", "atol"}:
         raise ArgumentError(
-            f"{problem.task} is a Flow, a System or an energy. To run it as it is, give --dt, and no method or settings of one. "
-            "To run a method, name its target."
+            f"{problem.task} is a Flow, a System or an energy. To run it as it is, give --dt, and no method or "
+            "settings of one. To run a method, name its target."
         )
     return dict(given)

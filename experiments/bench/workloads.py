@@ -1,4 +1,4 @@
-"""Objectives, large models, particle systems and gradients as a user would write them, with no flag, and the same in JAX."""
+"""Objectives, large models, particle systems and gradients as a user writes them, and the same in JAX."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -19,7 +19,7 @@ from shifr.system import System
 from shifr.targets import GaussianMixture
 from shifr.targets.base import Target
 
-# The compiler watches a user's code, and records it anew in each run. Under shifr's name this code would be spared that.
+# The compiler watches a user's code, and records it anew in each run. Under shifr's name this would be spared.
 __name__ = "workloads"
 _DAMPING, _RATE = 3.0, 0.01
 State = tuple[np.ndarray, ...]

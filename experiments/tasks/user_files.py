@@ -121,7 +121,7 @@ def kernel(value: object, file: Snapshot | None = None) -> Kernel:
 
 
 def load(file: Snapshot, spec: str, dim: int | None) -> Target | System | Energy:
-    """FILE.py:NAME is a Target, an energy, a Flow or a System, a function that returns one, or a batched log density with `dim`."""
+    """FILE.py:NAME is a target, an energy or a system, a function that gives one, or a log density with `dim`."""
     found = find(file, spec)
     if isinstance(found, Energy) or (isinstance(found, System) and found.equations.functions):
         return found

@@ -344,7 +344,9 @@ def test_a_short_run_compiles_none_of_the_users_code_and_new_numbers_need_no_new
 
 
 def test_explain_names_what_rules_out_all_machine_code():
-    causes = shifr.explain(flow_of(), START.clone().requires_grad_(), Torchdiffeq("rk4", 0.1, adjoint=True)).causes
+    causes = shifr.explain(
+        flow_of(), START.clone().requires_grad_(), shifr.solvers.Torchdiffeq("rk4", 0.1, adjoint=True)
+    ).causes
     assert set(causes.values()) == {"gradients are wanted beside adjoint=True"}
     text = shifr.explain(flow_of(shifr.Target(quartic, 2, compile=False)), START, "tr-bdf2")
     assert "Python, because it has compile=False" in text and "NumPy" in text.causes["solver"]
