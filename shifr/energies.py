@@ -26,8 +26,12 @@ _MEASURED = 1000  # draws, for a median distance
 class Energy:
     """Energies can be added, and multiplied by numbers. `energy(particles)` is the value, and is differentiable.
 
-    `dim` is the dimension, if the energy fixes one. `stochastic` says whether it has random batches.
+    `dim` is the dimension, if the energy fixes one. `stochastic` says whether it has random batches. A `costly` one
+    is evaluated only where the solver asks, and never to record it or to try it out.
     """
+
+    name = "energy"
+    costly = False
 
     @property
     def dim(self) -> int | None:

@@ -68,7 +68,11 @@ class Equations:
     @property
     def functions(self) -> dict[str, object]:
         """What stands in the target's place, by name."""
-        return {} if self.energy is None else {"energy": self.energy}
+        return {} if self.energy is None else {self.energy.name: self.energy}
+
+    @property
+    def costly(self) -> bool:
+        return self.energy is not None and self.energy.costly
 
     @cached_property
     def collapses(self) -> bool:
@@ -141,7 +145,7 @@ class Equations:
         possible = gaussian and self.target.dim <= 3 and not self.curvature
         if self.backend not in ("grid", "neighbours"):
             wanted = count > _FEW_PARTICLES and self.backend != "direct" and self._has_kernel_sums
-            wanted &= not self.functions  # whose own pairs need machine code
+            wanted &= self.costly or not self.functions  # whose own pairs need machine code
             return "auto" if possible and wanted else "direct"
         if not possible:
             raise ArgumentError(

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import cast
 
 import torch
 
@@ -10,14 +11,17 @@ from shifr.arrays import Scalar
 from shifr.energies import Energy
 from shifr.equations import Equations
 from shifr.errors import ArgumentError
+from shifr.linearisation import Linearised
 from shifr.metrics import KalmanWasserstein, Metric, Stein, Wasserstein
 from shifr.particles import Start, as_particles
 from shifr.parts import conform
 from shifr.reactions import Reaction
 from shifr.schedules import Schedule, check_coefficient, check_schedule
-from shifr.smoothings import Blob, Smoothing
+from shifr.smoothings import Blob, Functional, Smoothing
 from shifr.system import System
 from shifr.targets.base import Target
+from shifr.targets.inverse import InverseProblem
+from shifr.targets.space import Space
 
 BACKENDS = ("auto", "compiled", "torch", "direct", "grid", "neighbours")
 _USUAL_SMOOTHING = Blob()
@@ -82,6 +86,16 @@ class Flow(System):
             self._check_noise()
 
     @property
+    def _needs_no_derivative(self) -> bool:
+        """KSDD is made of the score, and so needs the true one."""
+        through_covariance = isinstance(self.metric, KalmanWasserstein) and not getattr(self.smoothing, "curvature", 0)
+        return (
+            isinstance(self.target, InverseProblem)
+            and through_covariance
+            and not isinstance(self.smoothing, Functional)
+        )
+
+    @property
     def _is_svgd(self) -> bool:
         return isinstance(self.metric, Stein) and self.damping is None and self.reaction is None
 
@@ -107,9 +121,13 @@ class Flow(System):
     @cached_property
     def equations(self) -> Equations:
         """The flow as the solvers see it."""
-        energy = self.target if isinstance(self.target, Energy) else None
+        energy: Energy | None = None
+        if isinstance(self.target, Energy):
+            energy, target = self.target, self._space(self.target.stochastic)
+        elif self._needs_no_derivative:
+            energy, target = Linearised(cast(InverseProblem, self.target)), Space(self.target.dim)
         return Equations(
-            conform(self.target, Target) if energy is None else self._space(energy.stochastic),
+            conform(self.target, Target) if energy is None else target,
             conform(self.metric, Metric),
             None if self.smoothing is None else conform(self.smoothing, Smoothing),
             self.damping,
@@ -131,5 +149,5 @@ class Flow(System):
         self.target.check_dimension(x)
         if len(x) < 2 and (self.equations.needs_pairs or isinstance(self.metric, KalmanWasserstein)):
             raise ArgumentError(f"A flow needs at least 2 particles, not {len(x)}.")
-        if (x == x[0]).all() and not (self.equations.noisy or self.equations.energy):
+        if (x == x[0]).all() and not (self.equations.noisy or isinstance(self.target, Energy)):
             raise ArgumentError(f"All {len(x)} particles are identical and would never part. Add noise to them.")

@@ -5,6 +5,7 @@ from shifr.solvers.steppers.base import Step
 from shifr.solvers.steppers.chebyshev import Chebyshev
 from shifr.solvers.steppers.euler import Euler, SemiImplicitEuler
 from shifr.solvers.steppers.implicit import ImplicitEuler
+from shifr.solvers.steppers.optimizer import Optimizer
 from shifr.solvers.steppers.runge_kutta import RungeKutta
 from shifr.solvers.steppers.strang import Strang
 from shifr.solvers.steppers.torchdiffeq import Torchdiffeq
@@ -16,6 +17,7 @@ __all__ = [
     "Chebyshev",
     "Euler",
     "ImplicitEuler",
+    "Optimizer",
     "RungeKutta",
     "SemiImplicitEuler",
     "Step",

@@ -90,11 +90,17 @@ def diffrax_bosh3(
     return lambda rtol: np.asarray(jitted(x0, rtol))
 
 
-def blackjax_svgd(target: GaussianMixture, x0: np.ndarray, steps: int, eta_pos: float) -> Runner:
-    """BlackJAX's SVGD with plain gradient steps and its median bandwidth, as one jitted scan."""
-    jax, _, log_prob = jax_mixture(target)
+def blackjax_svgd(
+    target: GaussianMixture | Callable[[np.ndarray], np.ndarray],
+    x0: np.ndarray,
+    steps: int,
+    eta_pos: float,
+    optimiser: str = "sgd",
+) -> Runner:
+    """BlackJAX's SVGD with an optimiser of optax's and its median bandwidth, as one jitted scan."""
+    jax, log_prob = jax_in_float64(), target if callable(target) else jax_mixture(target)[2]
     blackjax, optax = import_extra("blackjax", "bench"), import_extra("optax", "bench")
-    svgd = blackjax.svgd(jax.grad(log_prob), optax.sgd(eta_pos))
+    svgd = blackjax.svgd(jax.grad(log_prob), getattr(optax, optimiser)(eta_pos))
 
     def run(x: np.ndarray) -> np.ndarray:
         first = blackjax.vi.svgd.update_median_heuristic(svgd.init(x, {"length_scale": 1.0}))

@@ -15,8 +15,9 @@ from shifr.reactions import Reweight
 from shifr.smoothings import Functional
 from shifr.solvers import Euler
 from shifr.solvers.integration.driver import solve
+from shifr.solvers.methods import gad_pvi
 from shifr.system import System
-from shifr.targets import GaussianMixture
+from shifr.targets import GaussianMixture, TorchModule
 from shifr.targets.base import Target
 
 # The compiler watches a user's code, and records it anew in each run. Under shifr's name this would be spared.
@@ -108,7 +109,7 @@ def logistic(count: int, steps: int, rows: int, dim: int) -> Workload:
     return Workload(ours, lambda: _on_posterior(in_jax, x0, steps, dt), 4 * count * dim * (rows + count))
 
 
-def network(count: int, steps: int, rows: int = 200, width: int = 8, hidden: int = 32) -> Workload:
+def network(count: int, steps: int, adam: bool = False, rows: int = 200, width: int = 8, hidden: int = 32) -> Workload:
     rng, dim = np.random.default_rng(0), hidden * (width + 2) + 1
     inputs, x0 = rng.standard_normal((rows, width)), 0.3 * rng.standard_normal((count, dim))
     outputs = np.sin(inputs.sum(1))
@@ -129,6 +130,13 @@ def network(count: int, steps: int, rows: int = 200, width: int = 8, hidden: int
         predicted = jnp.tanh(inputs @ first.reshape(hidden, width).T + bias) @ second + last
         return -0.5 * ((predicted - outputs) ** 2).sum() - 0.5 * (theta**2).sum()
 
+    if adam:
+        target = TorchModule(module, (features, responses), lambda predicted, y: -0.5 * (predicted[:, 0] - y) ** 2)
+        return Workload(
+            lambda: gad_pvi("SVGD", target, x0, steps, eta_pos=1e-3, solver="adam", progress=False).final.x.numpy(),
+            lambda: peers.blackjax_svgd(in_jax, x0, steps, 1e-3, "adam"),
+            4 * count * dim * (rows + count),
+        )
     ours = _ours(Target(torch.vmap(of_one), dim), x0, steps, 1e-3)
     return Workload(ours, lambda: _on_posterior(in_jax, x0, steps, 1e-3), 4 * count * dim * (rows + count))
 
@@ -215,6 +223,7 @@ WORKLOADS: list[tuple[str, int, int, Callable[[int, int], Workload]]] = [
     ("logistic, 1,000 by 25", 128, 400, lambda count, steps: logistic(count, steps, 1000, 25)),
     ("logistic, 10,000 by 55", 100, 100, lambda count, steps: logistic(count, steps, 10_000, 55)),
     ("nn.Module, 321 weights", 32, 400, network),
+    ("SVGD with Adam on that module, beside BlackJAX", 30, 400, lambda count, steps: network(count, steps, True)),
     ("Interaction", 128, 2000, swarm),
     ("Interaction", 2048, 40, swarm),
     ("Cucker-Smale", 128, 2000, flock),

@@ -23,6 +23,7 @@ from shifr.experiments.output import reports
 from shifr.experiments.parallel.jobs import Result
 from shifr.experiments.parallel.workers import Workers
 from shifr.particles import Particles
+from shifr.parts import conform
 from shifr.solvers.integration.driver import solve
 from shifr.solvers.solution import Solution
 from shifr.solvers.steppers import names
@@ -161,7 +162,7 @@ def is_random(flow: System, study: str) -> bool:
 
 
 def require_consistent(stepper: Stepper, what: str) -> None:
-    if not getattr(stepper, "consistent", True):
+    if not conform(stepper, Stepper).consistent:
         raise ArgumentError(
             f"{what} needs a consistent integrator, and {names.name_of(stepper)} is none: it has the flow's fixed "
             "points, but its path does not tend to the flow's as dt falls."

@@ -78,4 +78,5 @@ def _empty(shape: Sequence[int], dtype: torch.dtype) -> Tensor:
     size = max(1, math.prod(shape)) * dtype.itemsize
     memory = mmap.mmap(-1, size, mmap.MAP_PRIVATE | _NO_RESERVE) if sys.platform == "linux" else mmap.mmap(-1, size)
     storage = torch.frombuffer(memory, dtype=torch.uint8).untyped_storage()
-    return torch.empty(0, dtype=dtype, device="cpu").set_(storage, 0, tuple(shape))
+    strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
+    return torch.empty(0, dtype=dtype, device="cpu").set_(storage, 0, shape, strides)

@@ -124,6 +124,14 @@ class Surroundings:
         self._all_code()
         return [tensor for tensor in self._tensors if tensor.requires_grad]
 
+    def reaches_torch(self) -> bool:
+        """Whether the user's code here could meet a tensor or a function of torch's, other than its arguments."""
+        self._all_code()
+        modules = (
+            getattr(value, "__module__", None) or getattr(value, "__name__", None) for value in self._seen.values()
+        )
+        return bool(self._tensors or self._names & {"numpy", "detach"}) or "torch" in map(package_of, modules)
+
     def undo(self) -> str | None:
         """Put back what has changed, and say what that was."""
         changed = [copy for copy in (*self._generators, *self._copies) if not copy.is_intact()]

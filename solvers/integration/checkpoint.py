@@ -48,7 +48,8 @@ class Checkpoint:
             "saves": snapshot.saves,
             "evaluated": snapshot.evaluated,
         }
-        contents |= {"y": snapshot.y, "memory": np.array(snapshot.memory), **self._probes}
+        alike = len({array.shape for array in snapshot.memory}) < 2  # or else it is among the solution's arrays alone
+        contents |= {"y": snapshot.y, **({"memory": np.array(snapshot.memory)} if alike else {}), **self._probes}
         archive.write(self._path, "solution", header, contents)
         self._due = time.monotonic() + self._every
 
@@ -67,7 +68,8 @@ class Checkpoint:
                 "Restore those settings, or choose another path."
             )
         sides = Sides.from_rows(resume.get("sides", []))
-        memory, control_state = tuple(contents["memory"]), tuple(resume["pace"])
+        memory = saved._ending.memory if saved._ending and "memory" not in contents else tuple(contents["memory"])
+        control_state = tuple(resume["pace"])
         return Snapshot(saved, contents["y"], memory, control_state, sides, resume["saves"], resume["evaluated"])
 
     def _differs(self, name: str, contents: dict[str, np.ndarray]) -> bool:

@@ -145,7 +145,8 @@ class Compilation:
         field, loop, refusals = self._field, self._loop, self.refusals()
         of_parts = obstacle or (field.function.refusal and str(field.function.refusal))
         if not of_parts and not field.function.record:
-            of_parts = "it calls the sums in linear time, which have loops of their own"
+            linear = "it calls the sums in linear time, which have loops of their own"
+            of_parts = "a forward model is called just once for each evaluation" if field.equations.costly else linear
         of_loop = of_parts or ("solver" in refusals and "the solver does")
         if not of_loop and not loop.function.record:
             of_loop = "the state is so large that this costs nothing"

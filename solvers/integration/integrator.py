@@ -33,7 +33,7 @@ from shifr.solvers.integration.state import RunState, Snapshot
 from shifr.solvers.integration.watches import RecordWatch, Watches
 from shifr.solvers.solution import Solution, Stats
 from shifr.solvers.steppers import names
-from shifr.solvers.steppers.base import Step, Stepper
+from shifr.solvers.steppers.base import Step, Stepper, take_step
 from shifr.solvers.steppers.field import Field
 from shifr.solvers.steppers.runge_kutta import RungeKutta
 from shifr.solvers.steppers.torchdiffeq import Torchdiffeq
@@ -88,7 +88,7 @@ class Integrator:
         self._solver = chosen = names.resolve(solver)
         self._stepper = stepper = conform(chosen, Stepper)
         explicit = isinstance(chosen, Torchdiffeq | RungeKutta) and stepper.dt is None
-        self._advise_at = _MANY_EVALUATIONS if explicit else math.inf
+        self._advise_at = _MANY_EVALUATIONS if explicit and not flow.equations.costly else math.inf
         self._wanted, self._asked = torch.is_grad_enabled() and gradients is not False, bool(gradients)
         self._clock_started, self._seconds_before = time.perf_counter(), 0.0
         self._looped = False
@@ -354,6 +354,7 @@ class Integrator:
             accepted = advance(self._control, field, t, y, now.control_state, clock.longest_step(t, y))
             failure.check_state(field, accepted.step.y, self._extent)
 
+        whole = accepted
         accepted, sides = clock.shorten(t, y, accepted), now.sides
         if self._events.events:
             field.pinned = (y, accepted.step.y)
@@ -370,10 +371,16 @@ class Integrator:
             sides = Sides.of(self._events.values(accepted.t, end), sides.band)
             self._refresh()
 
+        memory = step.memory
+        if self._stepper.keeps_memory:
+            memory = (whole.step if accepted is whole else take_step(self._stepper, field, t, y, accepted.dt)).memory
+            for jump in jumps:
+                memory = self._stepper.after_jump(field, memory, jump.source, jump.victim)
+
         row = burst.row if burst.accepted is not None and burst.accepted.step.y is step.y else None
         kept = self._output.add(now.kept, t, y, accepted, step.y, jumps, fired, row)
         status = "event" if ended else self._status(accepted.t, step.y)
-        return RunState(accepted.t, step.y, kept, sides, step.memory, accepted.control_state, now.steps + 1, status)
+        return RunState(accepted.t, step.y, kept, sides, memory, accepted.control_state, now.steps + 1, status)
 
     def _act(
         self, accepted: AcceptedStep, y: Tensor, fires: np.ndarray

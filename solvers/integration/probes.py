@@ -14,6 +14,7 @@ from shifr import arrays, compiler
 from shifr.equations import Equations
 from shifr.errors import ShifrError, ShifrWarning
 from shifr.graphs import asks_for_graph, captured, leaves
+from shifr.linearisation import Linearised
 from shifr.pairwise import Gram, TorchPairs
 from shifr.pairwise.interface import Factors
 from shifr.parts import conform, original
@@ -79,7 +80,7 @@ class Probe:
     def _rates(self, t: float, density: Density, exact: bool = False) -> list[Tensor]:
         """Of a flow with a part of the user's own. A failure is left for the run to meet and explain."""
         with contextlib.suppress(ShifrError):
-            if self.equations.may_hold_tensors():
+            if self.equations.may_hold_tensors() and not self.equations.costly:
                 x, v, w = self.equations.split(self.start)
                 setting = self.equations.setting(batch=self.batch)
                 terms = self.equations.terms(t, (x, v + x, w), density, setting)  # moving, so that G shows
@@ -100,6 +101,8 @@ class Probe:
         if leaves(*self.equations.scalars(self.t0)):
             return True
         equations = self.equations
+        if equations.costly:
+            return asks_for_graph(compiler.Surroundings(equations.energy).tracked(), asked)
         parts = [original(part) for part in (equations.metric, equations.smoothing, equations.reaction)]
         possible = (
             equations.may_hold_tensors() and compiler.Surroundings(*parts, equations.functions).may_need_gradient()
@@ -156,6 +159,8 @@ class Probe:
         times = self._times(8)
         coefficients = np.array([self.equations.coefficients(t) for t in times], float)
         found = {"probe": np.append(arrays.to_numpy(self.density.log_prob), coefficients)}
+        if isinstance(energy := self.equations.energy, Linearised):
+            found["probe"] = np.append(found["probe"], arrays.to_numpy(energy.problem.observed))
         annealing = [float(value) for t in times for value in self.equations.target.coefficients(t)]
         if annealing or self.equations.may_hold_tensors():
             found["rates"] = np.concatenate(

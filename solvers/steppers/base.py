@@ -1,5 +1,6 @@
 """What the driver needs of an integrator."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -35,6 +36,10 @@ class Stepper(Part):
         Whether it steps log w in place of w.
     adds_noise : bool
         Whether it adds a Langevin flow's noise itself. Otherwise that follows each step, as in Euler-Maruyama.
+    keeps_memory : bool
+        Whether `Step.memory` lasts through jumps and events. Otherwise it is empty after each.
+    consistent : bool
+        Whether its path tends to the flow's as dt falls.
     """
 
     dt: float | None
@@ -45,10 +50,16 @@ class Stepper(Part):
     max_step: float | None = None
     log_weights = False
     adds_noise = False
+    keeps_memory = False
+    consistent = True
     _noise_parts = 1  # the increments of the Brownian path that a step takes
 
     def check(self, flow: System) -> None:
         """Raise to refuse a flow."""
+
+    def after_jump(self, field: Field, memory: Sequence[Tensor], source: int, victim: int) -> tuple[Tensor, ...]:
+        """With `keeps_memory`: the memory once the victim has become a copy of the source."""
+        return tuple(memory)
 
     def step(self, field: Field, t: float, y: Tensor, dt: float) -> Tensor | Step:
         """The state at t + dt. `field(t, y)` is dy/dt. `dt` may be shorter than `self.dt`. Leave y as it is."""

@@ -112,7 +112,7 @@ class Field(Shared):
             key=self.key,
             calls=self.callees,
             recordings=self.equations.recordings,
-            record=workspace is not None and workspace.method == "direct",
+            record=workspace is not None and workspace.method == "direct" and not self.equations.costly,
             arity=4,
         )
 

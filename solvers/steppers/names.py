@@ -1,5 +1,6 @@
 """Solvers by name, and the default one."""
 
+import functools
 import re
 from collections.abc import Callable
 from typing import Any, cast
@@ -12,6 +13,7 @@ from shifr.solvers.steppers.base import Stepper, check_stepper
 from shifr.solvers.steppers.chebyshev import Chebyshev
 from shifr.solvers.steppers.euler import Euler, SemiImplicitEuler
 from shifr.solvers.steppers.implicit import ImplicitEuler
+from shifr.solvers.steppers.optimizer import Optimizer
 from shifr.solvers.steppers.runge_kutta import RungeKutta
 from shifr.solvers.steppers.strang import Strang
 from shifr.solvers.steppers.torchdiffeq import ADAPTIVE, METHODS, Torchdiffeq
@@ -26,6 +28,8 @@ _OURS: dict[str, Callable[[float], Stepper]] = {
     "baoab": BAOAB,
     "implicit-euler": ImplicitEuler,
     "classical-rk4": runge_kutta.classical,
+    "adam": functools.partial(Optimizer, "Adam"),
+    "adagrad": functools.partial(Optimizer, "Adagrad"),
 }
 #: Those with error control.
 _CONTROLLED: dict[str, Callable[..., Stepper]] = {"chebyshev": Chebyshev, "tr-bdf2": TRBDF2, "tsit5": runge_kutta.tsit5}
@@ -60,9 +64,8 @@ def resolve(solver: Solver | None, dt: float | None = None, **options: Any) -> S
         return Torchdiffeq(name, None if name in ADAPTIVE else dt, **options)
     if dt is None:
         kind = type(_OURS[name](1.0)).__name__
-        raise ArgumentError(
-            f"{name} needs a step size: pass solver={kind}({'a, b, c, ' * (kind == 'RungeKutta')}dt=0.1)."
-        )
+        first = {"RungeKutta": "a, b, c, ", "Optimizer": f'"{name}", '}.get(kind, "")
+        raise ArgumentError(f"{name} needs a step size: pass solver={kind}({first}dt=0.1).")
     if options:
         raise ArgumentError(f"{name} takes a fixed step, so {', '.join(options)} would not be used.")
     return _OURS[name](dt)
@@ -74,6 +77,8 @@ def name_of(stepper: Stepper) -> str:
     if isinstance(stepper, RungeKutta):
         shipped = {runge_kutta.classical(1.0).a: "classical-rk4", runge_kutta.tsit5().a: "tsit5"}
         return shipped.get(stepper.a, "runge-kutta")
+    if isinstance(stepper, Optimizer):
+        return getattr(stepper.kind, "__name__", "optimizer").casefold()
     if isinstance(stepper, Torchdiffeq):
         return "torchdiffeq-euler" if stepper.method == "euler" else stepper.method
     return ours.get(type(stepper), type(stepper).__name__)

@@ -11,7 +11,7 @@ from shifr.targets import Annealed
 from shifr.targets.base import Target
 
 #: What says how a stepper works, and differs between releases.
-_NO_SETTINGS = ("traceable", "adds_noise")
+_NO_SETTINGS = ("traceable", "adds_noise", "keeps_memory", "consistent")
 
 
 def describe(part: object) -> object:
