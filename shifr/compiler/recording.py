@@ -153,7 +153,7 @@ class Recorder(TorchDispatchMode):
         """Whether it depends on the arguments."""
         while isinstance(value, Tensor) and torch._C._functorch.is_functorch_wrapped_tensor(value):
             value = torch._C._functorch.get_unwrapped(value)
-        return isinstance(value, Tensor) and _storage(value) in self._values
+        return isinstance(value, Tensor) and value.layout == torch.strided and _storage(value) in self._values
 
     def write(self, operation: OpOverload | str, args: Sequence[object], results: Sequence[Tensor | None]) -> None:
         """An entry whose results have storages of their own."""
@@ -277,6 +277,8 @@ class Recorder(TorchDispatchMode):
             result = operation(*args, **kwargs)
             if name == "lift_fresh":
                 self._owners.setdefault(_storage(result), result)
+            elif self.follows(args[0]) and not all(map(self.follows, _tensors([result]))):
+                return self._decomposed(operation, args, kwargs)  # it has made a copy, as a reshape may
             elif self._note_parameter(args[0]):
                 self._outer_views |= {id(view): view for view in _tensors([result])}
             return result

@@ -202,6 +202,9 @@ MODELS = {
     "piecewise": piecewise,
     "bounded": bounded,
     "sparse": lambda x: -(SPARSE @ x.T).square().sum(0) + x.masked_select(A[0] > 0).view(len(x), -1).sum(1),
+    "pooled in the plane": lambda x: (
+        F.max_pool2d((x[:, :, None] * x[:, None].sin())[:, None], 2).square().sum((1, 2, 3))
+    ),
     "pooled": lambda x: -F.avg_pool1d(x[:, None], 3, 2, 1).square().sum((1, 2)) + F.max_pool1d(x[:, None], 2)[:, 0, 0],
     "masked write": masked_write,
     "sorted": lambda x: x.sort(1).values @ Y[:DIM] + x.topk(2).values.sum(1) + x.median(1).values,
