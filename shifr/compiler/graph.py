@@ -177,6 +177,14 @@ class Graph:
             self._views[base, window] = found
         return self._views[base, window]
 
+    def unmerged(self, node: Node) -> Node:
+        """The same entries in the same order, with a particle axis of their own if one can be split off another."""
+        for axis, size in enumerate(node.shape if node.flattened and node.ndim > 1 else ()):
+            for sizes in ((self.count, -1), (-1, self.count)) if size % self.count == 0 else ():
+                if (apart := node.reshape(*node.shape[:axis], *sizes, *node.shape[axis + 1 :])).particles:
+                    return apart
+        return node
+
     def _simplified_view(self, base: Node, window: Window) -> Node | None:
         if base.op == "view":
             merged = windows.compose(base.data, window)
@@ -205,6 +213,29 @@ class Graph:
             return self._view_of_pieces(base.args, window)
         if base.op == "update":
             return self._view_of_update(base, window)
+        return self._view_along(base, window) if base.op in ("concat", "take", "scatter") else None
+
+    def _view_along(self, base: Node, window: Window) -> Node | None:
+        """Of an operation along one axis, where another has the particles merged into it, as under `vmap`."""
+        acting = base.data[0] if base.op == "scatter" else base.data
+        steps = [step for size, step in zip(window.shape, window.strides, strict=True) if size == self.count]
+        for step, (axis, unit) in itertools.product(steps, enumerate(whole(base.shape).strides)):
+            if (
+                axis != acting
+                and 0 < unit <= step
+                and not (step % unit or base.shape[axis] * unit % (step * self.count))
+            ):
+                sizes = (base.shape[axis] * unit // (step * self.count), self.count, step // unit)
+                *args, model = (each.shape[:axis] + sizes + each.shape[axis + 1 :] for each in (*base.args, base))
+                apart, moved = (
+                    [arg.reshape(*shape) for arg, shape in zip(base.args, args, strict=True)],
+                    acting + 2 * (axis < acting),
+                )
+                found = self._along(
+                    base.op, apart, model, moved, (moved, base.data[1]) if base.op == "scatter" else moved
+                )
+                if found.particles:
+                    return found.view(window)
         return None
 
     def _view_of_pairs(self, base: Node, window: Window) -> Node | None:

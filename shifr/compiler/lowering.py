@@ -140,7 +140,7 @@ class _Lowering:
         dense = Window(stored.shape, tuple(layout.strides[axis] for axis in order)).normalised()
         if stored.size and dense != whole(stored.shape):
             raise Refusal("torch gives a result with gaps in its storage")
-        return stored
+        return self.graph.unmerged(stored)
 
 
 def _converts(entry: Entry) -> bool:

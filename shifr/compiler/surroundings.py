@@ -26,7 +26,17 @@ LIBRARIES = frozenset(
 )
 _UNCHANGING = (
     *(type(None), type(...), type(NotImplemented), int, float, complex, str, bytes, range, slice),
-    *(np.generic, np.dtype, np.ufunc, torch.dtype, torch.device, torch.layout, torch.memory_format, torch.finfo),
+    *(
+        np.generic,
+        np.dtype,
+        np.ufunc,
+        torch.Size,
+        torch.dtype,
+        torch.device,
+        torch.layout,
+        torch.memory_format,
+        torch.finfo,
+    ),
     *(types.MethodDescriptorType, types.WrapperDescriptorType, types.MemberDescriptorType),
     *(types.GetSetDescriptorType, types.GenericAlias, types.UnionType, types.CodeType, Recent, Method),
 )

@@ -2,6 +2,7 @@
 
 import copy
 import threading
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -71,8 +72,10 @@ class TorchModule(Minibatched):
         with torch.no_grad():
             self._likelihood(theta, *self._batch_of(rows, theta))
             try:
-                self._definition(theta.expand(2, -1), rows)
-            except (ShifrError, RuntimeError):
+                with warnings.catch_warnings():
+                    warnings.filterwarnings("error", "There is a performance drop")  # as vmap would loop too
+                    self._on(rows).score(theta.expand(2, -1))
+            except (ShifrError, RuntimeError, UserWarning):
                 self.vectorised = False
 
     def _flattened(self, module: nn.Module) -> Tensor:

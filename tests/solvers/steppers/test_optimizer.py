@@ -48,7 +48,7 @@ def test_it_agrees_with_a_plain_loop_and_reweights(kind, options, loop):
 
 @pytest.mark.parametrize("kind", [torch.optim.Adam, torch.optim.RMSprop])
 def test_its_state_follows_a_particle_through_duplicate_kill(kind):
-    flow = shifr.Flow(QUARTIC, smoothing=shifr.Blob(1.0), reaction=shifr.DuplicateKill(1.0, jitter=0.0))
+    flow = shifr.Flow(QUARTIC, smoothing=shifr.Blob(1.0), reaction=shifr.DuplicateKill(6.0, jitter=0.0))
     solution = shifr.solve(flow, START, 2.0, Optimizer(kind, 0.05))
     smooth = shifr.Flow(QUARTIC, smoothing=shifr.Blob(1.0))
     assert solution.jumps and gap(solution.final, plain_loop(smooth, kind, 40, solution.jumps)) < 1e-9
