@@ -48,15 +48,15 @@ class Equations:
         """For the compiler, which may not keep anything of the user's for longer than the flow lives."""
         return compiler.Recent(16)
 
-    @cached_property
+    @property
     def jumps(self) -> bool:
         return isinstance(self.reaction, DuplicateKill)
 
-    @cached_property
+    @property
     def reweights(self) -> bool:
         return self.reaction is not None and not self.jumps
 
-    @cached_property
+    @property
     def noisy(self) -> bool:
         return self.smoothing is not None and self.smoothing.noisy
 

@@ -188,7 +188,7 @@ class SystemEquations(Equations):
 
     name_of_noise = "This system has noise"
 
-    @cached_property
+    @property
     def noisy(self) -> bool:
         return self.noise is not None
 

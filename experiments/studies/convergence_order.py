@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _SOLVERS = ("euler", "semi-implicit-euler", "strang", "midpoint", "heun3", "rk4")
-_PATHS = 4  # for the strong order, by default
+_FEWEST_PATHS, _MOST_PATHS, _SAMPLE = 4, 32, 1024  # for the strong order: as many as give so many coordinates
 _FITTED = 4  # the smallest usable steps
 
 
@@ -68,7 +68,8 @@ def order(
     usual = [length / (5 * 2**k) for k in range(4)] if weak else [length / (20 * 2**k) for k in range(6 - 2 * pathwise)]
     steps = common.listed("dts", usual if dts is None else dts, above=0)
     steppers = {name: _steppers(one, solvers, weak or pathwise) for name, one in flows.items()}
-    count = (_PATHS if pathwise else 1) if seeds is None else checks.integer("seeds", seeds, 1 + weak)
+    paths = min(max(_SAMPLE // first.x.numel(), _FEWEST_PATHS), _MOST_PATHS)
+    count = paths if seeds is None else checks.integer("seeds", seeds, 1 + weak)
     repeats, finest = range(count if weak or pathwise else 1), steps[0] / (8 if pathwise else 4)
     whole = {name: _without_batches(one) if pathwise else one for name, one in flows.items()}
     exact = (

@@ -170,12 +170,12 @@ def _error_norm(stepper: Stepper, field: Field, error: Tensor, before: Tensor, a
     """The error of the worst particle, in tolerances. A mean over particles would hide one bad one.
 
     Positions are measured against their spread, so that the origin does not matter, velocities against their root
-    mean square, and each weight against itself.
+    mean square, and each weight against itself. So is the position of a single particle.
     """
     rtol, atol = stepper.rtol, stepper.atol
     error, before, after = (y.detach().cpu().double() for y in (error, before, after))
     (dx, dv, dw), (x, v, w), v_after = field.equations.split(error), field.parts(before), field.split(after)[1]
-    spread = (x - x.mean(0)).square().mean(0).sqrt()
+    spread = (x - x.mean(0)).square().mean(0).sqrt() if len(x) > 1 else x[0].abs()
     speed = torch.maximum(v.square().mean(0), v_after.square().mean(0)).sqrt()
     squares = [
         (dx / (atol + rtol * spread)).square().mean(1),

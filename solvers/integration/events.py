@@ -148,8 +148,10 @@ class EventLocator:
 
     def firing(self, t: float, y: Tensor, sides: Sides) -> tuple[np.ndarray, Sides]:
         """After a step and its jumps: which entries fire, and the new sides."""
-        values = self.values(t, y) if self.events else sides.value
-        fires = self._fires(sides.sign, values) if self.events else sides.sign != 0
+        if not self.events:
+            return sides.sign != 0, sides
+        values = self.values(t, y)
+        fires = self._fires(sides.sign, values)
         if not self._field.equations.noisy:
             for entry in np.flatnonzero(fires).tolist():
                 self._count(entry, t, math.sqrt(torch.finfo(y.dtype).eps))

@@ -54,7 +54,8 @@ class _Newton:
         x, v, rest = map(np.asarray, field.split(point))
         self._eps = field.rounding(y)
         self._nudge = math.sqrt(self._eps) * (1 + float(abs(x).max()))
-        sizes = np.concatenate([0 * x + x.std(0), 0 * v + np.sqrt((v**2).mean(0)), np.ones_like(rest)], axis=None)
+        spread = x.std(0) if len(x) > 1 else abs(x)
+        sizes = np.concatenate([0 * x + spread, 0 * v + np.sqrt((v**2).mean(0)), np.ones_like(rest)], axis=None)
         self._scale = stepper.atol + stepper.rtol * sizes + 100 * self._eps * abs(point)
 
         self._damped = field.equations.damping is not None

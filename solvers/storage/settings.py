@@ -28,7 +28,7 @@ def describe(part: object) -> object:
         fields: dict[str, object] = {"target": part.target, "beta": part.beta, "base": part.base}
     elif isinstance(part, Particles):
         fields = {"x": part.x}
-    elif type(part) is System:
+    elif isinstance(part, System) and not dataclasses.is_dataclass(part):
         fields = {"drift": part.drift, "noise": part.noise}
     elif isinstance(part, Target):
         fields = {"dim": part.dim, "batch_size": getattr(part, "batch_size", None)}

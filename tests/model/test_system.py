@@ -57,6 +57,11 @@ def test_one_stiff_particle_agrees_with_scipy():
     assert solution.stats.evaluations < 5000
 
 
+def test_the_relative_tolerance_holds_for_one_particle():
+    solution = solve(System(lambda t, p: p.x), [1.0], 10.0, Torchdiffeq("dopri5", rtol=1e-6, atol=1e-9))
+    assert solution.final.x.item() == pytest.approx(math.exp(10), rel=1e-5) and solution.stats.steps < 60
+
+
 def test_noise_that_depends_on_the_state_is_itos():
     growth = System(lambda t, p: 0.3 * p.x, lambda t, p, dw: 0.8 * p.x * dw)
     path = solve(System(lambda t, p: 0 * p.x, lambda t, p, dw: dw), np.zeros(500), 1.0, Euler(0.001)).final.x
