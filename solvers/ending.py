@@ -4,6 +4,7 @@ import dataclasses
 from typing import NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from shifr.solvers.steppers.base import Stepper
 from shifr.solvers.steppers.brownian import BrownianMotion
@@ -13,7 +14,8 @@ from shifr.solvers.storage import archive
 class Ending(NamedTuple):
     """`rest` is the solver's own form of the weights, and `path` holds the seed and the grid.
 
-    `saved` says that the last time was also one of `save_at`. The `solver` is not written to a file.
+    `saved` says that the last time was also one of `save_at`. The `solver` is not written to a file, and nor is
+    `tracked`, which is the memory with its graph.
     """
 
     rest: np.ndarray
@@ -24,6 +26,7 @@ class Ending(NamedTuple):
     path: BrownianMotion
     saved: bool
     solver: Stepper | None = None
+    tracked: tuple[Tensor, ...] = ()
 
     def to_contents(self) -> archive.Contents:
         header = {name: getattr(self, name) for name in ("log_weights", "control_state", "sides", "saved")}

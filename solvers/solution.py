@@ -88,7 +88,7 @@ class Solution:
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {
             "_target": None,
-            "_ending": self._ending and self._ending._replace(solver=None),
+            "_ending": self._ending and self._ending._replace(solver=None, tracked=()),
         }  # which may hold lambdas
 
     def __setstate__(self, state: dict[str, object]) -> None:

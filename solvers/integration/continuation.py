@@ -39,7 +39,7 @@ def carried_over(now: RunState, earlier: Solution, settings: Findings) -> RunSta
     if earlier.settings.get("events") == settings.get("events") and len(ending.sides) == len(now.sides.sign):
         now = now._replace(sides=Sides.of(now.sides.value, Sides.from_rows(ending.sides).band))
     if all(earlier.settings[name] == settings[name] for name in ("solver", "flow")):
-        memory = tuple(arrays.like(part, now.y) for part in ending.memory)
+        memory = tuple(arrays.like(part, now.y) for part in (now.y.requires_grad and ending.tracked) or ending.memory)
         now = now._replace(memory=memory, control_state=ending.control_state)
     return now
 

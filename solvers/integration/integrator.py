@@ -238,7 +238,7 @@ class Integrator:
             x, _, rest = self._field.split(now.y)
             memory, saved = tuple(map(arrays.to_numpy, now.memory)), now.t in self._output.save_at
             own = (arrays.to_numpy(rest).copy(), self._field.log_weights, memory, now.control_state)
-            ending = Ending(*own, now.sides.rows(), self._path, saved, self._solver)
+            ending = Ending(*own, now.sides.rows(), self._path, saved, self._solver, now.memory * self._recording)
             if self.done:
                 continuation.note_end(self._flow, x, self._path, now.t)
             return self._output.solution(now.kept, now.t, now.y, stats, now.status, settings, ending)

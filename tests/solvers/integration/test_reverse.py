@@ -114,6 +114,14 @@ def test_the_compiled_sweep_agrees_with_torch_and_with_differences(name, monkeyp
         assert (ends[0] - ends[1]).item() / 2e-6 == pytest.approx((found @ direction).item(), rel=1e-5)
 
 
+@pytest.mark.parametrize("solver", [shifr.solvers.BAOAB(DT), Torchdiffeq("explicit_adams", DT)])
+def test_a_steppers_memory_keeps_its_gradient_when_a_run_goes_on(solver):
+    damping = torch.tensor(1.0, dtype=torch.float64, requires_grad=True)
+    flow = shifr.Flow(shifr.Target(quartic, 2), smoothing=shifr.Blob(1.0), damping=damping)
+    whole, parts = (shifr.solve(flow, start, 0.6, solver) for start in (DATA, shifr.solve(flow, DATA, 0.3, solver)))
+    assert torch.autograd.grad((whole.final.x - parts.final.x).sum(), damping)[0].abs() < 1e-12
+
+
 def test_second_derivatives_take_the_plain_path_and_are_right():
     def second(backend):
         p, x = inputs()
