@@ -1,19 +1,14 @@
 """Building a graph, and simplifying it on the way.
 
-Equal operations are one node. Views of views are merged. Elementwise work is done before a broadcast, not after it.
-A view of a flattened array moves towards the inputs, until it finds the particle axis again: so a stepper that works
-on the concatenated state compiles to the same loops as one that works on x, v and w.
-
-An array over all pairs of particles is never transposed. Its formula is, so a sum over its columns reads it by rows.
+Equal operations are one node. Elementwise work is done before a broadcast, not after it.
 """
 
-import itertools
 import math
 from collections.abc import Hashable, Iterable, Sequence
 
 import numpy as np
 
-from shifr.compiler import windows
+from shifr.compiler import views, windows
 from shifr.compiler.errors import Refusal
 from shifr.compiler.nodes import BOOL, DOUBLE, SINGLE, TYPES, Node, Operand
 from shifr.compiler.windows import Shape, Window, whole
@@ -38,7 +33,7 @@ class Graph:
         self.totals: list[Node] = []
         self._known: dict[Hashable, Node] = {}
         self._views: dict[tuple[Node, Window], Node] = {}
-        self._transposes: dict[Node, Node] = {}
+        self.transposes: dict[Node, Node] = {}
 
     def add(
         self,
@@ -102,7 +97,7 @@ class Graph:
             return node
         if node.op == "literal":
             return self.node(float(np.array(node.data, node.dtype)), dtype)
-        return self._elementwise("cast", [node], dtype)
+        return self.elementwise("cast", [node], dtype)
 
     def map(self, name: str, *operands: Operand) -> Node:
         """Operands are broadcast and promoted. A plain number takes the type of the others."""
@@ -117,7 +112,7 @@ class Graph:
         simpler = self._simplified(name, args)
         if simpler is not None:
             return simpler.broadcast(np.broadcast_shapes(*(arg.shape for arg in args)))
-        return self._elementwise(name, condition + args, BOOL if name in COMPARISONS else dtype)
+        return self.elementwise(name, condition + args, BOOL if name in COMPARISONS else dtype)
 
     def _simplified(self, name: str, args: list[Node]) -> Node | None:
         first, last = args[0], args[-1]
@@ -148,7 +143,7 @@ class Graph:
             return first * last.args[0] * last.args[1]
         return None
 
-    def _elementwise(self, name: str, args: list[Node], dtype: np.dtype) -> Node:
+    def elementwise(self, name: str, args: list[Node], dtype: np.dtype) -> Node:
         shape = args[0].shape
         if any(arg.shape != shape for arg in args):
             shape = np.broadcast_shapes(*(arg.shape for arg in args))
@@ -158,7 +153,7 @@ class Graph:
             needed = needed if math.prod(needed) > 1 else ()
             if needed != shape:
                 corner = Window(needed, whole(shape).strides[: len(needed)])
-                return self._elementwise(name, [arg.view(corner) for arg in args], dtype).broadcast(shape)
+                return self.elementwise(name, [arg.view(corner) for arg in args], dtype).broadcast(shape)
         if shape.count(self.count) == 2 and self.count > _MANY and not any(arg.particles for arg in args):
             args = [self.stored(arg.args[0]).view(arg.data) if arg.op == "view" else arg for arg in args]  # as i < j
         return self.add("map", args, shape, dtype, name, [axis for arg in args for axis in arg.particles])
@@ -170,7 +165,7 @@ class Graph:
         if not math.prod(window.shape):
             return self.constant(np.empty(window.shape), base.dtype)
         if (base, window) not in self._views:
-            found = self._simplified_view(base, window)
+            found = views.simplified(base, window)
             if found is None:
                 images = (windows.image_of_axis(window, base.shape, axis) for axis in base.particles)
                 found = self.add("view", [base], window.shape, base.dtype, window, (k for k in images if k is not None))
@@ -184,98 +179,6 @@ class Graph:
                 if (apart := node.reshape(*node.shape[:axis], *sizes, *node.shape[axis + 1 :])).particles:
                     return apart
         return node
-
-    def _simplified_view(self, base: Node, window: Window) -> Node | None:
-        if base.op == "view":
-            merged = windows.compose(base.data, window)
-            return None if merged is None else base.args[0].view(merged)
-        if len(base.particles) == 2:
-            return self._view_of_pairs(base, window)
-        if not base.flattened:
-            return None
-        distinct = tuple(size if step else 1 for size, step in zip(window.shape, window.strides, strict=True))
-        if distinct != window.shape:
-            compact = base.view(window._replace(shape=distinct))
-            moved = compact is not base and not (compact.op == "view" and compact.args[0] is base)
-            return compact.broadcast(window.shape) if moved else None
-        if self.count not in window.shape and math.prod(window.shape) == base.size:
-            return None
-        if base.op == "map" and isinstance(base.data, str):
-            return self._elementwise(base.data, [arg.view(window) for arg in base.args], base.dtype)
-        if base.op == "reduce":
-            inner = whole(base.args[0].shape[base.ndim :])
-            size = math.prod(inner.shape)
-            strides = tuple(step * size for step in window.strides) + inner.strides
-            source = base.args[0].view(Window(window.shape + inner.shape, strides, window.offset * size))
-            particles = [axis for axis in source.particles if axis < len(window.shape)]
-            return self.add("reduce", [source], window.shape, base.dtype, base.data, particles) if particles else None
-        if base.op == "concat" and base.data == 0:
-            return self._view_of_pieces(base.args, window)
-        if base.op == "update":
-            return self._view_of_update(base, window)
-        return self._view_along(base, window) if base.op in ("concat", "take", "scatter") else None
-
-    def _view_along(self, base: Node, window: Window) -> Node | None:
-        """Of an operation along one axis, where another has the particles merged into it, as under `vmap`."""
-        acting = base.data[0] if base.op == "scatter" else base.data
-        steps = [step for size, step in zip(window.shape, window.strides, strict=True) if size == self.count]
-        for step, (axis, unit) in itertools.product(steps, enumerate(whole(base.shape).strides)):
-            if (
-                axis != acting
-                and 0 < unit <= step
-                and not (step % unit or base.shape[axis] * unit % (step * self.count))
-            ):
-                sizes = (base.shape[axis] * unit // (step * self.count), self.count, step // unit)
-                *args, model = (each.shape[:axis] + sizes + each.shape[axis + 1 :] for each in (*base.args, base))
-                apart, moved = (
-                    [arg.reshape(*shape) for arg, shape in zip(base.args, args, strict=True)],
-                    acting + 2 * (axis < acting),
-                )
-                found = self._along(
-                    base.op, apart, model, moved, (moved, base.data[1]) if base.op == "scatter" else moved
-                )
-                if found.particles:
-                    return found.view(window)
-        return None
-
-    def _view_of_pairs(self, base: Node, window: Window) -> Node | None:
-        rows, columns = (windows.image_of_axis(window, base.shape, axis) for axis in base.particles)
-        if rows is None or columns is None or rows < columns or not _can_be_transposed(base):
-            return None
-        strides = list(window.strides)
-        strides[rows], strides[columns] = strides[columns], strides[rows]
-        if base not in self._transposes:
-            self._transposes[base] = self._transposed(base)
-            self._transposes.setdefault(self._transposes[base], base)
-        return self._transposes[base].view(window._replace(strides=tuple(strides)))
-
-    def _transposed(self, node: Node) -> Node:
-        """A symmetric formula, such as a distance, is its own transpose, and is then computed once."""
-        args = tuple(arg.swap(*node.particles) for arg in node.args)
-        if node.op == "map" and args == node.args[::-1] and node.data in ("add", "mul", "eq", "sub"):
-            return -node if node.data == "sub" else node
-        if node.op == "map" and (node.data == "abs" or (node.data == "mul" and args[0] is args[1])):
-            args = tuple(arg.args[0] if arg.op == "map" and arg.data == "neg" else arg for arg in args)
-        return self.add(node.op, args, node.shape, node.dtype, node.data, node.particles)
-
-    def _view_of_pieces(self, pieces: Sequence[Node], window: Window) -> Node | None:
-        span, parts = window.span(), []
-        for piece, end in zip(pieces, itertools.accumulate(piece.size for piece in pieces), strict=True):
-            start = end - piece.size
-            if start <= span.start and span.stop <= end:
-                return piece.view(window._replace(offset=window.offset - start))
-            low, high = max(span.start, start), min(span.stop, end)
-            if low < high:
-                parts.append(piece.view(Window((high - low,), (1,), low - start)))
-        return self.concat(parts, 0) if window.strides == (1,) else None
-
-    def _view_of_update(self, base: Node, window: Window) -> Node | None:
-        (old, new), written, read = base.args, base.data.span(), window.span()
-        if read.stop <= written.start or written.stop <= read.start:
-            return old.view(window)
-        if base.data.strides == whole(new.shape).strides and written.start <= read.start and read.stop <= written.stop:
-            return new.view(window._replace(offset=window.offset - written.start))
-        return None
 
     def reduce(self, node: Node, kind: str, axes: Iterable[int]) -> Node:
         chosen = sorted({axis % node.ndim for axis in axes}) if node.ndim else []
@@ -305,9 +208,9 @@ class Graph:
             return parts[0]
         axis, dtype = axis % parts[0].ndim, max((part.dtype for part in parts), key=TYPES.index)
         shape = (*parts[0].shape[:axis], sum(part.shape[axis] for part in parts), *parts[0].shape[axis + 1 :])
-        return self._along("concat", [part.cast(dtype) for part in parts], shape, axis, axis)
+        return self.along("concat", [part.cast(dtype) for part in parts], shape, axis, axis)
 
-    def _along(self, op: str, args: Sequence[Node], shape: Shape, axis: int, data: object) -> Node:
+    def along(self, op: str, args: Sequence[Node], shape: Shape, axis: int, data: object) -> Node:
         particles = [k for arg in args for k in arg.particles if k != axis and shape[k] == self.count]
         return self.add(op, args, shape, args[0].dtype, data, particles)
 
@@ -343,7 +246,7 @@ class Graph:
         axis %= old.ndim
         shape = (*old.shape[:axis], index.shape[axis], *old.shape[axis + 1 :])
         args = [old, index.cast(DOUBLE).broadcast(shape), new.cast(old.dtype).broadcast(shape)]
-        return self._along("scatter", args, old.shape, axis, (axis, adds)) if index.size else old
+        return self.along("scatter", args, old.shape, axis, (axis, adds)) if index.size else old
 
     def routine(self, name: str, args: Sequence[Node], core: Shape) -> Node:
         """The last axes of the arguments give those of the result, `core`. The others are broadcast."""
@@ -385,10 +288,6 @@ class Graph:
         call = self.add("call", [*earlier, *map(self.stored, args)], (), BOOL, callee)
         self.effects += [] if pure else [call]
         return [self.add("result", [call], *result, k, self.rows(result[0])) for k, result in enumerate(results)]
-
-
-def _can_be_transposed(node: Node) -> bool:
-    return node.op in ("map", "reduce") or (node.op in ("concat", "take") and node.data not in node.particles)
 
 
 def source_of(node: Node) -> Node:

@@ -10,7 +10,6 @@ import math
 import sys
 import threading
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from types import FunctionType
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -18,13 +17,12 @@ import torch
 from torch import Tensor
 from torch._decomp import decomposition_table
 from torch._ops import OpOverload
-from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from shifr.compiler import stand_ins
 from shifr.compiler.aten import RULES
 from shifr.compiler.errors import Refusal, SizeRefusal
-from shifr.compiler.masks import UNKNOWN_SIZE
+from shifr.compiler.fence import Fence, tensors_in
 from shifr.compiler.purity import Watcher
 from shifr.compiler.surroundings import Surroundings
 from shifr.compiler.tape import Entry, Layout, Operand, Tape
@@ -38,9 +36,6 @@ _SHAPED_LIKE |= {"new_zeros", "new_ones", "new_full", "new_empty", "new_empty_st
 _ARITHMETIC = {"add", "sub", "rsub", "mul", "div", "lt", "le", "gt", "ge", "eq", "clamp", "clamp_min", "clamp_max"}
 _COMMON = {0, 1, -1, 2, -2, 0.5, -0.5, math.inf, -math.inf}
 _TRUTHS = {"all", "any", "_is_all_true", "_is_any_true"}
-_WAYS_OUT = {"numpy", "tolist", "__array__", "data_ptr", "__dlpack__", "__repr__", "__format__", "__reduce_ex__"}
-_SIZES = {"__len__", "__iter__", "size", "numel", "nelement", "shape", "unbind", "split", "chunk"}
-_CONSTRUCTORS = {"tensor", "as_tensor", "asarray", "new_tensor"}
 _DTYPES = {torch.float64, torch.float32, torch.bool, torch.int64, torch.int32, torch.int16, torch.int8, torch.uint8}
 _OUR_DECOMPOSITIONS: dict[str, Callable[..., object]] = {
     "masked_select": lambda x, mask: x[mask.expand_as(x)],
@@ -102,14 +97,6 @@ def active() -> "Recorder | None":
 def _storage(tensor: Tensor) -> int:
     key: int = tensor.untyped_storage()._cdata
     return key
-
-
-def _tensors(values: Sequence[object]) -> Iterator[Tensor]:
-    for value in values:
-        if isinstance(value, Tensor):
-            yield value
-        elif isinstance(value, list | tuple):
-            yield from _tensors(value)
 
 
 def _is_diagonal(array: np.ndarray) -> bool:
@@ -277,12 +264,12 @@ class Recorder(TorchDispatchMode):
             result = operation(*args, **kwargs)
             if name == "lift_fresh":
                 self._owners.setdefault(_storage(result), result)
-            elif self.follows(args[0]) and not all(map(self.follows, _tensors([result]))):
+            elif self.follows(args[0]) and not all(map(self.follows, tensors_in([result]))):
                 return self._decomposed(operation, args, kwargs)  # it has made a copy, as a reshape may
             elif self._note_parameter(args[0]):
-                self._outer_views |= {id(view): view for view in _tensors([result])}
+                self._outer_views |= {id(view): view for view in tensors_in([result])}
             return result
-        tensors = list(_tensors([*args, *kwargs.values()]))
+        tensors = list(tensors_in([*args, *kwargs.values()]))
         for tensor in tensors:
             self._note_parameter(tensor)
         if any(tensor.layout != torch.strided for tensor in tensors):
@@ -292,13 +279,13 @@ class Recorder(TorchDispatchMode):
         )
         if large and (name == "eye" or name.removeprefix("new_").removesuffix("_like") in stand_ins.FILLS):
             return self._filled(operation, args, kwargs)
-        if writes and any(_storage(tensor) not in self._owners for tensor in _tensors([kwargs.get("out", args[0])])):
+        if writes and any(_storage(tensor) not in self._owners for tensor in tensors_in([kwargs.get("out", args[0])])):
             raise self.watcher.refuse("it changes a tensor that outlives the call")
         if writes:
             self._captures.clear()
         if passes or not (large or any(_storage(tensor) in self._values for tensor in tensors)):
             result = operation(*args, **kwargs)
-            for tensor in _tensors([result]):
+            for tensor in tensors_in([result]):
                 if tensor.layout == torch.strided:
                     self._owners.setdefault(_storage(tensor), tensor)
             return result.zero_() if "empty" in name else result  # or the tape would depend on what memory held
@@ -344,7 +331,7 @@ class Recorder(TorchDispatchMode):
 
     def _note_stand_ins(self, results: Sequence[Tensor | None]) -> None:
         self.real = False
-        self._stand_ins.update(map(_storage, _tensors(results)))
+        self._stand_ins.update(map(_storage, tensors_in(results)))
 
     def _filled(self, operation: OpOverload, args: Any, kwargs: dict[str, Any]) -> Tensor:
         """A stand-in for a large new array."""
@@ -368,9 +355,9 @@ class Recorder(TorchDispatchMode):
 
     def _densely(self, operation: OpOverload, args: Any, kwargs: Any) -> object:
         """A small sparse matrix in a product is taken as a dense one."""
-        if not any(self.follows(arg) for arg in _tensors(args) if arg.layout == torch.strided):
+        if not any(self.follows(arg) for arg in tensors_in(args) if arg.layout == torch.strided):
             return operation(*args, **kwargs)
-        if _traits(operation).name not in ("mm", "mv", "addmm") or any(arg.numel() > 10**5 for arg in _tensors(args)):
+        if _traits(operation).name not in ("mm", "mv", "addmm") or any(arg.numel() > 10**5 for arg in tensors_in(args)):
             raise self.watcher.refuse("it uses a sparse tensor")
         return self._dispatch(operation, [arg.to_dense() for arg in args], kwargs)
 
@@ -411,61 +398,11 @@ class Recorder(TorchDispatchMode):
             self._open = self._open[:-1]
 
 
-class _Fence(TorchFunctionMode):
-    """Notices numbers that leave torch without an operation, where the recorder could not follow them."""
-
-    def __init__(self, recorder: Recorder) -> None:
-        super().__init__()
-        self._recorder = recorder
-
-    def __torch_function__(self, function: Any, types: object, args: Any = (), kwargs: Any = None) -> object:
-        watching = sys.getprofile()
-        sys.setprofile(None)
-        try:
-            name = getattr(function, "__name__", "")
-            found = self._check(
-                getattr(function.__self__, "__name__", "") if name == "__get__" else name, args, kwargs or {}
-            )
-            if found is None and isinstance(function, FunctionType):  # which may call the user's code
-                sys.setprofile(watching)
-            return function(*args, **kwargs or {}) if found is None else found
-        finally:
-            sys.setprofile(watching)
-
-    def _check(self, name: str, args: Any, kwargs: dict[str, Any]) -> Tensor | None:
-        """Raises, or gives what stands in for the result, or neither."""
-        recorder = self._recorder
-        if name in _WAYS_OUT and recorder.follows(args[0]):
-            way = "for NumPy" if name in ("numpy", "__array__") else f"with .{name}()"
-            raise recorder.watcher.refuse(f"it takes numbers out of torch {way}")
-        if name in _SIZES and recorder.is_selected(args[0]):
-            raise recorder.watcher.refuse(UNKNOWN_SIZE)
-        if name == "item" and recorder.follows(args[0]) and args[0].is_floating_point():
-            return args[0].detach().reshape(()).to(torch.float64, copy=True)  # it serves as a float in arithmetic
-        if name in _CONSTRUCTORS:
-            if name != "as_tensor" and any(map(recorder.follows, args[name == "new_tensor" :])):
-                raise recorder.watcher.refuse(f"it copies a number with torch.{name}. torch.as_tensor would compile")
-            lists = [arg for arg in (*args, *kwargs.values()) if isinstance(arg, list | tuple)]
-            if any(map(recorder.follows, _tensors(lists))):
-                raise recorder.watcher.refuse(f"it copies numbers with torch.{name}([…]). torch.stack would compile")
-        elif name == "__set__" and isinstance(args[-1], Tensor):
-            raise recorder.watcher.refuse("it assigns to the .data or the .grad of a tensor")
-        elif name in ("register_hook", "retain_grad") and recorder.anchor is not None:
-            raise recorder.watcher.refuse(f"it calls {name}")
-        elif name == "backward":
-            leaves = [args[0].grad_fn]
-            for node in leaves:
-                leaves += [parent for parent, _ in getattr(node, "next_functions", ()) if parent not in leaves]
-            if not all(recorder.follows(node.variable) for node in leaves if hasattr(node, "variable")):
-                raise recorder.watcher.refuse("it adds to the .grad of a tensor that outlives the call")
-        return None
-
-
 @contextlib.contextmanager
 def _activated(recorder: Recorder) -> Iterator[None]:
     _local.recorder = recorder
     try:
-        with torch.inference_mode(False), torch.no_grad(), _Fence(recorder), recorder:
+        with torch.inference_mode(False), torch.no_grad(), Fence(recorder), recorder:
             yield
     finally:
         _local.recorder = None

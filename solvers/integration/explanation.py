@@ -53,7 +53,7 @@ def explain(
         f"{name:{width}}  {_MACHINE_CODE if cause is None else f'Python, because {cause}'}"
         for name, cause in causes.items()
     ]
-    if run._compilation.has_foreign_code:
+    if run._bursts.compilation.has_foreign_code:
         lines.append(f"Your own code is compiled in a run of {LONG_RUN} steps or more.")
     explanation = Explanation("\n".join(lines))
     explanation.causes = causes

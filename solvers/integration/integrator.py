@@ -20,17 +20,15 @@ from shifr.particles import Particles, Start, as_particles
 from shifr.parts import conform, original
 from shifr.solvers.ending import Ending
 from shifr.solvers.integration import continuation, event_gradients, failure, probes, validation
+from shifr.solvers.integration.bursts import Bursts
 from shifr.solvers.integration.clocks import clock_for
-from shifr.solvers.integration.compilation import Compilation
 from shifr.solvers.integration.control import STEP_LIMIT, AcceptedStep, Control, ErrorControl, Grid, advance
 from shifr.solvers.integration.dense import degree_of
 from shifr.solvers.integration.events import Event, EventLocator, Sides
-from shifr.solvers.integration.loop import Burst, Loop, Position
+from shifr.solvers.integration.loop import Burst
 from shifr.solvers.integration.minibatches import Minibatches, batch_at
 from shifr.solvers.integration.output import Output, Records
-from shifr.solvers.integration.reverse import Reverse
 from shifr.solvers.integration.state import RunState, Snapshot
-from shifr.solvers.integration.watches import RecordWatch, Watches
 from shifr.solvers.solution import Solution, Stats
 from shifr.solvers.steppers import names
 from shifr.solvers.steppers.base import Step, Stepper, take_step
@@ -116,7 +114,10 @@ class Integrator:
             kept, sides = self._output.begin(t0, self.t1, y), self._events.sides(t0, y)
         self._state = RunState(t0, y, kept, sides, status="unfinished" if self.t1 > t0 else "finished")
 
-        self._make_loop(y)
+        self._minibatches = minibatches = Minibatches(self._field, self._control, t0)
+        differentiated = self._recording and not self._obstacle(packed)
+        parts = self._field, stepper, self._control, minibatches, self._events, self._output
+        self._bursts = Bursts(*parts, y, differentiated)
 
         given = {"flow": flow, "solver": chosen, "t0": t0, "t1": self.t1, "seed": seed, "steady": steady}
         asked = {"record": list(self._output.record), "events": self._events.events, "dense": self._output.dense}
@@ -142,19 +143,6 @@ class Integrator:
         else:
             self._control = ErrorControl(self._stepper, self.t0, self.t1, math.inf if may_end_early else _BUDGET)
         self._budget = (given or budget) + (earlier.stats.evaluations if earlier else 0)
-
-    def _make_loop(self, y: Tensor) -> None:
-        """Where gradients are wanted, the loop has a field of its own, and Python's steps keep torch's graph."""
-        field, stepper, control = self._field, self._stepper, self._control
-        x, records = field.split(y)[0], RecordWatch(self._output.record, self._output.first_row)
-        self._minibatches = minibatches = Minibatches(field, control, self.t0)
-        self._reverse = None
-        if self._recording and not self._obstacle(x):
-            self._reverse = Reverse(field, stepper, control, records)
-            field, minibatches = self._reverse.field, self._reverse.minibatches
-        logs_times = self._reverse is not None and stepper.dt is None
-        self._loop = Loop(field, stepper, control, Watches(self._events, records), y, minibatches, logs_times)
-        self._compilation = Compilation(field, self._loop, stepper, control, x)
 
     def _obstacle(self, x: Tensor) -> str | None:
         """What rules out machine code, if anything."""
@@ -227,10 +215,8 @@ class Integrator:
     def solution(self) -> Solution:
         """The run so far."""
         now, seconds = self._state, self._seconds_before + time.perf_counter() - self._clock_started
-        workspace, looped = (
-            self._field.workspace,
-            self._looped or (self._uses_loop and not (now.steps or self._recording)),
-        )
+        workspace = self._field.workspace
+        looped = self._looped or (self._bursts.usable and not (now.steps or self._recording))
         sums = sorted(workspace.used if workspace else ()) or ["direct"] * self._flow.equations.needs_pairs
         settings = self._settings | {"loop": "compiled" if looped else "python", "sums": sums}
         stats = Stats(now.steps, self._control.rejected, self._field.evaluations, seconds)
@@ -253,7 +239,7 @@ class Integrator:
         if self.done:
             raise ArgumentError(f"The run has ended at t = {self.t:g}. Look at `done` before each step.")
         if not self._undisturbed:
-            self._refresh()
+            self._bursts.refresh()
         deadline = time.perf_counter() + seconds
         try:
             with _autograd(self._recording):
@@ -274,68 +260,20 @@ class Integrator:
         if self._state.status == "finished" and self._wanted and not self._recording:
             self._probe.warn_of_dropped_gradient()
 
-    @property
-    def _uses_loop(self) -> bool:
-        return self._loop.usable and not self._compilation.parts_have_python
-
-    def _refresh(self) -> None:
-        """Other code has run. The backward pass of earlier steps still needs the machine code that they had."""
-        if self._reverse is None or self._reverse.parameters is None:
-            self._compilation.refresh()
-        elif self._reverse.refusal is None and not (self._reverse.holds() and self._loop.holds()):
-            self._reverse.refusal = compiler.Refusal("what it reads may have changed")
-
-    def _compile(self, now: Position, sides: Sides) -> bool:
-        """Make the machine code that the next step is to use. Returns whether the loop is to take it."""
-        field, compilation, reverse = self._loop.field, self._compilation, self._reverse
-        if reverse and (reverse.refusal or not compilation.expects_long_run(now.steps, now.t, now.control_state)):
-            return False
-        if compilation.admit(now.steps, now.t, now.y):
-            field.function.executable(now.t, *field.equations.split(now.y))
-            if self._uses_loop:
-                for function in self._loop.watches.functions:
-                    function.executable(now.t, *field.parts(now.y))
-                self._loop.compile(now, sides)
-            if compilation.is_entangled():
-                return self._compile(now, sides)
-        if reverse is None:
-            return self._uses_loop
-        if reverse.parameters is None:
-            return compilation.is_whole and self._loop.compile(now, sides) and reverse.prepare(now)
-        return True
-
     def _causes(self) -> dict[str, str | None]:
         """For `explain`. A multistep method is compiled once its memory has its full size."""
-        reverse = self._reverse
-        self._compilation.assume_long_run()
-        if reverse and self._stepper.dt is None:
+        bursts = self._bursts
+        bursts.compilation.assume_long_run()
+        if self._recording and self._stepper.dt is None:  # a gradient's code is tried on a step of known size
             self.step()
-        self._compile(_position(self._state, True), self._state.sides)
-        while self._loop.is_waiting and not self.done and self._state.steps < 12:
+        bursts.compile(self._state)
+        while bursts.loop.is_waiting and not self.done and self._state.steps < 12:
             self.step()
-        causes = self._compilation.causes(self._obstacle(self._field.split(self._state.y)[0]))
-        if reverse and not (self._compilation.is_whole and reverse.refusal is None):
-            others = {name: cause or "the gradient does" for name, cause in causes.items()}
-            return {**others, "gradient": str(reverse.refusal or "another part does")}
-        return {**causes, "gradient": None} if reverse else causes
+        return bursts.causes(self._obstacle(self._state.y))
 
     def _leap(self, now: RunState, seconds: float) -> Burst:
         """Take and commit the steps that the compiled loop can, short of its last."""
-        loop, reverse = self._loop, self._reverse
-        position = _position(now, reverse is not None)
-        with torch.no_grad():
-            (reverse.minibatches if reverse else self._minibatches).draw(now.t)
-            if not self._compile(position, now.sides):
-                return Burst(position, [])
-            until = self._output.next_save(now.kept) - self._control.slack
-            limits = until, self._compilation.next_change(now.steps), self._extent
-            seconds = 0.0 if self._steady or self._output.dense else seconds
-            loop.field.evaluations = self._field.evaluations
-            length = reverse.length(now.steps, now.y, loop.function.work) if reverse else None
-            burst = loop.advance(position, now.sides, *limits, seconds, length)
-            self._field.evaluations = loop.field.evaluations
-        if reverse:
-            burst = reverse.attach(_position(now), burst)
+        burst = self._bursts.take(now, self._extent, 0.0 if self._steady or self._output.dense else seconds)
         kept = self._output.add_rows(now.kept, burst.rows) if burst.rows else now.kept
         self._state = now._replace(kept=kept, **burst.position._asdict())
         self._looped |= burst.accepted is not None or burst.position.steps > now.steps
@@ -369,7 +307,7 @@ class Integrator:
             end, fired, ended = self._act(accepted, step.y, fires)
             step = step if end is step.y else Step(end)
             sides = Sides.of(self._events.values(accepted.t, end), sides.band)
-            self._refresh()
+            self._bursts.refresh()
 
         memory = step.memory
         if self._stepper.keeps_memory:
@@ -460,11 +398,6 @@ class Integrator:
             field.workspace.used.update(solution.settings.get("sums", ()))
         self._looped = bool(stats.steps) and solution.settings.get("loop") == "compiled"
         self._control.rejected, field.evaluations = stats.rejected, stats.evaluations
-
-
-def _position(now: RunState, detached: bool = False) -> Position:
-    y, *memory = (array.detach() if detached else array for array in (now.y, *now.memory))
-    return Position(now.t, y, now.steps, now.control_state, tuple(memory))
 
 
 @contextlib.contextmanager

@@ -95,5 +95,21 @@ def test_what_is_refused(call, words):
 
 
 def test_it_has_a_name_on_the_command_line(cli):
-    status, output, _ = cli(*"run gmm --dim 2 --method SVGD --solver adagrad --steps 20 --particles 8 --json".split())
+    status, output, _ = cli(
+        *[
+            "run",
+            "gmm",
+            "--dim",
+            "2",
+            "--method",
+            "SVGD",
+            "--solver",
+            "adagrad",
+            "--steps",
+            "20",
+            "--particles",
+            "8",
+            "--json",
+        ]
+    )
     assert status == 0 and np.isfinite(json.loads(output)["w2"])

@@ -1,0 +1,106 @@
+"""The part of a run that the compiled loop takes: making its code, and bursts of its steps."""
+
+import torch
+from torch import Tensor
+
+from shifr import compiler
+from shifr.solvers.integration.compilation import Compilation
+from shifr.solvers.integration.control import Control
+from shifr.solvers.integration.events import EventLocator, Sides
+from shifr.solvers.integration.loop import Burst, Loop, Position
+from shifr.solvers.integration.minibatches import Minibatches
+from shifr.solvers.integration.output import Output
+from shifr.solvers.integration.reverse import Reverse
+from shifr.solvers.integration.state import RunState
+from shifr.solvers.integration.watches import RecordWatch, Watches
+from shifr.solvers.steppers.base import Stepper
+from shifr.solvers.steppers.field import Field
+
+
+class Bursts:
+    """If they are `differentiated`, the loop has a field of its own, and Python's steps keep torch's graph."""
+
+    def __init__(
+        self,
+        field: Field,
+        stepper: Stepper,
+        control: Control,
+        minibatches: Minibatches,
+        events: EventLocator,
+        output: Output,
+        y: Tensor,
+        differentiated: bool,
+    ) -> None:
+        self._field, self._control, self._output = field, control, output
+        records = RecordWatch(output.record, output.first_row)
+        self._reverse = Reverse(field, stepper, control, records) if differentiated else None
+        if self._reverse is not None:
+            field, minibatches = self._reverse.field, self._reverse.minibatches
+        self._minibatches, logs_times = minibatches, differentiated and stepper.dt is None
+        self.loop = Loop(field, stepper, control, Watches(events, records), y, minibatches, logs_times)
+        self.compilation = Compilation(field, self.loop, stepper, control, field.split(y)[0])
+
+    @property
+    def usable(self) -> bool:
+        return self.loop.usable and not self.compilation.parts_have_python
+
+    def refresh(self) -> None:
+        """Other code has run. The backward pass of earlier steps still needs the machine code that they had."""
+        if self._reverse is None or self._reverse.parameters is None:
+            self.compilation.refresh()
+        elif self._reverse.refusal is None and not (self._reverse.holds() and self.loop.holds()):
+            self._reverse.refusal = compiler.Refusal("what it reads may have changed")
+
+    def _compile(self, now: Position, sides: Sides) -> bool:
+        """Make the machine code that the next step is to use. Returns whether the loop is to take it."""
+        field, compilation, reverse = self.loop.field, self.compilation, self._reverse
+        if reverse and (reverse.refusal or not compilation.expects_long_run(now.steps, now.t, now.control_state)):
+            return False
+        if compilation.admit(now.steps, now.t, now.y):
+            field.function.executable(now.t, *field.equations.split(now.y))
+            if self.usable:
+                for function in self.loop.watches.functions:
+                    function.executable(now.t, *field.parts(now.y))
+                self.loop.compile(now, sides)
+            if compilation.is_entangled():
+                return self._compile(now, sides)
+        if reverse is None:
+            return self.usable
+        if reverse.parameters is None:
+            return compilation.is_whole and self.loop.compile(now, sides) and reverse.prepare(now)
+        return True
+
+    def compile(self, now: RunState) -> None:
+        """Without taking a step."""
+        self._compile(_position(now, detached=True), now.sides)
+
+    def causes(self, obstacle: str | None) -> dict[str, str | None]:
+        """`Compilation.causes`, with that of the gradient."""
+        causes, reverse = self.compilation.causes(obstacle), self._reverse
+        if reverse and not (self.compilation.is_whole and reverse.refusal is None):
+            others = {name: cause or "the gradient does" for name, cause in causes.items()}
+            return {**others, "gradient": str(reverse.refusal or "another part does")}
+        return {**causes, "gradient": None} if reverse else causes
+
+    def take(self, now: RunState, extent: float, seconds: float) -> Burst:
+        """The steps that the loop can take from `now` in about so many seconds. With 0, at most one."""
+        loop, reverse = self.loop, self._reverse
+        position = _position(now, detached=reverse is not None)
+        with torch.no_grad():
+            self._minibatches.draw(now.t)
+            if not self._compile(position, now.sides):
+                return Burst(_position(now), [])
+            until, last_step = (
+                self._output.next_save(now.kept) - self._control.slack,
+                self.compilation.next_change(now.steps),
+            )
+            length = reverse.length(now.steps, now.y, loop.function.work) if reverse else None
+            loop.field.evaluations = self._field.evaluations
+            burst = loop.advance(position, now.sides, until, last_step, extent, seconds, length)
+            self._field.evaluations = loop.field.evaluations
+        return reverse.attach(_position(now), burst) if reverse else burst
+
+
+def _position(now: RunState, detached: bool = False) -> Position:
+    y, *memory = (array.detach() if detached else array for array in (now.y, *now.memory))
+    return Position(now.t, y, now.steps, now.control_state, tuple(memory))
