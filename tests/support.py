@@ -6,11 +6,14 @@ import numpy as np
 import torch
 
 import shifr
+from shifr.solvers.steppers import names
 
 ROOT = Path(__file__).parent.parent
 FILES = ROOT / "tests" / "data"
 BACKENDS = ["compiled", "torch"]
 METRICS = [shifr.Wasserstein(), shifr.KalmanWasserstein(), shifr.Stein()]
+#: The solvers that take any damped flow.
+GENERAL = [name for name in names.NAMES if name not in ("baoab", "adam", "adagrad")]
 
 
 def quartic(x):

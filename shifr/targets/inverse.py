@@ -24,8 +24,8 @@ _WRONG_KIND = (TypeError, AttributeError, AssertionError)
 class InverseProblem(Target):
     """log π(x) = −½ (G(x) − y)ᵀ Γ⁻¹ (G(x) − y) + log prior(x), for data y = G(x) + N(0, Γ).
 
-    A Kalman-Wasserstein flow calls G once for each evaluation, and takes its derivative from the ensemble. That is exact
-    for a linear G, and otherwise an approximation. All other flows differentiate G by autograd.
+    A Kalman-Wasserstein flow calls G once for each evaluation, and takes its derivative from the ensemble. That is
+    exact for a linear G, and otherwise an approximation. All other flows differentiate G by autograd.
 
     Parameters
     ----------

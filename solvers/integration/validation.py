@@ -24,7 +24,7 @@ def check_combination(flow: System, packed: torch.Tensor, stepper: Stepper, stea
     stepper.check(flow)
     equations = flow.equations
     if (equations.target.stochastic or equations.noisy) and stepper.dt is None:
-        cause = "The energy has random batches" if equations.energy else "This target is stochastic"
+        cause = "The energy has random batches" if equations.energy else "A stochastic target has minibatch noise"
         raise ArgumentError(
             f"{equations.name_of_noise if equations.noisy else cause}, and error control would take that for the "
             "solver's error. "

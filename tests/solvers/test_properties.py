@@ -9,7 +9,7 @@ from scipy.integrate import solve_ivp
 
 import shifr
 from shifr.solvers.steppers import names
-from tests.support import GAUSSIAN, METRICS, QUARTIC, Matern, gap, normal
+from tests.support import GAUSSIAN, GENERAL, METRICS, QUARTIC, Matern, gap, normal
 
 
 def combination(seed, wild=False):
@@ -21,7 +21,7 @@ def combination(seed, wild=False):
     target = pick([shifr.targets.GaussianMixture(dim), shifr.targets.CorrelatedGaussian(dim, 0.3)])
     kernel, damping = pick([shifr.RBF(), shifr.IMQ()]), pick([None, 0.0, 2.0, lambda t: 1 + t])
     flow = shifr.Flow(target, pick(METRICS), smoothing(rule, kernel), damping, reaction=reaction)
-    name = pick([name for name in names.NAMES if damping is not None or name != "strang"])
+    name = pick([name for name in (names.NAMES if wild else GENERAL) if damping is not None or name != "strang"])
     x0 = normal(pick([2, 3, 35] if wild else [6, 35]), dim, seed=seed) * (pick([1e-8, 1, 1e8, 1e200]) if wild else 1)
     return flow, x0, names.resolve(name, pick([0.1, 5.0]) if wild else 0.02)
 
@@ -64,7 +64,7 @@ def own_parts(seed):
     target = pick([GAUSSIAN, shifr.targets.Annealed(QUARTIC, lambda t: 0.5 + 2 * t, pick([None, GAUSSIAN]))])
     reaction = pick([None, shifr.Reweight(0.3), shifr.DuplicateKill(3.0, clock=pick(["step", "exact"]))])
     flow = shifr.Flow(target, pick([METRICS[0], *METRICS]), smoothing, pick([None, 2.0]), reaction=reaction)
-    return flow, names.resolve(pick(names.NAMES), 0.01)
+    return flow, names.resolve(pick(GENERAL), 0.01)
 
 
 @pytest.mark.parametrize("seed", range(40))

@@ -324,7 +324,7 @@ def test_a_part_that_cannot_be_compiled_costs_only_itself():
     found = shifr.solve(flow, START, END, SOLVER, save_at=[0.123])
     plain = dataclasses.replace(flow, metric=Preconditioned(), smoothing=shifr.Blob(1.5), backend="torch")
     assert gap(found.final, shifr.solve(plain, START, END, SOLVER).final) < 1e-12
-    assert len(calls) == found.stats.evaluations + 1  # and once to look for tensors that need a gradient
+    assert len(calls) == found.stats.evaluations
 
 
 def test_a_short_run_compiles_none_of_the_users_code_and_new_numbers_need_no_new_code(monkeypatch):

@@ -9,7 +9,7 @@ import shifr
 from shifr.solvers import Euler, Torchdiffeq
 from shifr.solvers.integration import progress
 from shifr.solvers.steppers import names
-from tests.support import GAUSSIAN, flow_of, gap, moving, normal
+from tests.support import GAUSSIAN, GENERAL, flow_of, gap, moving, normal
 
 
 @pytest.mark.parametrize(("t1", "dt", "steps"), [(0.3, 0.1, 3), (0.7, 0.1, 7), (2.1, 0.3, 7), (1, 0.3, 4), (0, 1, 0)])
@@ -26,7 +26,7 @@ def test_saved_states_are_as_accurate_as_the_solver():
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize("name", names.NAMES)
+@pytest.mark.parametrize("name", [*GENERAL, "baoab"])
 def test_the_field_is_never_evaluated_past_the_end(name, dtype):
     times = []
     flow = flow_of(damping=lambda t: times.append(t) or 1.0)

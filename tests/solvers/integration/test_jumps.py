@@ -84,9 +84,9 @@ def test_the_step_size_is_kept_across_jumps():
 
 
 def test_a_long_wait_for_the_first_jump_is_an_ordinary_run():
-    flow, seen = flow_of(reaction=shifr.DuplicateKill(0.0, clock="exact")), []
-    solution = shifr.solve(flow, normal(4, 2), 21, Euler(0.001), save_at=[7], callback=lambda t, _: seen.append(t))
-    assert solution.times == [7, 21] and len(seen) == 21_000 and not solution.jumps
+    flow = flow_of(reaction=shifr.DuplicateKill(0.0, clock="exact"))
+    solution = shifr.solve(flow, normal(4, 2), 21, Euler(0.001), save_at=[7], record={"time": lambda t, _: t})
+    assert solution.times == [7, 21] and len(solution.records["time"]) == 21_001 and not solution.jumps
 
 
 def test_unequal_weights_are_refused():

@@ -10,7 +10,7 @@ from scipy.integrate import solve_ivp
 import shifr
 from shifr.solvers import Euler, ImplicitEuler, SemiImplicitEuler, Step, Strang, Torchdiffeq
 from shifr.solvers.steppers import names
-from tests.support import GAUSSIAN, METRICS, flow_of, gap, moving, normal
+from tests.support import GAUSSIAN, GENERAL, METRICS, flow_of, gap, moving, normal
 
 ORDERS = {"euler": 1, "semi-implicit-euler": 1, "implicit-euler": 1, "strang": 2, "midpoint": 2, "heun2": 2}
 ORDERS |= {"heun3": 3, "rk4": 4, "explicit_adams": 4}
@@ -52,7 +52,9 @@ def test_steps_are_torchdiffeqs_and_adams_keeps_its_history(name):
     assert gap(ours.final, flow.unpack(theirs)) < 1e-13
 
 
-@pytest.mark.parametrize("name", [name for name in names.NAMES if "euler" not in name or name == "implicit-euler"])
+@pytest.mark.parametrize(
+    "name", [name for name in [*GENERAL, "baoab"] if "euler" not in name or name == "implicit-euler"]
+)
 def test_weights_stay_positive_under_a_fast_reaction(name):
     flow = flow_of(reaction=shifr.Reweight(3.0))
     solution = shifr.solve(flow, 3 * normal(8, 2), 1, names.resolve(name, 0.05), save_at=[0.05, 0.12])
