@@ -161,11 +161,13 @@ class Executable:
             copies[...] = array
             return
         count = self.program.table.count
-        rows = np.reshape(array, (len(copies), count, copies.shape[3]))
         full, rest = divmod(count, copies.shape[2])
+        if not rest:
+            copies[...] = np.asarray(array).reshape(copies.shape)
+            return
+        rows = np.reshape(array, (len(copies), count, copies.shape[3]))
         copies[:, :full] = rows[:, : count - rest].reshape(copies[:, :full].shape)
-        if rest:
-            copies[:, full, :rest], copies[:, full, rest:] = rows[:, -rest:], rows[:, -1:]
+        copies[:, full, :rest], copies[:, full, rest:] = rows[:, -rest:], rows[:, -1:]
 
     def _read(self, node: Node) -> Argument:
         if not node.shape:
