@@ -1,4 +1,4 @@
-"""Particles, one trained network and an ensemble, on scikit-learn's digits (Alpaydin and Kaynak, UCI, CC BY 4.0)."""
+"""Particles, one trained network and an ensemble, on scikit-learn's digits (by E. Alpaydin, from UCI)."""
 
 import time
 

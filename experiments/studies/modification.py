@@ -12,9 +12,9 @@ from shifr.experiments.studies import common
 from shifr.particles import Particles, Start
 from shifr.parts import conform
 from shifr.reactions import excess
-from shifr.solvers import Euler, ImplicitEuler, SemiImplicitEuler, Torchdiffeq
+from shifr.solvers import Euler, ImplicitEuler, RungeKutta, SemiImplicitEuler, Torchdiffeq
 from shifr.solvers.steppers import names
-from shifr.solvers.steppers.base import Stepper, take_step
+from shifr.solvers.steppers.base import FixedStepper, Stepper, take_step
 from shifr.solvers.steppers.brownian import BrownianMotion
 from shifr.solvers.steppers.field import Field
 from shifr.system import System
@@ -36,11 +36,7 @@ def modified(flow: System, solver: Stepper) -> System:
     """
     common.require_smooth(flow, "modified flow's")
     stepper = names.resolve(solver)
-    if (
-        stepper.dt is None
-        or (isinstance(stepper, Stepper) and 1 < stepper.order < Stepper.order)
-        or (isinstance(stepper, Torchdiffeq) and stepper.method != "euler")
-    ):
+    if stepper.dt is None or (isinstance(stepper, FixedStepper | RungeKutta | Torchdiffeq) and stepper.order > 1):
         raise ArgumentError(
             f"A modified flow is that of a solver of order 1 with a fixed step, such as Euler(dt), not {stepper!r}. "
             "One of higher order follows the flow itself to second order."

@@ -45,13 +45,12 @@ def pull_back(function: Callable[..., Sequence[Any]], args: Sequence[Any], cotan
         arrays = [point for point in points if point.ndim]
         recorder.anchor = torch.zeros((), device="cpu", requires_grad=True)
         results = zip(function(*points), cotangents, strict=True)
-        pairs = [(result, given.to(result)) for result, given in results if getattr(result, "requires_grad", False)]
+        pairs = [(result, slope.to(result)) for result, slope in results if getattr(result, "requires_grad", False)]
     parameters = list(recorder.parameters.values())
     inputs = [*arrays, *parameters, recorder.anchor]
     with as_leaves(parameters):
-        found = torch.autograd.grad(
-            [pair[0] for pair in pairs], inputs, [pair[1] for pair in pairs], True, False, True, True
-        )
+        outputs, given = [pair[0] for pair in pairs], [pair[1] for pair in pairs]
+        found = torch.autograd.grad(outputs, inputs, given, retain_graph=True, allow_unused=True)
     for parameter, gradient in zip(parameters, found[len(arrays) :], strict=False):
         if gradient is not None:
             recorder.write("total", [gradient], [])

@@ -139,6 +139,10 @@ class Function:
         return any(recording.parameters for _, recording in self._compiled.values())
 
     @property
+    def has_failed(self) -> bool:
+        return any(executable.has_failed for executable, _ in self._compiled.values())
+
+    @property
     def derived(self) -> list["Function"]:
         """Its `pullback`, if that has been asked for."""
         return [self.pullback] if "pullback" in vars(self) else []

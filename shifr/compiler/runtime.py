@@ -63,7 +63,7 @@ def signature_of(args: Sequence[Argument]) -> Signature:
 class Executable:
     """A program with memory of its own, the tensors that it captured, and the functions that it calls.
 
-    `parameters` are those whose gradients it adds up.
+    `parameters` are those whose gradients it adds up. `has_failed` says whether Python has had to stand in for it.
     """
 
     def __init__(
@@ -74,6 +74,7 @@ class Executable:
         parameters: Sequence[Tensor] = (),
     ) -> None:
         self.program, self._captured, self._callees, self._parameters = program, captured, callees, parameters
+        self.has_failed = False
         self._inputs, self._outputs = program.graph.inputs, program.graph.outputs
         words, in_arena, size = program.table.template
         self._arena = machine.aligned(size)
@@ -120,7 +121,9 @@ class Executable:
         if threads:
             threads.rest()
         args = list(map(self._read, site.args))
-        results = callee.in_python(*args) if self._linked[number] else callee(*args)
+        if (failed := self._linked[number]) is not None:
+            failed.has_failed = True
+        results = callee(*args) if failed is None else callee.in_python(*args)
         for node, values in zip(site.results, results, strict=True):
             self._write(node, values)
         if callee.compiled_for(self._signatures[number]) is not self._linked[number]:
@@ -194,6 +197,7 @@ class Executable:
             _caller(self.program.address)(self.address, 0, 0)
         if (error := self._error()) is not None:
             raise error
+        self.has_failed |= bool(self.table[STATUS])
         return None if self.table[STATUS] else list(map(self._read, self._outputs))
 
     def repeat(

@@ -95,9 +95,12 @@ class Bursts:
                 self.compilation.next_change(now.steps),
             )
             length = reverse.length(now.steps, now.y, loop.function.work) if reverse else None
-            loop.field.evaluations = self._field.evaluations
+            loop.field.evaluations, rejected = self._field.evaluations, self._control.rejected
             burst = loop.advance(position, now.sides, until, last_step, extent, seconds, length)
-            self._field.evaluations = loop.field.evaluations
+        if reverse and reverse.has_failed:
+            reverse.refusal, self._control.rejected = compiler.Refusal("a check of its machine code fails"), rejected
+            return Burst(_position(now), [])
+        self._field.evaluations = loop.field.evaluations
         return reverse.attach(_position(now), burst) if reverse else burst
 
 

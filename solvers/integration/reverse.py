@@ -8,7 +8,7 @@ square root of the number of steps, and so does the memory.
 import copy
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -108,6 +108,11 @@ class Reverse:
         """Whether it is certain that its machine code still does what the user's code would."""
         return all(function.holds() for function in self._functions())
 
+    @property
+    def has_failed(self) -> bool:
+        """Whether Python has stood in for a function. It may have taken another branch, with other parameters."""
+        return any(function.has_failed for function in self._functions())
+
     def length(self, steps: int, y: Tensor, work: int) -> int:
         """Of the burst that follows so many steps."""
         return max(1, math.isqrt(steps), min(_FREE_BYTES // y.nbytes, _FREE_WORK // (work + 1)))
@@ -199,10 +204,9 @@ class Reverse:
         rows = [rows[0], *found[2 * stretch.arrays :]] if self._records.like else []
         if accepted is None:
             return burst._replace(position=position._replace(y=after[0], memory=after[1:]), rows=rows)
+        y, *memory = before if count > 1 else (start.y, *start.memory)
         return Burst(
-            position._replace(y=before[0], memory=before[1:])
-            if count > 1
-            else position._replace(y=start.y, memory=start.memory),
+            position._replace(y=y, memory=tuple(memory)),
             [column[:-1] for column in rows] if count > 1 else [],
             accepted._replace(step=Step(after[0], memory=after[1:])),
             [column[-1:] for column in rows],
@@ -262,7 +266,9 @@ class _Burst(torch.autograd.Function):
 
 
 def _function_of_time(name: str, schedule: Schedule) -> compiler.Function:
-    value: Callable[[float], list[Scalar]] = lambda t: [compiler.as_tensor(value_at(name, schedule, t)).double()]  # noqa: E731
+    def value(t: float) -> list[Scalar]:
+        return [compiler.as_tensor(value_at(name, schedule, t)).double()]
+
     return compiler.Function(value, lambda t: [t], roots=[schedule], arity=1)
 
 

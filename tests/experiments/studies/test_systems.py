@@ -54,6 +54,12 @@ def test_particles_approach_the_damped_limits_as_the_bandwidth_falls(metric):
     assert errors[0] > 3 * errors[1] > 9 * errors[2] and errors[2] < 0.01
 
 
+def test_the_damped_stein_limit_is_that_of_particles_on_a_grid_at_the_same_bandwidth():
+    flow, z = Flow(SKEWED, shifr.Stein(2.0), shifr.Blob(0.5), 0.3, 0.5, shifr.Reweight(0.3)), np.linspace(-7, 7, 150)
+    final = solve(flow, shifr.Particles(z * 0.5**0.5 - 1, w=np.exp(-(z**2) / 2)), 2.0, Torchdiffeq("rk4", 0.02)).final
+    assert studies.pde_limit(flow, START, 2.0).moments.gap(Moments.of(final)) < 1e-4
+
+
 def test_the_limit_says_when_characteristics_cross():
     flow = Flow(Gaussian([0.0], [[0.05]]), shifr.KalmanWasserstein(0.5), shifr.GFSD(1.0), damping=0.1)
     with pytest.warns(shifr.ShifrWarning, match="Characteristics cross"):

@@ -155,6 +155,15 @@ def test_a_callback_that_changes_the_target_leaves_the_gradient_right():
     assert slope("auto") == pytest.approx(slope("torch"), rel=1e-10)
 
 
+def test_a_parameter_of_a_branch_that_is_taken_only_later_gets_its_gradient():
+    def slopes(backend):
+        early, late = (torch.tensor(1.0, dtype=torch.float64, requires_grad=True) for _ in range(2))
+        system = shifr.System(lambda t, p: -(early if (p.x > 1).all() else late) * p.x, backend=backend)
+        return torch.autograd.grad(shifr.solve(system, [2.0, 3.0], 2.02, Euler(DT)).final.x.sum(), [early, late])
+
+    np.testing.assert_allclose(slopes("auto"), slopes("torch"), rtol=1e-12)
+
+
 def test_a_schedule_that_cannot_be_compiled_is_named_and_keeps_its_gradient():
     size = torch.tensor(1.0, dtype=torch.float64, requires_grad=True)
     flow = shifr.Flow(shifr.Target(quartic, 2), smoothing=shifr.Langevin(), damping=lambda t: size * math.exp(-t))
