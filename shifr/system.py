@@ -273,6 +273,7 @@ def _fitted(
     x, found = particles.x, checks.call(f"The {name}", function, t, particles, *more)
     parts = list(found) if _is_pair(found, x) else [found]  # type: ignore[call-overload]
     changes = [checks.tensor(f"The {name}", part).to(x) for part in parts]
+    changes = [change.expand_as(x) if change.ndim == 0 and len(parts) == 2 else change for change in changes]
     if len(changes) != 1 + second_order or any(change.shape != x.shape for change in changes):
         form = "a pair, for x and for v, each of" if second_order else "one array, or a pair of them, of"
         raise ArgumentError(
