@@ -152,9 +152,17 @@ def _is_outer(node: Node) -> bool:
 def _to_store(nodes: list[Node], graph: Graph) -> set[Node]:
     stored = {node for node in nodes if node.op not in _FUSED} | set(graph.outputs)
     uses, depths = Counter[Node](), Counter[Node]()
+    # These are multiplied and added in one rounding. A formula and its transpose must agree to the bit, or the gradient
+    # of a maximum would not find its place, so that must not depend on what else uses them.
+    terms = {node.args[0] for node in nodes if node.op == "reduce" and node.data == "add"}
+    products = {term for term in terms if term.op == "map" and term.data == "mul"}
     for node in reversed(nodes):
         repeated = uses[node] > 1 and not _is_outer(node)
-        if node.op in ("map", "take") and not node.pairwise and (repeated or depths[node] > _DEEPEST):
+        if (
+            node.op in ("map", "take")
+            and not (node.pairwise or node in products)
+            and (repeated or depths[node] > _DEEPEST)
+        ):
             stored.add(node)
         for place, arg in enumerate(node.args):
             if arg in node.args[:place]:
