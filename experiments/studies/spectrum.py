@@ -22,12 +22,14 @@ from shifr.targets import Gaussian
 
 _AMPLITUDE = 1e-5
 _NUDGE = 1e-3  # of the spread: well above the rounding of a target that works in float32
+_SMALL = 1024  # the most entries of x and v for which a System's whole spectrum is found
 
 
 class Spectrum(NamedTuple):
     """`stiffness` is κ in x″ = −γ x′ − κ x, or in x′ = −κ x. `reaction` is the weights' fastest rate of decay.
 
-    A `System` has no such form. Its `modes` are the Jacobian's largest eigenvalues, and κ is the size of the first.
+    A `System` has no such form. κ is the size of its largest eigenvalue, and its `modes` are that one and those that
+    decay, since a slower mode with little damping may be the first that a solver amplifies.
     """
 
     stiffness: float
@@ -50,16 +52,21 @@ def spectrum(flow: System, state: Particles, t: float) -> Spectrum:
     moving = with_damping(flow, 0.0, state)
     y, size = arrays.to_numpy(flow.pack(state)), state.x.numel()
     spread = max(float(common.spread(state).min()), 1e-6 * float(state.x.abs().max())) or 1.0
-    modes = _largest_eigenvalues(moving, t, y, slice(0, 2 * size), np.full(2 * size, spread))
+    whole = not isinstance(flow, Flow) and 2 * size <= _SMALL
+    modes = _eigenvalues(moving, t, y, slice(0, 2 * size), np.full(2 * size, spread), whole)
     fastest, reaction = float(abs(modes).max()), 0.0
     if not isinstance(flow, Flow):
-        return Spectrum(fastest, reaction, tuple(modes.tolist()))
+        limiting = (abs(modes) == fastest) | (modes.real < -_NUDGE * fastest)
+        return Spectrum(fastest, reaction, tuple(modes[limiting].tolist()))
     if flow.reaction is not None:
-        reaction = float(abs(_largest_eigenvalues(flow, t, y, slice(2 * size, None), y[2 * size :])).max())
+        reaction = float(abs(_eigenvalues(flow, t, y, slice(2 * size, None), y[2 * size :])).max())
     return Spectrum(fastest if flow.damping is None else fastest**2, reaction)
 
 
-def _largest_eigenvalues(flow: System, t: float, y: np.ndarray, block: slice, scale: np.ndarray) -> np.ndarray:
+def _eigenvalues(
+    flow: System, t: float, y: np.ndarray, block: slice, scale: np.ndarray, whole: bool = False
+) -> np.ndarray:
+    """The two largest, or the whole spectrum."""
     from scipy.sparse.linalg import LinearOperator, eigs
 
     def product(u: np.ndarray) -> np.ndarray:
@@ -69,7 +76,7 @@ def _largest_eigenvalues(flow: System, t: float, y: np.ndarray, block: slice, sc
 
     first = np.random.default_rng(0).standard_normal(len(scale))
     image = product(first)
-    if len(scale) < 4 or not image.any():  # too small, or too empty, for ARPACK
+    if whole or len(scale) < 4 or not image.any():  # too small, or too empty, for ARPACK
         return np.linalg.eigvals([product(unit) for unit in np.eye(len(scale))])
     operator = LinearOperator((len(scale), len(scale)), product, dtype=float)
     return np.asarray(eigs(operator, 2, v0=first, tol=1e-4, return_eigenvectors=False))

@@ -119,6 +119,14 @@ def test_the_stability_limit_of_a_system():
     assert limit["predicted"] == pytest.approx(0.4, rel=0.01) and limit["observed"] == pytest.approx(0.4, rel=0.1)
 
 
+def test_a_slow_mode_with_little_damping_sets_the_stability_limit():
+    """Euler's method is stable for the eigenvalues −0.1 ± i up to dt = 0.2/1.01, and for the larger −3 up to 2/3."""
+    matrix = torch.block_diag(torch.tensor([[-0.1, 1.0], [-1.0, -0.1]]), torch.tensor([[-3.0]])).double()
+    start = [[1.0, 0.0, 1.0], [0.0, 1.0, 2.0]]
+    study = studies.stability(System(lambda t, p: p.x @ matrix), start, 20.0, "euler", [0.1, 0.4], steps=400)
+    assert study.findings["limits"][0]["predicted"] == pytest.approx(0.2 / 1.01, rel=0.01)
+
+
 FILE = """
 import numpy as np, shifr
 energy = shifr.Potential(lambda x: x.square().sum(1)) + shifr.Interaction(lambda r: (-r * r).exp())
