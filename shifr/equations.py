@@ -61,6 +61,11 @@ class Equations:
         return self.smoothing is not None and self.smoothing.noisy
 
     @property
+    def random(self) -> bool:
+        """Whether its path depends on the seed."""
+        return self.noisy or self.jumps or self.target.stochastic
+
+    @property
     def uses_target(self) -> bool:
         """Under a `Functional` or an energy the target only gives the dimension."""
         return self.energy is None and not isinstance(self.smoothing, Functional)

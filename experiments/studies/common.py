@@ -158,7 +158,7 @@ def require_fixed_steps(solvers: dict[str, Solver], study: str) -> None:
 def is_random(flow: System, study: str) -> bool:
     if not isinstance(flow, System):
         raise ArgumentError(f"The {study} study takes a shifr.Flow or a shifr.System, not {flow!r}.")
-    return flow.equations.jumps or flow.equations.noisy or flow.equations.target.stochastic
+    return flow.equations.random
 
 
 def require_consistent(stepper: Stepper, what: str) -> None:

@@ -74,22 +74,18 @@ def _checked_step(flow: System, stepper: Stepper, given: float) -> float:
     return step if abs(ratio - round(ratio)) < 1e-9 else (stepper.dt or step) / round(ratio)
 
 
-def _is_random(flow: System) -> bool:
-    return flow.equations.noisy or flow.equations.jumps or flow.equations.target.stochastic
-
-
 def _digest(x: Tensor) -> bytes:
     return hashlib.sha256(arrays.to_numpy(x).tobytes()).digest()
 
 
 def note_end(flow: System, x: Tensor, path: BrownianMotion, t: float) -> None:
-    if _is_random(flow) and t > path.origin:
+    if flow.equations.random and t > path.origin:
         _ends.put(_digest(x), (path.seed, path.origin / path.dt, t / path.dt))
 
 
 def warn_of_replay(flow: System, x: Tensor, path: BrownianMotion, t1: float) -> None:
     """If the run starts where another ended, and would draw that run's random numbers again."""
-    seed, start, end = (_is_random(flow) and _ends.get(_digest(x))) or (None, 0, 0)
+    seed, start, end = (flow.equations.random and _ends.get(_digest(x))) or (None, 0, 0)
     if seed == path.seed and path.origin / path.dt < end - 0.5 and t1 / path.dt > start:
         warnings.warn(
             "This run starts where an earlier one ended, with the same seed and the same step numbers, so it repeats "
