@@ -308,7 +308,7 @@ def _load(problem: Problem, seed: int) -> Task:
     assert problem.file is not None
     if problem.kind == "file":
         found = user_files.load(problem.file, problem.task, problem.dim)
-        if isinstance(found, Energy) or (isinstance(found, System) and found.equations.functions):
+        if user_files.has_no_density(found):
             if problem.compile:
                 raise ArgumentError("--compile is for a density. A long run compiles an energy or a system without it.")
             return SystemTask(found, problem.dim, user_files.start(problem.file))

@@ -7,7 +7,7 @@ import sys
 import types
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeGuard
 
 import cloudpickle
 
@@ -91,7 +91,7 @@ def model(spec: str, dim: int | None) -> Options:
     derived = {"derived": known["derived"]} if callable(known.get("derived")) else {}
     if dim is not None or not callable(found) or isinstance(found, System | Energy):
         loaded = load(file, spec, dim)
-        if isinstance(loaded, Energy) or (isinstance(loaded, System) and loaded.equations.functions):
+        if has_no_density(loaded):
             raise ArgumentError(f"{spec} has no density to fit. Use shifr run or shifr study.")
         return {"log_density": loaded.target if isinstance(loaded, Flow) else loaded} | derived
     params = known["params"] if isinstance(known.get("params"), Mapping) else {}
@@ -120,10 +120,15 @@ def kernel(value: object, file: Snapshot | None = None) -> Kernel:
     return found
 
 
+def has_no_density(found: object) -> TypeGuard[System | Energy]:
+    """Whether it is an energy, or a system with something else in a target's place."""
+    return isinstance(found, Energy) or (isinstance(found, System) and bool(found.equations.functions))
+
+
 def load(file: Snapshot, spec: str, dim: int | None) -> Target | System | Energy:
     """FILE.py:NAME is a target, an energy or a system, a function that gives one, or a log density with `dim`."""
     found = find(file, spec)
-    if isinstance(found, Energy) or (isinstance(found, System) and found.equations.functions):
+    if has_no_density(found):
         return found
     if isinstance(found, Target | Flow):
         own = found.dim if isinstance(found, Target) else found.equations.target.dim
