@@ -34,6 +34,11 @@ def to_numpy(a: Array) -> np.ndarray:
     return a if isinstance(a, np.ndarray) else a.detach().cpu().numpy()
 
 
+def in_words(position: Tensor) -> str:
+    """Short enough for an error message."""
+    return np.array2string(np.array(position.tolist()), precision=4, threshold=6)
+
+
 def like(values: ArrayLike, model: SameArray) -> SameArray:
     """`values` in the library, dtype and device of `model`."""
     if isinstance(model, np.ndarray):

@@ -7,7 +7,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import cast
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -87,8 +86,7 @@ class Energy:
         return potential, gradient
 
     def _fault(self, x: Tensor, particle: int) -> str:
-        position = np.array2string(arrays.to_numpy(x[particle]), precision=4, threshold=6)
-        return f"see the {type(self).__name__} of particle {particle}, at x = {position}."
+        return f"see the {type(self).__name__} of particle {particle}, at x = {arrays.in_words(x[particle])}."
 
     def pull(self, distances: Tensor) -> Tensor:
         """W′, summed over its interactions."""

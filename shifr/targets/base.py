@@ -192,7 +192,7 @@ class Minibatched(Target):
 
     def batch(self, rng: np.random.Generator) -> Target:
         part = self._on(torch.from_numpy(rng.choice(self.size, self.batch_size, replace=False)))
-        self._graph_checked = True  # the first minibatch is
+        self._graph_checked = True  # only the first minibatch is checked
         return part
 
     def _on(self, rows: Tensor) -> Target:
@@ -248,7 +248,7 @@ def _derivative(name: str, values: Tensor, x: Tensor, graph: bool, weights: Tens
 def _not_finite(target: Target, x: Tensor, density: Density) -> EvaluationError:
     name, values = ("score", density.score) if arrays.within(density.log_prob) else ("log density", density.log_prob)
     i, value = arrays.first_outside(values)
-    position = np.array2string(np.array(x[i].tolist()), precision=4, threshold=6)
+    position = arrays.in_words(x[i])
     return EvaluationError(
         f"The {name} is {'NaN' if np.isnan(value) else value} at particle {i}, x = {position}. "
         "It must be finite everywhere: shifr.Model maps constrained parameters to the real line."

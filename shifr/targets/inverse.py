@@ -116,7 +116,7 @@ class InverseProblem(Target):
 def _naming(x: Tensor, particle: int | None) -> str:
     if particle is None:
         return "all the particles together, though for none by itself"
-    return f"particle {particle}, at x = {np.array2string(arrays.to_numpy(x[particle]), precision=4, threshold=6)}"
+    return f"particle {particle}, at x = {arrays.in_words(x[particle])}"
 
 
 def _as_target(prior: Target | Distribution) -> Target:
