@@ -146,7 +146,7 @@ def is_cheap(node: Node) -> bool:
 
 def _is_outer(node: Node) -> bool:
     """It costs less to repeat than to store."""
-    return node.data in _CHEAP and is_outer(node) if node.op == "map" else False
+    return is_outer(node) and node.data in _CHEAP
 
 
 def _to_store(nodes: list[Node], graph: Graph) -> set[Node]:
