@@ -33,8 +33,7 @@ class Animation:
 
     def save(self, path: PathLike) -> None:
         """Write a GIF."""
-        if not str(path).lower().endswith(".gif"):
-            raise ArgumentError(f"The animation is a GIF, so {Path(path).name} should end in .gif.")
+        check_name(path)
         with replacing(path) as file:
             file.write(self._gif())
 
@@ -53,6 +52,11 @@ class Animation:
         return (
             f'<img alt="The particles of a run" src="data:image/gif;base64,{base64.b64encode(self._gif()).decode()}">'
         )
+
+
+def check_name(path: PathLike) -> None:
+    if not str(path).lower().endswith(".gif"):
+        raise ArgumentError(f"The animation is a GIF, so {Path(path).name} should end in .gif.")
 
 
 def film(history: History, target: Target | None, coordinates: tuple[int, ...], title: str) -> list["Image"]:
@@ -74,7 +78,7 @@ def film(history: History, target: Target | None, coordinates: tuple[int, ...], 
 
     figure, ((ax,),) = style.panels(1, 1, 4.0, 3.8)
     canvas, axes = FigureCanvasAgg(figure), plotting.grid_over(points.reshape(-1, 2))
-    plotting.draw_contours(ax, axes, plotting.backdrop(target, axes, coordinates))
+    plotting.draw_contours(ax, axes, plotting.backdrop(target, history.states[-1].x.shape[1], axes, coordinates))
     ax.set(xlabel=labels[0], ylabel=labels[1], xlim=axes[0][[0, -1]], ylim=axes[1][[0, -1]])
     ax.set_title(style.literal(title), loc="left", size="medium")
     (streaks,) = ax.plot([], [], color=style.SKY, lw=0.8, zorder=1)

@@ -50,12 +50,14 @@ class History(NamedTuple):
 
 def shown_coordinates(coordinates: tuple[int, int], dim: int) -> tuple[int, ...]:
     """The two that were asked for, or the only one."""
-    if not isinstance(coordinates, tuple | list) or len(coordinates) != 2:
+    if dim == 1:
+        return (0,)
+    if np.shape(coordinates) != (2,):
         raise ArgumentError(f"coordinates must be a pair, such as (0, 1), not {coordinates!r}.")
     pair = tuple(checks.integer("A coordinate", k, 0) for k in coordinates)
-    if dim > 1 and (max(pair) >= dim or pair[0] == pair[1]):
-        raise ArgumentError(f"The coordinates must differ, and be from 0 to {dim - 1}, not {coordinates}.")
-    return pair if dim > 1 else (0,)
+    if max(pair) >= dim:
+        raise ArgumentError(f"The coordinates must be from 0 to {dim - 1}, not {coordinates}.")
+    return pair
 
 
 def label(coordinate: int) -> str:
@@ -115,23 +117,25 @@ def marginal_on_grid(draws: np.ndarray, axes: list[np.ndarray]) -> np.ndarray:
     return np.asarray(gaussian_filter(np.histogramdd(draws, edges)[0], 1.2))
 
 
-def draws_to_show(target: Target | None) -> np.ndarray | None:
+def draws_to_show(target: Target | None, dim: int) -> np.ndarray | None:
     """Enough for a smooth marginal, if the target has a method `sample(count, seed)`."""
     if target is None or not hasattr(target, "sample"):
         return None
     try:
-        draws = checks.result("sample", target.sample, max(2, min(200_000, 4_000_000 // target.dim)), 1)
+        draws = checks.result("sample", target.sample, max(2, min(200_000, 4_000_000 // dim)), 1)
     except ShifrError:  # a method of that name may well have other arguments
         return None
-    return to_numpy(draws) if draws.shape[1:] == (target.dim,) else None
+    return to_numpy(draws) if draws.shape[1:] == (dim,) else None
 
 
-def backdrop(target: Target | None, axes: list[np.ndarray], coordinates: tuple[int, ...]) -> np.ndarray:
+def backdrop(target: Target | None, dim: int, axes: list[np.ndarray], coordinates: tuple[int, ...]) -> np.ndarray:
     """The target's density in these coordinates. Past two dimensions it is zero, unless the target can be sampled."""
-    if target is not None and target.dim <= 2:
+    if len(set(coordinates)) < len(coordinates):  # a coordinate against itself has no density
+        target = None
+    if target is not None and dim <= 2:
         order = np.argsort(coordinates)
-        return density_on_grid(target, [axes[k] for k in order], np.zeros(target.dim)).transpose(order)
-    draws = draws_to_show(target)
+        return density_on_grid(target, [axes[k] for k in order], np.zeros(dim)).transpose(order)
+    draws = draws_to_show(target, dim)
     return np.zeros([SIDE] * len(axes)) if draws is None else marginal_on_grid(draws[:, coordinates], axes)
 
 
@@ -171,7 +175,7 @@ def draw_state(ax: "Axes", history: History, target: Target | None, coordinates:
     final, every = history.states[-1], history.line_spacing
     paths = history.paths(coordinates, every)
     axes = grid_over(np.vstack([to_numpy(final.x[:, list(coordinates)]), *paths]))
-    draw_over(ax, final, axes, backdrop(target, axes, coordinates), style.BLUE, coordinates)
+    draw_over(ax, final, axes, backdrop(target, final.x.shape[1], axes, coordinates), style.BLUE, coordinates)
     ax.set_title(f"Particles by weight at t = {history.times[-1]:.4g}", size="medium")
     if len(coordinates) == 1:
         return
@@ -195,7 +199,7 @@ def _draw_paths(ax: "Axes", history: History) -> None:
 def _draw_marginals(ax: "Axes", particles: Particles, target: Target | None) -> None:
     """The mean and the deviation of each coordinate, beside the target's if it can be sampled."""
     x, w = to_numpy(particles.x[:, :_MOST_COORDINATES]), to_numpy(particles.w)
-    numbers, draws = np.arange(1, x.shape[1] + 1), draws_to_show(target)
+    numbers, draws = np.arange(1, x.shape[1] + 1), draws_to_show(target, particles.x.shape[1])
     if draws is not None:
         mean, deviation = (found(draws[:, :_MOST_COORDINATES], 0) for found in (np.mean, np.std))
         ax.errorbar(numbers + 0.15, mean, deviation, fmt="_", color=style.GREY, label="target")

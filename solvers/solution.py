@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import bisect
 import dataclasses
+import warnings
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple, cast
 
@@ -15,7 +16,7 @@ from shifr.arrays import ArrayLike, to_numpy
 from shifr.checks import Options
 from shifr.compiler import as_tensor
 from shifr.energies import Energy
-from shifr.errors import ArgumentError
+from shifr.errors import ArgumentError, ShifrWarning
 from shifr.particles import Particles
 from shifr.solvers import animation, plotting
 from shifr.solvers.ending import Ending
@@ -153,9 +154,14 @@ class Solution:
         found, dim = given or self._target, self.final.x.shape[1]
         if found is None or isinstance(found, Energy):
             return None, found
-        if not isinstance(found, Target) or found.dim != dim:
-            raise ArgumentError(f"target must be an energy, or a Target of the particles' {dim} dimensions: {found!r}.")
-        return found.at(self.times[-1]), None
+        if not hasattr(found, "at"):
+            raise ArgumentError(f"target must be a Target or an energy, not {found!r}.")
+        density = found.at(self.times[-1])
+        if getattr(density, "dim", dim) != dim:
+            message = f"The target is not drawn, because it has {density.dim} dimensions and the particles have {dim}."
+            warnings.warn(message, ShifrWarning, stacklevel=3)
+            return None, None
+        return density, None
 
     def plot(
         self,

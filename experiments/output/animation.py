@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from shifr.solvers.animation import check_name
 from shifr.solvers.solution import Solution
 from shifr.solvers.storage.archive import PathLike
 
@@ -14,4 +15,5 @@ def animate(solution: Solution, path: PathLike, coordinates: tuple[int, int] = (
     >>> decay = shifr.Flow(shifr.Potential(lambda x: x[:, 0] ** 2 / 2))  # x′ = −x
     >>> studies.animate(shifr.solve(decay, [1.0, 2.0], 1.0, save_at=[0, 0.5]), "run.gif")
     """
+    check_name(path)
     solution.animate(coordinates=coordinates, fps=fps).save(path)

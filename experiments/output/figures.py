@@ -44,7 +44,7 @@ def _density(task: Task, axes: list[np.ndarray], centre: np.ndarray) -> tuple[np
     if isinstance(task, ProcessTask):
         log_prob = task.target.log_prob_on_grid(*axes)
         return np.exp(log_prob - log_prob.max()), "the posterior"
-    draws = plotting.draws_to_show(task.target) if len(centre) > 2 else None
+    draws = plotting.draws_to_show(task.target, len(centre)) if len(centre) > 2 else None
     if draws is not None:
         return plotting.marginal_on_grid(draws[:, :2], axes), "the target's marginal"
     meaning = "the target" if len(centre) <= 2 else "a slice through their mean"

@@ -40,14 +40,34 @@ def test_the_contours_are_those_of_the_chosen_coordinates(mean, coordinates):
     assert ax.collections[0].get_paths()[-1].vertices.mean(0) == pytest.approx([-2, 3], abs=0.2)
 
 
-@pytest.mark.parametrize(
-    "options", [{"coordinates": (0, 2)}, {"coordinates": (1, 1)}, {"coordinates": 1}, {"target": 3}]
-)
+@pytest.mark.parametrize("options", [{"coordinates": (0, 2)}, {"coordinates": 1}, {"target": 3}])
 def test_what_cannot_be_drawn_is_refused(options):
     solution = run(shifr.Flow(shifr.targets.GaussianMixture(2)), normal(4, 2))
     for draw in (solution.plot, solution.animate):
         with pytest.raises(shifr.ShifrError, match=next(iter(options))):
             draw(**options)
+
+
+def test_a_coordinate_may_be_filmed_against_itself(tmp_path):
+    for dim in (1, 2, 3):
+        solution = run(shifr.Flow(shifr.targets.GaussianMixture(dim)), normal(4, dim))
+        studies.animate(solution, tmp_path / "a.gif", np.array([1, 1]))
+        assert Image.open(tmp_path / "a.gif").n_frames > 1
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_a_target_to_draw_may_be_any_object_with_the_methods_and_one_of_another_dimension_is_left_out(dim):
+    class Plain:
+        def at(self, t):
+            return self
+
+        def log_prob(self, x):
+            return -x.square().sum(1)
+
+    solution = run(shifr.Flow(shifr.targets.GaussianMixture(dim)), normal(4, dim))
+    with pytest.warns(shifr.ShifrWarning, match="not drawn, because it has 5 dimensions"):
+        bare = len(solution.plot(shifr.targets.GaussianMixture(5)).axes[0].collections)
+    assert len(solution.plot(Plain()).axes[0].collections) == bare + (dim == 2)
 
 
 def test_a_jump_breaks_a_path_and_is_ringed_in_the_film(tmp_path):
