@@ -7,6 +7,7 @@ Each task adds into memory of its own, and those sums are added in order, so no 
 
 import itertools
 import math
+import operator
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -47,6 +48,13 @@ def numbers_of(node: Node, plan: planes.Plan) -> list[Node]:
     return planes.shared_numbers([*planes.kernels_of(node), *plan.leaves])
 
 
+def _by_pairs(combine: Callable[[Value, Value], Value], values: list[Value]) -> Value:
+    """All of them combined, in a tree. Its chains of operations are short."""
+    while len(values) > 1:
+        values = [*values[2:], combine(values[0], values[1])]
+    return values[0]
+
+
 class Task:
     """Writes the function (arguments, index, thread) of a pass.
 
@@ -77,7 +85,8 @@ class Task:
             if node.op == "median":
                 self._split(tiles[self.distance], i, j, self._result(other, i))
                 return
-            turned = {plane: self._transposed(tile) for plane, tile in tiles.items()}
+            with code.when(i.differs(j)):
+                turned = {plane: self._transposed(tile) for plane, tile in tiles.items()}
             with code.loop(0, code.select(i.equals(j), code.cast(1, INT), 2)) as side:
                 first = side.equals(0)
                 rows, columns = code.select(first, i, j), code.select(first, j, i)
@@ -180,16 +189,18 @@ class Task:
         return self.code.least(self.given.particles - block * self.size, self.size)
 
     def _nearest(self, tile: Value, rows: Value, columns: Value, result: Value) -> None:
-        code, particles = self.code, self._particles_in(columns)
-        with code.when(rows.differs(columns)):  # a spare lane repeats a particle, which changes no minimum
-            values = [code.load(tile, self.lanes, j) for j in range(self.size)]
-            while len(values) > 1:
-                values = [*values[2:], code.least(values[0], values[1])]
-            code.store(result, code.least(values[0], code.load(result, self.lanes)))
-        with code.when(rows.equals(columns)), code.loop(0, particles) as j:
-            itself = code.lane_numbers(self.lanes).equals(j)
-            square = code.select(itself, math.inf, code.load(tile, self.lanes, j))
-            code.store(result, code.least(square, code.load(result, self.lanes)))
+        """A spare lane repeats a particle, which changes no minimum but that particle's own."""
+        code = self.code
+        with code.when(rows.differs(columns)):
+            squares = [code.load(tile, self.lanes, j) for j in range(self.size)]
+            code.store(result, _by_pairs(code.least, [code.load(result, self.lanes), *squares]))
+        with code.when(rows.equals(columns)):
+            last, lanes = self._particles_in(columns) - 1, code.lane_numbers(self.lanes)
+            squares = []
+            for j in range(self.size):
+                row = code.least(last, j)
+                squares.append(code.select(lanes.equals(row), math.inf, code.load(tile, self.lanes, row)))
+            code.store(result, _by_pairs(code.least, [code.load(result, self.lanes), *squares]))
 
     def _split(self, tile: Value, i: Value, j: Value, result: Value) -> None:
         """Each lane counts the particles before its own."""
@@ -217,9 +228,7 @@ class Task:
             for j, product in self._products(left, right, rank, False):
                 code.store(weights, product * self._evaluate(slope, {}, tiles, j), j)
             terms = [code.load(weights, self.lanes, j) for j in range(self.size)]
-            while len(terms) > 1:
-                terms = [*terms[2:], terms[0] + terms[1]]
-            code.store(result, code.load(result, self.lanes, self.dim) + terms[0], self.dim)
+            code.store(result, code.load(result, self.lanes, self.dim) + _by_pairs(operator.add, terms), self.dim)
             positions = self._block(given.x, columns, self.dim)
             self._contract(lambda j: code.load(weights, self.lanes, j), positions, self.dim, result)
 
