@@ -14,7 +14,7 @@ from shifr.compiler.sharing import dispatch
 from shifr.compiler.table import BLOCKS, COUNT, STATUS, Buffer, Table
 
 _PARTIAL_LIMIT = 2**24  # numbers
-_WORTH_THREADS = 100_000
+_WORTH_THREADS = 250_000  # operations of a pass. Below this, handing data to another core costs more than it saves.
 
 
 def work_of_pairs(count: int, dim: int) -> int:
