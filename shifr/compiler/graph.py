@@ -34,6 +34,7 @@ class Graph:
         self._known: dict[Hashable, Node] = {}
         self._views: dict[tuple[Node, Window], Node] = {}
         self.transposes: dict[Node, Node] = {}
+        self.exponentials: dict[Node, Node] = {}  # those that can be had more cheaply than by exp
 
     def add(
         self,
@@ -122,6 +123,8 @@ class Graph:
             return last
         if name == "neg" and first.op == "map" and first.data == "neg":
             return first.args[0]
+        if name == "exp" and first in self.exponentials:
+            return self.exponentials[first]
         if first.pairwise or last.pairwise:
             return self._simplified_for_pairs(name, first, last)
         return None

@@ -47,7 +47,11 @@ def logaddexp(a: Node, b: Node) -> Node:
 def logsumexp(x: Node, axes: Sequence[int]) -> Node:
     peak = x.reduce("max", axes)
     peak = (abs(peak) < math.inf).where(peak, 0.0)
-    return (x - peak).exp().reduce("add", axes).log() + peak
+    terms = (x - peak).exp()
+    total = terms.reduce("add", axes)
+    result = total.log() + peak
+    x.graph.exponentials[x - result] = terms / total  # which the backward pass asks for
+    return result
 
 
 def _asymptotic(x: Node, coefficient: Callable[[int], float]) -> tuple[Node, Node, Node]:
