@@ -32,6 +32,7 @@ from shifr.compiler.table import (
 Argument = Tensor | float
 Signature = tuple[tuple[tuple[int, ...], torch.dtype], ...]
 _LOG_BYTES = 2**24
+_WORTH_WAKING = 10**7  # operations, which take a few times as long as waking the threads does
 _raised = threading.local()
 
 
@@ -86,6 +87,7 @@ class Executable:
         self._ends = slice(FIRST_ARGUMENT, FIRST_ARGUMENT + len(self._inputs) + len(self._outputs))
         self._own_ends = self.table[self._ends].copy()  # a caller puts its own arrays there
         self._views: dict[tuple[int, Node], np.ndarray] = {}
+        self._rounds = 1000  # about as many as `repeat` has lately made
         self._signatures = [tuple((arg.shape, _torch_type(arg)) for arg in site.args) for site in program.table.sites]
         self._linked: list[Executable | None] = [None] * len(program.table.sites)
         if program.table.sites or program.table.polls:
@@ -181,18 +183,20 @@ class Executable:
             values = values.reshape(view.shape[0] * view.shape[1], *node.shape[1:])[: node.shape[0]]
         return torch.from_numpy(values)
 
-    def _start(self, args: Sequence[Argument]) -> bool:
+    def _start(self, args: Sequence[Argument], rounds: int) -> bool:
+        """Returns whether threads would help."""
         self.table[self._ends], self.table[STATUS] = self._own_ends, 0
         for node, values in zip(self._inputs, args, strict=False):
             self._write(node, values)
-        return self.link()[0]
+        threaded, work = self.link()
+        return threaded and work * rounds > _WORTH_WAKING
 
     def _error(self) -> BaseException | None:
         return vars(_raised).pop("error", KeyboardInterrupt()) if self.table[STATUS] == IN_PYTHON else None
 
     def run(self, args: Sequence[Argument]) -> list[Argument] | None:
         """None if a check fails."""
-        with pool.current().borrowed(self._start(args)) as threads:
+        with pool.current().borrowed(self._start(args, 1)) as threads:
             self.table[POOL] = threads
             _caller(self.program.address)(self.address, 0, 0)
         if (error := self._error()) is not None:
@@ -220,10 +224,11 @@ class Executable:
         for node, stream in zip((*fed, *logged), streams, strict=True):
             plan += [table.slot_of(node), table.bytes(node), stream.ctypes.data]
         words = np.array(plan, np.int64)
-        with pool.current().borrowed(self._start([*state, *constants])) as threads:
+        with pool.current().borrowed(self._start([*state, *constants], self._rounds)) as threads:
             self.table[POOL] = threads
             _driver()(self.address, self.program.address, words.ctypes.data)
         count, gave_up = int(words[0]), bool(self.table[STATUS])
+        self._rounds = max(count, self._rounds // 2)
         rows = [self._rows(log, node, count - gave_up) for node, log in zip(logged, logs, strict=True)]
         before = list(state) if count == 1 else list(map(self._read, self._inputs[:size]))
         return Repeated(count, before, None if gave_up else list(map(self._read, after)), rows, self._error())
