@@ -85,8 +85,7 @@ class Target:
     def log_prob(self, x: ArrayLike) -> Tensor:
         """log π (M,) at the rows of x."""
         x = self.check_dimension(checks.tensor("x", x))
-        density = self._shortcut(x, curvature=False)
-        return _call("log_prob", self._log_prob, x, (len(x),)) if density is None else density.log_prob
+        return _call("log_prob", self._log_prob, x, (len(x),))
 
     def score(self, x: ArrayLike) -> Tensor:
         """∇log π (M, d) at the rows of x."""

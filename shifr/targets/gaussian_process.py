@@ -51,6 +51,10 @@ class GaussianProcess(Target):
         self._patches = Patches(self._likelihood_on_grid, self._dense_derivatives, _TOLERANCE)
         super().__init__(self._definition, 2, compile=False)
 
+    def log_prob(self, x: ArrayLike) -> Tensor:
+        density = self._shortcut(self.check_dimension(checks.tensor("x", x)), curvature=False)
+        return super().log_prob(x) if density is None else density.log_prob
+
     def _definition(self, phi: Tensor) -> Tensor:
         return self._dense_likelihood(phi.cpu().double()).to(phi) + _log_prior(phi).sum(1)
 
@@ -99,10 +103,10 @@ class GaussianProcess(Target):
         tracked = torch.is_grad_enabled() and (x.requires_grad or curvature)
         if tracked or self._y.requires_grad or self._squares.requires_grad or not arrays.compilable(x):
             return None
-        phi = arrays.to_numpy(x.double())
-        rows, trusted = self._patches(phi)
+        phi = np.ascontiguousarray(arrays.to_numpy(x), float)
+        rows, trusted = self._patches(phi, 1 + curvature)
         if not trusted.all():
-            rows[~trusted, : 6 if curvature else 3] = self._dense_derivatives(phi[~trusted], curvature)
+            rows[~trusted] = self._dense_derivatives(phi[~trusted], curvature)
         spread = 1 + phi**2
 
         def product(direction: Tensor) -> Tensor:
@@ -110,8 +114,8 @@ class GaussianProcess(Target):
             diagonal = rows[:, 3::2] - 2 * (2 - spread) / spread**2
             return arrays.like(diagonal * u + rows[:, 4:5] * u[:, ::-1], x)
 
-        log_prob, score = rows[:, 0] - np.log(spread).sum(1), rows[:, 1:3] - 2 * phi / spread
-        return Density(arrays.like(log_prob, x), arrays.like(score, x), product)
+        log_prob, score = rows[:, 0] - np.log(spread[:, 0]) - np.log(spread[:, 1]), rows[:, 1:3] - 2 * phi / spread
+        return Density(torch.from_numpy(log_prob).to(x.dtype), torch.from_numpy(score).to(x.dtype), product)
 
 
 def _log_prior(phi: Tensor) -> Tensor:

@@ -41,22 +41,21 @@ class Patches:
         self._slots[1:-1, 1:-1] = _UNSEEN
         self._coefficients = np.empty((0, len(_NODES), len(_NODES)))
 
-    def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """(f, f_1, f_2, f_11, f_12, f_22) in a row for each point, and whether each row can be trusted."""
-        from shifr.targets.polynomials import polynomial_patches
+    def __call__(self, points: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
+        """A row (f, f_1, f_2) for each point, with `order` 2 also (f_11, f_12, f_22); and whether it can be trusted."""
+        from shifr.targets import polynomials
 
-        cells = np.fmax(np.fmin(np.rint(points / (2 * _HALF)), _REACH), -_REACH)  # a NaN goes to the border
-        index = (cells + _REACH).astype(int)
-        slots = self._slots[index[:, 0], index[:, 1]]
+        numbers, places = polynomials.locate(points, _HALF, _REACH)
+        slots = self._slots.take(numbers)
         if slots.min(initial=0) == _UNSEEN:
             with _building:
-                for i, j in np.unique(index[slots == _UNSEEN], axis=0):
+                for i, j in (divmod(number, len(self._slots)) for number in np.unique(numbers[slots == _UNSEEN])):
                     self._slots[i, j] = self._build(2 * _HALF * (np.array([i, j]) - _REACH))
-            slots = self._slots[index[:, 0], index[:, 1]]
-        return polynomial_patches(points / _HALF - 2 * cells, slots, self._coefficients) * _PER_UNIT, slots >= 0
+            slots = self._slots.take(numbers)
+        return polynomials.evaluate(places, slots, self._coefficients, order) * _PER_UNIT[: 3 * order], slots >= 0
 
     def _build(self, centre: np.ndarray) -> int:
-        from shifr.targets.polynomials import polynomial_patches
+        from shifr.targets import polynomials
 
         values = self._on_grid(centre[0] + _HALF[0] * _NODES, centre[1] + _HALF[1] * _NODES)
         level = values.mean()
@@ -65,8 +64,8 @@ class Patches:
         tail = max(np.abs(patch[-1]).sum(), np.abs(patch[:, -1]).sum())
         if not tail < self._tolerance / 10:
             return _REFUSED
-        found = polynomial_patches(_CHECKPOINTS, np.zeros(len(_CHECKPOINTS), int), patch[None]) * _PER_UNIT
-        if not np.abs(found[:, :3] - self._exact(centre + _HALF * _CHECKPOINTS)).max() < self._tolerance:
+        found = polynomials.evaluate(_CHECKPOINTS, np.zeros(len(_CHECKPOINTS), int), patch[None], 1) * _PER_UNIT[:3]
+        if not np.abs(found - self._exact(centre + _HALF * _CHECKPOINTS)).max() < self._tolerance:
             return _REFUSED
         self._coefficients = np.concatenate([self._coefficients, patch[None]])
         return len(self._coefficients) - 1
