@@ -49,6 +49,16 @@ class Equations:
         return compiler.Recent(16)
 
     @property
+    def parts(self) -> tuple[object, ...]:
+        """All but the target and the `functions`."""
+        return self.metric, self.smoothing, self.damping, self.inertia, self.reaction
+
+    @cached_property
+    def is_fixed(self) -> bool:
+        """Whether the parts hold no arrays and no code of the user's, so that one recording serves for good."""
+        return not (self.functions or compiler.Surroundings(*self.parts).hold_data)
+
+    @property
     def jumps(self) -> bool:
         return isinstance(self.reaction, DuplicateKill)
 

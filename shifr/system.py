@@ -7,7 +7,7 @@ import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
 import torch
@@ -172,15 +172,22 @@ class System:
         inputs = (x, density.log_prob, density.score, *equations.scalars(time))
         recording = any(map(is_tracked, inputs))
         hidden = torch.is_grad_enabled() and equations.may_hold_tensors() and self.backend == "auto"
-        workspace = Workspace(equations.summation(len(x)))
-        setting = equations.setting(workspace if equations.compiles(x, recording or hidden) else None)
+        method = equations.summation(len(x))
+        workspace = Workspace(method) if equations.compiles(x, recording or hidden) else None
+
+        def changes(t: float, x: Tensor, v: Tensor, w: Tensor, *found: Tensor) -> list[Tensor]:
+            given = density._replace(log_prob=found[0], score=found[1])
+            dx, dv, growth = equations.terms(t, (x, v, w), given, equations.setting(workspace)).rates(t)
+            return [dx, dv, growth * w]
+
+        function: Callable[..., Sequence[Scalar]] = changes
+        if workspace is not None and method == "direct" and equations.is_fixed and not equations.curvature:
+            function = compiler.Function(changes, roots=equations.parts, key=("call", *equations.parts))
         with np.errstate(all="ignore"):
-            terms = equations.terms(time, state, density, setting)
-            dx, dv, growth = terms.rates(time)
-            rates = arrays.join(dx, dv, growth * terms.w)
+            rates = arrays.join(*cast(Sequence[Tensor], function(time, *state, density.log_prob, density.score)))
         if not arrays.within(rates):
             raise EvaluationError(
-                f"The flow is not finite at t = {time:g}; the least weight is {terms.w.min().item():g}. "
+                f"The flow is not finite at t = {time:g}; the least weight is {state[2].min().item():g}. "
                 "Take a smaller step, or use shifr.solve, which keeps weights positive."
             )
         return arrays.to_numpy(rates) if isinstance(y, np.ndarray) else rates

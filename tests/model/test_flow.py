@@ -100,6 +100,21 @@ def test_the_torch_path_makes_nothing_on_the_default_device():
     assert gap(found, expected) == 0
 
 
+@pytest.mark.parametrize("metric", METRICS)
+def test_a_call_is_one_piece_of_machine_code_that_follows_the_target_and_the_parts(monkeypatch, metric):
+    runs, run = [], function.Executable.run
+    monkeypatch.setattr(function.Executable, "run", lambda self, args: runs.append(self) or run(self, args))
+    centre = torch.zeros(2, dtype=torch.float64)
+    target = shifr.Target(lambda x: quartic(x - centre), 2)
+    for damping in (1.0, 3.0, 3.0):
+        centre += 0.5
+        fast, plain = (flow_of(target, metric=metric, damping=damping, backend=backend) for backend in BACKENDS)
+        y = fast.pack(moving())
+        runs.clear()
+        torch.testing.assert_close(fast(0.0, y), plain(0.0, y), rtol=1e-11, atol=1e-12)
+        assert len(runs) == 1
+
+
 def test_scipy_can_integrate_a_flow():
     flow, start = flow_of(), moving()
     theirs = solve_ivp(flow, (0, 1), flow.pack(start).numpy(), rtol=1e-10, atol=1e-12).y[:, -1]
