@@ -22,7 +22,7 @@ SameArray = TypeVar("SameArray", bound=Array)
 
 def compilable(a: Tensor) -> bool:
     """Whether machine code takes this device and dtype."""
-    return compiler.ENABLED and a.device.type == "cpu" and a.dtype in (torch.float32, torch.float64)
+    return compiler.ENABLED and a.is_cpu and a.dtype in (torch.float32, torch.float64)
 
 
 def to_tensor(a: Array) -> Tensor:
@@ -31,7 +31,7 @@ def to_tensor(a: Array) -> Tensor:
 
 
 def to_numpy(a: Array) -> np.ndarray:
-    return a if isinstance(a, np.ndarray) else a.detach().cpu().numpy()
+    return a if isinstance(a, np.ndarray) else a.numpy(force=True)
 
 
 def in_words(position: Tensor) -> str:
@@ -84,7 +84,9 @@ def within(a: Array, low: float = -math.inf, high: float = math.inf) -> bool:
     if compiler.is_unknown(a):
         compiler.require_within(to_tensor(a), low, high)
         return True
-    smallest, largest = (a.min(), a.max()) if isinstance(a, np.ndarray) else a.detach().aminmax()
+    smallest, largest = (
+        (a.min(), a.max()) if isinstance(a, np.ndarray) else (a.detach() if a.requires_grad else a).aminmax()
+    )
     return max(low, -1e308) <= smallest.item() and largest.item() < high
 
 

@@ -125,8 +125,7 @@ def result(
 def finite(name: str, value: object) -> torch.Tensor:
     """Like `tensor`, and without NaN or infinity."""
     result = tensor(name, value)
-    bad = ~result.isfinite()
-    if bad.any():
+    if not math.isfinite(result.detach().sum()) and (bad := ~result.isfinite()).any():  # the sum is quicker
         index = bad.nonzero()[0].tolist()
         raise ArgumentError(f"{name} must be finite, but {name}{index} is {result[tuple(index)].item()}.")
     return result

@@ -144,7 +144,8 @@ class Recorder(TorchDispatchMode):
 
     def write(self, operation: OpOverload | str, args: Sequence[object], results: Sequence[Tensor | None]) -> None:
         """An entry whose results have storages of their own."""
-        self._write(operation, self._encode(args), (), results)
+        with torch._C.DisableTorchFunction():
+            self._write(operation, self._encode(args), (), results)
 
     def _write(
         self,
@@ -426,7 +427,8 @@ def record(
     try:
         with _activated(recorder), watcher.watching(*roots):
             values = list(function(*inputs))
-            outputs = tuple(map(recorder.operand, values))
+            with torch._C.DisableTorchFunction():
+                outputs = tuple(map(recorder.operand, values))
     except (Refusal, Exception) as error:
         refusal = watcher.refusal or error
         if not isinstance(refusal, Refusal):

@@ -34,12 +34,12 @@ _OURS: dict[str, Callable[[float], Stepper]] = {
 #: Those with error control.
 _CONTROLLED: dict[str, Callable[..., Stepper]] = {"chebyshev": Chebyshev, "tr-bdf2": TRBDF2, "tsit5": runge_kutta.tsit5}
 NAMES = (*_OURS, *(name for name in METHODS if name not in _OURS), "default", *_CONTROLLED)
+_SPELLINGS = {re.sub("[-_]", "", known): known for known in NAMES} | {"semiimplicit": "semi-implicit-euler"}
 
 
 def canonical(name: str) -> str:
     """The entry of `NAMES` that `name` spells, with any letter case and punctuation."""
-    spellings = {re.sub("[-_]", "", known): known for known in NAMES} | {"semiimplicit": "semi-implicit-euler"}
-    return spellings.get(re.sub("[-_ ]", "", name).casefold()) or checks.choice("solver", name, NAMES)
+    return _SPELLINGS.get(re.sub("[-_ ]", "", name).casefold()) or checks.choice("solver", name, NAMES)
 
 
 def is_adaptive(name: str) -> bool:
