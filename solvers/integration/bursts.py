@@ -56,6 +56,7 @@ class Bursts:
         field, compilation, reverse = self.loop.field, self.compilation, self._reverse
         if reverse and (reverse.refusal or not compilation.expects_long_run(now.steps, now.t, now.control_state)):
             return False
+        compilation.forecast(now.steps, now.t, now.control_state)
         if compilation.admit(now.steps, now.t, now.y):
             field.function.executable(now.t, *field.equations.split(now.y))
             if self.usable:

@@ -47,6 +47,7 @@ class Checkpoint:
             "sides": snapshot.sides.rows(),
             "saves": snapshot.saves,
             "evaluated": snapshot.evaluated,
+            "long_run": snapshot.long_run,
         }
         alike = len({array.shape for array in snapshot.memory}) < 2  # or else it is among the solution's arrays alone
         contents |= {"y": snapshot.y, **({"memory": np.array(snapshot.memory)} if alike else {}), **self._probes}
@@ -69,8 +70,8 @@ class Checkpoint:
             )
         sides = Sides.from_rows(resume.get("sides", []))
         memory = saved._ending.memory if saved._ending and "memory" not in contents else tuple(contents["memory"])
-        control_state = tuple(resume["pace"])
-        return Snapshot(saved, contents["y"], memory, control_state, sides, resume["saves"], resume["evaluated"])
+        control_state, flags = tuple(resume["pace"]), (resume["evaluated"], resume.get("long_run", False))
+        return Snapshot(saved, contents["y"], memory, control_state, sides, resume["saves"], *flags)
 
     def _differs(self, name: str, contents: dict[str, np.ndarray]) -> bool:
         if name not in contents or name not in self._probes:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from shifr import compiler
 from shifr.parts import original
-from shifr.solvers.integration.control import Control, Grid
+from shifr.solvers.integration.control import Control, ErrorControl, Grid
 from shifr.solvers.integration.loop import Loop
 from shifr.solvers.steppers.base import Stepper
 from shifr.solvers.steppers.field import Field
@@ -18,7 +18,9 @@ from shifr.targets.annealed import leaves_of
 
 #: The user's code is compiled in a run of at least so many steps: from the start if that is known, and else from then.
 LONG_RUN = 40
-_STEPS_TO_FORECAST = 3
+#: Error control starts with short steps, so the length of a run is forecast only after so many, and with a margin.
+#: For a gradient, compiling gains so much more that a rough forecast will do.
+_STEPS_TO_FORECAST, _MARGIN, _STEPS_TO_FORECAST_ROUGHLY = 16, 3, 3
 #: So much work on pairs takes torch about as long as compiling does.
 _HEAVY = 10**8
 #: Where what the user's code reads changes more often than this, calling it costs less than recording it again.
@@ -31,6 +33,7 @@ class Compilation:
     def __init__(self, field: Field, loop: Loop, stepper: Stepper, control: Control, x: Tensor) -> None:
         self._field, self._loop, self._stepper = field, loop, original(stepper)
         self._planned = control.steps if isinstance(control, Grid) and control.steps < math.inf else 0
+        self._forecasts = isinstance(control, ErrorControl) and control.max_steps < math.inf
         work = compiler.work_of_pairs(*x.shape) * (field.equations.needs_pairs or not field.equations.uses_target)
         self._enough_for_parts = min(LONG_RUN, _HEAVY // (work + 1))
         self._admitted: tuple[bool, ...] = ()
@@ -55,13 +58,27 @@ class Compilation:
         return self._loop.usable and all(density.record for density in densities) and not self.refusals()
 
     def expects_long_run(self, steps: int, t: float, control_state: tuple[float, ...]) -> bool:
-        """Under error control this forecasts from the step size, so a run that can be resumed must not ask."""
-        if control_state and steps >= _STEPS_TO_FORECAST:
-            self._planned = max(self._planned, int(min(LONG_RUN, steps + (self._field.t1 - t) / control_state[0])))
+        """For a gradient."""
+        if control_state and steps >= _STEPS_TO_FORECAST_ROUGHLY:
+            self._planned = max(self._planned, int(min(LONG_RUN, self._length(steps, t, control_state))))
         return max(steps, self._planned) >= LONG_RUN
 
+    def forecast(self, steps: int, t: float, control_state: tuple[float, ...]) -> None:
+        """Before a step. It looks just once, so that it does not matter where the bursts end."""
+        looks = self._forecasts and steps == _STEPS_TO_FORECAST and bool(control_state)
+        if looks and self._length(steps, t, control_state) >= _MARGIN * LONG_RUN:
+            self.assume_long_run()
+
+    def _length(self, steps: int, t: float, control_state: tuple[float, ...]) -> float:
+        """Of the run, if the step size stays as it is."""
+        return steps + (self._field.t1 - t) / control_state[0]
+
+    @property
+    def plans_long_run(self) -> bool:
+        return self._planned >= LONG_RUN
+
     def assume_long_run(self) -> None:
-        self._planned = LONG_RUN
+        self._planned = max(self._planned, LONG_RUN)
 
     def refresh(self) -> None:
         """Other code has run, and may have changed anything."""
@@ -72,7 +89,8 @@ class Compilation:
 
     def next_change(self, steps: int) -> float:
         """The number of steps at which `admit` would next choose otherwise."""
-        later = (step for step in (self._enough_for_parts, LONG_RUN) if step > max(steps, self._planned))
+        marks = (self._enough_for_parts, LONG_RUN, _STEPS_TO_FORECAST * self._forecasts)
+        later = (step for step in marks if step > max(steps, self._planned))
         return min(later, default=math.inf)
 
     def admit(self, steps: int, t: float, y: Tensor) -> bool:

@@ -387,8 +387,8 @@ class Integrator:
     def snapshot(self) -> Snapshot:
         now = self._state
         y, memory = arrays.to_numpy(now.y), tuple(map(arrays.to_numpy, now.memory))
-        evaluated = self._field.knows(now.y, now.t)
-        return Snapshot(self.solution, y, memory, now.control_state, now.sides, now.kept.saves, evaluated)
+        evaluated, long_run = self._field.knows(now.y, now.t), self._bursts.compilation.plans_long_run
+        return Snapshot(self.solution, y, memory, now.control_state, now.sides, now.kept.saves, evaluated, long_run)
 
     def restore(self, snapshot: Snapshot) -> None:
         """Go on from a snapshot of the same run."""
@@ -407,6 +407,8 @@ class Integrator:
         if snapshot.evaluated and not field.equations.target.stochastic:
             with _autograd(False):
                 field.learn(y, self.t)
+        if snapshot.long_run:
+            self._bursts.compilation.assume_long_run()
         self._seconds_before = stats.seconds
         if field.workspace is not None and stats.steps:
             field.workspace.used.update(solution.settings.get("sums", ()))

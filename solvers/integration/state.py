@@ -24,7 +24,10 @@ class RunState(NamedTuple):
 
 
 class Snapshot(NamedTuple):
-    """All that it takes to go on from a run, bit for bit. `evaluated` says that the flow at y has been paid for."""
+    """All that it takes to go on from a run, bit for bit.
+
+    `evaluated` says that the flow at y has been paid for, and `long_run` that the run is expected to repay compiling.
+    """
 
     solution: Solution
     y: np.ndarray
@@ -33,3 +36,4 @@ class Snapshot(NamedTuple):
     sides: Sides
     saves: int
     evaluated: bool
+    long_run: bool

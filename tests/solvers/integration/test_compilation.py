@@ -22,7 +22,7 @@ from scipy import stats
 
 import shifr
 from shifr.compiler import function
-from shifr.solvers import Euler, Step
+from shifr.solvers import Euler, Step, Torchdiffeq
 from tests.support import Matern, flow_of, gap, normal, quartic
 
 START, SOLVER, END = normal(9, 2), Euler(0.01), 0.5
@@ -341,6 +341,28 @@ def test_a_short_run_compiles_none_of_the_users_code_and_new_numbers_need_no_new
     built.clear()
     solve(normal(13, 2, seed=1), 0.013, 60)
     assert built == []
+
+
+def test_error_control_compiles_early_if_the_run_will_be_long_and_a_resumed_run_does_the_same(monkeypatch, tmp_path):
+    eager, evaluate = [], shifr.Target._by_autograd
+
+    def counted(self, *args):
+        if not function.active():
+            eager.append(self)
+        return evaluate(self, *args)
+
+    def solve(t1, **options):
+        eager.clear()
+        return shifr.solve(flow_of(shifr.Target(quartic, 2)), START, t1, Torchdiffeq("bosh3", rtol=1e-5), **options)
+
+    monkeypatch.setattr(shifr.Target, "_by_autograd", counted)
+    short = solve(0.3)
+    assert 16 < short.stats.steps < 40 and len(eager) == short.stats.evaluations
+    whole = solve(50.0)
+    assert whole.stats.steps > 120 and 3 * 16 < len(eager) < 3 * 25
+    steps = itertools.count(1)
+    solve(50.0, checkpoint=tmp_path / "run.npz", callback=lambda t, particles: next(steps) == 20)
+    assert gap(solve(50.0, checkpoint=tmp_path / "run.npz").final, whole.final) == 0 and len(eager) < 5
 
 
 def test_explain_names_what_rules_out_all_machine_code():
