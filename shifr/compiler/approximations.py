@@ -2,12 +2,14 @@
 
 import functools
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from shifr.compiler.llvm import Value
 
 _LN2_HIGH, _LN2_LOW = 0.693359375, -2.121944400546905827679e-4  # the first has few bits, so its multiples are exact
+_HALF_PI = 1.5707963267341256, 6.077100506303966e-11, 2.0222662487959506e-21  # likewise, for the first two
 
 
 def _format(value: Value) -> tuple[int, int]:
@@ -106,4 +108,59 @@ def log1p_of_fraction(x: Value) -> Value:
     return s * _polynomial(s * s, [2.0, *even[1:]])
 
 
-OF_VECTORS = {function.__name__: function for function in (exp, exp2, log, tanh, log1p_of_fraction)}
+@functools.cache
+def _erfcx_coefficients() -> list[float]:
+    """Of (1 + 2x) erfcx(x), which stays between 1 and 1.3, in t = (x − 4)/(x + 4)."""
+    from scipy.special import erfcx
+
+    angles = np.pi * (np.arange(4096) + 0.5) / 4096  # so many that their rounding averages out
+    x = 4 / np.tan(angles / 2) ** 2
+    values = (1 + 2 * x) * erfcx(x) - 1.125
+    series = [math.fsum(values * np.cos(k * angles)) / 2048 for k in range(23)]
+    return list(np.polynomial.chebyshev.cheb2poly([1.125 + series[0] / 2, *series[1:]]).tolist())
+
+
+def erfcx_of_positive(x: Value) -> Value:
+    """exp(x²) erfc(x), for x ≥ 0."""
+    return _polynomial(1.0 - 8.0 / (x + 4.0), _erfcx_coefficients()) / x.code.fma(x, 2.0, 1.0)
+
+
+def erf_of_fraction(x: Value) -> Value:
+    """For |x| ≤ 1."""
+    taylor = [0.0 if k % 2 else (-1) ** (k // 2) / (math.factorial(k // 2) * (k + 1)) for k in range(41)]
+    even = _economised([2 / math.sqrt(math.pi) * term for term in taylor], 22 if _format(x)[0] == 52 else 12, 1)[::2]
+    return x * _polynomial(x * x, even)
+
+
+def _sine(x: Value, quarters: int) -> tuple[Value, Value]:
+    """sin(x + quarters π/2), from x = n π/2 + r. The rest r is found in double precision."""
+    code, rest = x.code, x.code.cast(x, x.type._replace(scalar="double"))
+    rounder = 1.5 * 2.0**52 + quarters  # adding it leaves n + quarters in the lowest bits
+    rounded = code.fma(rest, 2 / math.pi, rounder)
+    for part in _HALF_PI:
+        rest = code.fma(rounded - rounder, -part, rest)
+    r, terms, quadrant = code.cast(rest, x.type), 9 if _format(x)[0] == 52 else 5, code.bits(rounded, rest.type.integer)
+    sine, cosine = (
+        _polynomial(r * r, [(-1) ** k / math.factorial(2 * k + odd) for k in range(terms)]) for odd in (1, 0)
+    )
+    value = code.select((quadrant & 1).equals(0), r * sine, cosine)
+    return code.select((quadrant & 2).equals(0), value, 0.0 - value), code.intrinsic("fabs", x) < 1e6
+
+
+def _power(base: Value, exponent: Value) -> tuple[Value, Value]:
+    """Its error grows with the result's logarithm. Whole and half exponents, often exact, are left out."""
+    code, logarithm = base.code, log(base) * exponent
+    inexact = code.intrinsic("floor", exponent * 2.0) < exponent * 2.0
+    return exp(logarithm), inexact & (code.intrinsic("fabs", logarithm) < math.inf)
+
+
+OF_VECTORS = {
+    function.__name__: function
+    for function in (exp, exp2, log, tanh, log1p_of_fraction, erf_of_fraction, erfcx_of_positive)
+}
+#: These also give the lanes in which their result holds.
+IN_A_RANGE: dict[str, Callable[..., tuple[Value, Value]]] = {
+    "sin": functools.partial(_sine, quarters=0),
+    "cos": functools.partial(_sine, quarters=1),
+    "pow": _power,
+}

@@ -175,15 +175,15 @@ def _median_distance(distance: Node) -> Node:
 
 _OF_THE_MACHINE = (
     *("neg", "abs", "exp", "log", "sqrt", "floor", "ceil", "trunc", "mul", "where", "lt", "le", "eq", "fmod"),
-    *("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "asinh", "acosh", "atanh", "hypot"),
-    *("erf", "erfc", "erfinv", "tanh", "i0", "copysign"),
+    *("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "asinh", "acosh", "atanh", "hypot"),
+    *("erfinv", "tanh", "i0", "copysign"),
 )
 
 RULES: dict[str, Callable[..., Any]] = {
     **indexing.RULES,
     **linalg.RULES,
     **{name: _mapped(name) for name in _OF_THE_MACHINE},
-    **{f"special_{name}": _mapped(name) for name in ("erfcx", "ndtri", "log_ndtr", "i0e", "i1", "i1e")},
+    **{f"special_{name}": _mapped(name) for name in ("erfcx", "ndtri", "i0e", "i1", "i1e")},
     "log2": lambda x: x.log() / math.log(2),
     "log10": lambda x: x.log() / math.log(10),
     "exp2": lambda x: (x * math.log(2)).exp(),
@@ -218,6 +218,8 @@ RULES: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(("copy", "fill"), lambda x, value, *_: x.graph.node(value).broadcast(x.shape)),
     "zero": lambda x: x.full(0.0),
     **{name: getattr(special, name) for name in ("log1p", "expm1", "sigmoid", "lgamma", "logaddexp")},
+    **{name: getattr(special, name) for name in ("sinh", "cosh", "erf", "erfc")},
+    "special_log_ndtr": special.log_ndtr,
     "digamma": lambda x: special.polygamma(0, x),
     "polygamma": special.polygamma,
     "softplus": lambda x, beta=1, threshold=20: (x * beta > threshold).where(x, special.softplus(x * beta) / beta),

@@ -2,11 +2,12 @@
 
 import ctypes
 import functools
+import operator
 
 from llvmlite import binding
 
-from shifr.compiler.approximations import OF_VECTORS
-from shifr.compiler.llvm import DOUBLE, Function, Type, Value
+from shifr.compiler.approximations import IN_A_RANGE, OF_VECTORS
+from shifr.compiler.llvm import DOUBLE, Function, Type, Value, Variable
 
 _INSTRUCTIONS = {
     "add": "+",
@@ -20,7 +21,7 @@ _INSTRUCTIONS = {
     "or": "|",
 }
 _INTRINSICS = {"abs": "fabs", **{name: name for name in ("sqrt", "floor", "ceil", "trunc", "rint", "copysign")}}
-_OF_SCIPY = ("erfinv", "erfcx", "ndtri", "log_ndtr", "i0", "i0e", "i1", "i1e", "gammainc", "gammaincc")
+_OF_SCIPY = ("erfinv", "erfcx", "ndtri", "i0", "i0e", "i1", "i1e", "gammainc", "gammaincc")
 
 
 def apply(code: Function, name: str, *operands: Value) -> Value:
@@ -39,9 +40,20 @@ def apply(code: Function, name: str, *operands: Value) -> Value:
         return a ^ 1 if name == "not" else code.emit(f"fneg {a}", a.type)
     if not a.type.lanes:
         doubles = [code.cast(value, DOUBLE) for value in values]
-        return code.cast(_of_a_library(code, name.removesuffix("_of_fraction"), doubles), a.type)
+        return code.cast(_of_a_library(code, name.partition("_of_")[0], doubles), a.type)
     if name in OF_VECTORS:
         return OF_VECTORS[name](a)
+    if name not in IN_A_RANGE:
+        return _by_lanes(code, name, values)
+    found, usable = IN_A_RANGE[name](*values)
+    result = Variable(found)
+    with code.when(code.across(usable, operator.and_) ^ 1, [result]):
+        result.value = code.select(usable, found, _by_lanes(code, name, values))
+    return result.value
+
+
+def _by_lanes(code: Function, name: str, values: list[Value]) -> Value:
+    a = values[0]
     lanes_of = [code.stack(a.type.bytes) for _ in values]
     for address, value in zip(lanes_of, values, strict=True):
         code.store(address, value)

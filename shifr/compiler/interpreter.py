@@ -13,7 +13,6 @@ _FUNCTIONS: dict[str, Callable[..., np.ndarray]] = {
     **{"sub": np.subtract, "mul": np.multiply, "div": np.divide, "neg": np.negative, "pow": np.power},
     **{"min": np.minimum, "max": np.maximum, "lt": np.less, "le": np.less_equal, "eq": np.equal},
     **{"and": np.logical_and, "or": np.logical_or, "not": np.logical_not, "cast": np.copy},
-    "log1p_of_fraction": np.log1p,
     **{name: getattr(np, f"arc{name[1:]}") for name in ("asin", "acos", "atan", "atan2", "asinh", "acosh", "atanh")},
 }
 
@@ -58,7 +57,7 @@ def _evaluate(node: Node, *args: np.ndarray) -> np.ndarray | float:
         case "literal" | "constant":
             return np.asarray(node.data)
         case "map":
-            return _function(node.data)(*args) if isinstance(node.data, str) else args[0]
+            return _function(node.data.partition("_of_")[0])(*args) if isinstance(node.data, str) else args[0]
         case "total":
             return args[0]
         case "view":

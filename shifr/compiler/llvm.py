@@ -84,7 +84,7 @@ Index = Value | int
 
 @dataclass
 class Variable:
-    """A value that a loop carries."""
+    """A value that a loop carries, or that a branch may change."""
 
     value: Value
 
@@ -237,11 +237,16 @@ class Function:
         self._block = block
 
     @contextlib.contextmanager
-    def when(self, condition: Value) -> Iterator[None]:
-        then, after = self._name(), self._name()
+    def when(self, condition: Value, changed: Sequence[Variable] = ()) -> Iterator[None]:
+        then, after, before = self._name(), self._name(), self._block
+        initial = [variable.value for variable in changed]
         self._begin(then, f"br {condition}, label %{then}, label %{after}")
         yield
+        last = self._block
         self._begin(after, f"br label %{after}")
+        for variable, first in zip(changed, initial, strict=True):
+            sources = f"[{first.text}, %{before}], [{variable.value.text}, %{last}]"
+            variable.value = self.emit(f"phi {first.type} {sources}", first.type)
 
     @contextlib.contextmanager
     def repeat(self, carried: Sequence[Variable] = ()) -> Iterator[Callable[[Value], None]]:

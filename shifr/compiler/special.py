@@ -40,6 +40,36 @@ def _decay(x: Node) -> Node:
     return (-abs(x)).exp()
 
 
+def cosh(x: Node) -> Node:
+    growth = abs(x).exp()
+    return 0.5 * growth + 0.5 / growth
+
+
+def sinh(x: Node) -> Node:
+    return x.graph.map("tanh", x) * cosh(x)
+
+
+def _tail(x: Node) -> Node:
+    """erfc |x|."""
+    return (-(x * x)).exp() * x.graph.map("erfcx_of_positive", abs(x))
+
+
+def erf(x: Node) -> Node:
+    return (abs(x) < 1).where(x.graph.map("erf_of_fraction", x), x.graph.map("copysign", 1 - _tail(x), x))
+
+
+def erfc(x: Node) -> Node:
+    return (x < 0).where(2 - _tail(x), _tail(x))
+
+
+def log_ndtr(x: Node) -> Node:
+    """Of the normal distribution function."""
+    scaled, exponent, left = 0.5 * x.graph.map("erfcx_of_positive", abs(x) * 0.5**0.5), -0.5 * (x * x), x < 0
+    tail = scaled * exponent.exp()
+    rest = 1 - tail
+    return left.where(scaled, rest).log() + left.where(exponent, ((1 - rest) - tail) / rest)
+
+
 def logaddexp(a: Node, b: Node) -> Node:
     return a.maximum(b) + a.graph.map("log1p_of_fraction", _decay(a.equals(b).where(0.0, a - b)))
 

@@ -97,14 +97,44 @@ def test_a_profile_is_inlined_and_later_passes_find_its_planes(profile, kept):
 
 
 @pytest.mark.parametrize(("dtype", "rtol"), [(torch.float64, 2e-15), (torch.float32, 1e-6)])
-@pytest.mark.parametrize("name", ["exp", "log", "log1p", "expm1", "tanh", "sigmoid"])
+@pytest.mark.parametrize(
+    "name", ["exp", "log", "log1p", "expm1", "tanh", "sigmoid", "sinh", "cosh", "sin", "cos", "erf"]
+)
 def test_elementary_functions_over_their_range(name, dtype, rtol):
     largest = np.log(torch.finfo(dtype).max) - 1
     x = torch.cat([torch.linspace(-largest, largest, 999), normal(999) * 1e-3, normal(999)]).to(dtype)[:, None]
     x = x.exp() if name.startswith("log") else x
     (found,) = machine_code(lambda x: [getattr(torch, name)(x)], x).run([x])
-    reference = special.expit if name == "sigmoid" else getattr(np, name)
+    reference = {"sigmoid": special.expit, "erf": special.erf}.get(name) or getattr(np, name)
     np.testing.assert_allclose(found, reference(x.double().numpy()), rtol=rtol, atol=torch.finfo(dtype).tiny)
+
+
+@pytest.mark.parametrize(("dtype", "rtol"), [(torch.float64, 2e-15), (torch.float32, 1e-6)])
+@pytest.mark.parametrize("name", ["erfc", "log_ndtr"])
+def test_the_tails_of_the_normal_distribution_are_as_accurate_as_their_condition_allows(name, dtype, rtol):
+    x = torch.cat([torch.linspace(-40, 40, 999), normal(999), -normal(99).mul(5).exp()]).to(dtype)[:, None]
+    (found,) = machine_code(lambda x: [getattr(torch.special, name)(x)], x).run([x])
+    exact, condition = getattr(special, name)(x.double()), 1 + x.double().clamp(min=0) ** 2
+    assert ((found - exact).abs() <= rtol * condition * exact.abs() + torch.finfo(dtype).tiny).all()
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@pytest.mark.parametrize("name", ["sin", "cos", "sinh", "cosh", "erf", "erfc", "log_ndtr", "pow"])
+def test_special_values_beside_ordinary_ones(name, dtype):
+    values = torch.tensor([0, 1, 2, 3, 0.5, 0.3, 999_999, 1e6, 3e9, 1e30, torch.inf, torch.nan], dtype=dtype)
+    x = torch.cartesian_prod(*[torch.cat([values, -values])] * 2)
+    function = getattr(torch, name, torch.special.log_ndtr)
+
+    def apply(x):
+        return [function(x[:, 0], x[:, 1]) if name == "pow" else function(x[:, 1])]
+
+    (found,) = machine_code(apply, x.new_ones(x.shape)).run([x])
+    eps = torch.finfo(dtype).eps
+    torch.testing.assert_close(found, apply(x)[0], rtol=40 * eps, atol=1e-37, equal_nan=True)
+    exact = (x[:, 1] == 0) & (name in ("sin", "cos", "cosh", "pow")) | (x == x.new_tensor([2, 3])).all(1) & (
+        name == "pow"
+    )
+    assert torch.equal(found[exact], apply(x)[0][exact])
 
 
 def test_a_failed_check_leaves_the_call_to_python():
