@@ -32,7 +32,7 @@ class Bursts:
         differentiated: bool,
     ) -> None:
         self._field, self._control, self._output = field, control, output
-        records = RecordWatch(output.record, output.first_row)
+        records = RecordWatch(output.record, output.first_row, field.log_weights)
         self._reverse = Reverse(field, stepper, control, records) if differentiated else None
         if self._reverse is not None:
             field, minibatches = self._reverse.field, self._reverse.minibatches

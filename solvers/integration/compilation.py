@@ -177,7 +177,8 @@ class Compilation:
                 return f"a part that runs in Python could change what it reads ({refusal.place})"
             if refusal is not None and not obstacle:
                 return str(refusal)
-            if name in loop.watches.owners and not (of_loop or loop.watches.are_compiled):
+            with_others = loop.watches.are_compiled or (loop.watches.suit_the_loop and name.startswith("event"))
+            if name in loop.watches.owners and not (of_loop or with_others):
                 return "another record or event does"
             shared = (
                 obstacle

@@ -31,6 +31,7 @@ from shifr.solvers.steppers.field import Field, Rates
 
 _LARGEST = 2**18  # coordinates. Past this Python costs nothing beside a step, and the loop's arrays much memory.
 _FIRST_WORK = 10**9  # operations of a burst, before their speed is known
+_COMPILED, _RECORDS_IN_PYTHON = 1, 2  # how an attempt has its watches, if it has them
 
 
 class Position(NamedTuple):
@@ -111,7 +112,7 @@ class Loop:
             compiler.Method(self, "_attempt"),
             roots=[own, *field.parts_of_flow],
             key=(field.key, own, watches.shapes, watches.events.looks, field.equations.target.stochastic, *limits),
-            calls=[field.function, *watches.functions, minibatches.function, *field.callees],
+            calls=[field.function, *watches.functions, watches.rows.in_python, minibatches.function, *field.callees],
             recordings=field.equations.recordings,
             record=field.function.record and x.numel() <= _LARGEST,
         )
@@ -146,7 +147,7 @@ class Loop:
         """Whether to go on, the next state, and for the records whether there was a step, its time and their values."""
         values = iter(cast(Sequence[Any], args))
         now, control_state, y, memory, rates, conditions = self._unflatten(values)
-        limits, watched = _Limits(*(next(values) for _ in _Limits._fields)), bool(list(values))
+        limits, watched = _Limits(*(next(values) for _ in _Limits._fields)), len(list(values))
         field = self.field.snapshot()
         self._minibatches.draw(now.t)
         field.pinned, field.memory = (y,), memory
@@ -181,7 +182,6 @@ class Loop:
         if conditions:
             calm, found_conditions = self._look(field, now.t, y, step, conditions)
             stops, end = stops | ~calm, end._replace(conditions=tuple(map(chosen, found_conditions, conditions)))
-        row = self.watches.records(step.t, *field.parts(end.y)) if watched and self.watches.records.record else ()
 
         evaluated = float(field.knows(y, now.t))
         evaluations = now.evaluations + field.evaluations - evaluated * now.prepaid
@@ -199,7 +199,13 @@ class Loop:
             chosen(1.0, 0.0),
         )
         go_on = ~(stops & accepted)
-        logs = [counters.accepted, step.t, *row] if row or self._logs_times else []
+        has_row, row = counters.accepted, cast(Sequence[Scalar], ())
+        if watched == _COMPILED and self.watches.records.record:
+            row = self.watches.records(step.t, *field.parts(end.y))
+        elif watched == _RECORDS_IN_PYTHON:  # once for each step, so last of all, and not where Python may yet act
+            has_row = compiler.select(stops, 0.0, has_row)
+            row = self.watches.rows.in_python(has_row, step.t, *field.equations.split(end.y))
+        logs = [has_row, step.t, *row] if row or self._logs_times else []
         return [compiler.as_tensor(value) for value in (go_on, *self._flatten(end._replace(counters=counters)), *logs)]
 
     def _look(
@@ -226,14 +232,14 @@ class Loop:
         control_state = now.control_state or control.start(field, now.t, now.y)
         rates = field.rates(now.y, now.t) if self._adaptive else None
         prepaid = not self._adaptive and field.knows(now.y, now.t)
-        watched = self.watches.are_compiled
+        watched = _COMPILED if self.watches.are_compiled else _RECORDS_IN_PYTHON * self.watches.suit_the_loop
         conditions = (
             torch.from_numpy(sides.sign * abs(sides.value)).split(self.watches.events.sizes)
             if watched and len(sides.sign)
             else ()
         )
         counters = _Counters(now.t, now.steps, field.evaluations, control.rejected, prepaid)
-        constants = [*limits, *[0.0] * watched]  # the extra number gives a watched attempt a signature of its own
+        constants = [*limits, *[0.0] * watched]  # the extra numbers give each kind of attempt a signature of its own
         return _State(counters, control_state, now.y, now.memory, rates, conditions), constants
 
     def compile(self, now: Position, sides: Sides) -> bool:
@@ -269,7 +275,7 @@ class Loop:
         A `length` takes the place of the number of steps that fit into the seconds.
         """
         field, self._length = self.field, length or self._length
-        seconds = 0.0 if self.watches.owners and not self.watches.are_compiled else seconds
+        seconds = 0.0 if self.watches.owners and not self.watches.suit_the_loop else seconds
         last_step = min(last_step, now.steps + (max(1, self._length) if seconds > 0 else 1))
         state, constants = self._begin(now, sides, _Limits(min(until, field.t1), last_step, field.budget, extent))
         self._like, flat = state, self._flatten(state)
@@ -304,14 +310,15 @@ class Loop:
         if (self._adaptive or (last is not None and last.counters.evaluated)) and not field.knows(y, counters.t):
             field.learn(y, counters.t, before.rates)
         if last is None:
-            retried = self._adaptive and isinstance(error, EvaluationError)
+            retried = self._adaptive and isinstance(error, EvaluationError) and error is not self.watches.rows.error
             return Burst(position, rows, error=None if retried else error)
         if self._adaptive:
             field.learn(last.y, last.counters.t, last.rates)
         step = Step(last.y, memory=last.memory)
         accepted = AcceptedStep(last.counters.t, last.counters.dt, step, _plain(last.control_state))
-        earlier = [column[:-1] for column in rows] if rows and len(rows[0]) > 1 else []
-        return Burst(position, earlier, accepted, [column[-1:] for column in rows])
+        count = position.steps - start.steps
+        earlier = [column[:count] for column in rows] if count else []
+        return Burst(position, earlier, accepted, [column[count:] for column in rows if len(column) > count])
 
 
 def _plain(control_state: tuple[float, ...]) -> tuple[float, ...]:
@@ -319,8 +326,8 @@ def _plain(control_state: tuple[float, ...]) -> tuple[float, ...]:
 
 
 def _rows(logs: list[list[Any]]) -> Rows:
-    """Of the attempts that were accepted."""
+    """Of the attempts that have one."""
     if not logs[0]:
         return []
-    accepted, *columns = (torch.cat(list(map(torch.from_numpy, parts))) for parts in zip(*logs, strict=True))
-    return [column[accepted > 0] for column in columns]
+    has_row, *columns = (torch.cat(list(map(torch.from_numpy, parts))) for parts in zip(*logs, strict=True))
+    return [column[has_row > 0] for column in columns]

@@ -365,6 +365,33 @@ def test_error_control_compiles_early_if_the_run_will_be_long_and_a_resumed_run_
     assert gap(solve(50.0, checkpoint=tmp_path / "run.npz").final, whole.final) == 0 and len(eager) < 5
 
 
+@pytest.mark.parametrize("solver", [Euler(0.02), Torchdiffeq("bosh3", rtol=1e-6, first_step=1.0)])
+@pytest.mark.parametrize("reaction", [shifr.Reweight(0.5), shifr.DuplicateKill(0.5)])
+def test_the_loop_calls_a_record_in_python_once_for_each_step(monkeypatch, solver, reaction):
+    seen, bursts, repeat = [], [], function.Function.repeat
+    monkeypatch.setattr(function.Function, "repeat", lambda *args: bursts.append(1) or repeat(*args))
+
+    def noted(t, particles):
+        seen.append(t)
+        return particles.w.numpy() @ particles.x.numpy()
+
+    def solve(record, **options):
+        seen.clear()
+        bursts.clear()
+        event = shifr.Event(lambda t, p: t - 0.77, lambda t, p: shifr.Particles(p.x, -p.v, p.w))
+        flow = flow_of(shifr.Target(quartic, 2), reaction=reaction)
+        return shifr.solve(flow, START, 3.0, solver, record=record, events=event, save_at=[1.5], **options)
+
+    record = {"mean": noted, "nothing": lambda t, p: p.x[:0], "v": lambda t, p: p.v}
+    stepwise = solve(record, callback=lambda t, p: None)
+    ours = solve(record)
+    assert seen == ours.records["t"].tolist() and len(bursts) < ours.stats.steps - 20
+    torch.testing.assert_close(ours.records, stepwise.records, rtol=0, atol=0)
+    with pytest.raises(shifr.ShifrError, match="The record 'once' failed") as caught:
+        solve({"once": lambda t, p: seen.append(t) or math.sqrt(abs(len(seen) - 60) - 0.5)})
+    assert len(seen) == 60 and caught.value.partial.records["t"].tolist() == seen[:-1]
+
+
 def test_explain_names_what_rules_out_all_machine_code():
     causes = shifr.explain(
         flow_of(), START.clone().requires_grad_(), shifr.solvers.Torchdiffeq("rk4", 0.1, adjoint=True)
