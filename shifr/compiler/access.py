@@ -215,6 +215,6 @@ class Access:
 
 def formula(node: Node, operands: Sequence[Value]) -> Value:
     """A map, for these values of its arguments."""
-    if node.op == "view" or node.data == "cast" or not isinstance(node.data, str):
+    if node.data == "cast" or not isinstance(node.data, str):
         return convert(operands[0], node)
     return elementary.apply(operands[0].code, node.data, *operands)

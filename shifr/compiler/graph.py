@@ -8,9 +8,9 @@ from collections.abc import Hashable, Iterable, Sequence
 
 import numpy as np
 
-from shifr.compiler import views, windows
+from shifr.compiler import profiles, views, windows
 from shifr.compiler.errors import Refusal
-from shifr.compiler.nodes import BOOL, DOUBLE, SINGLE, TYPES, Node, Operand
+from shifr.compiler.nodes import BOOL, DOUBLE, PASSES, SINGLE, TYPES, Node, Operand
 from shifr.compiler.windows import Shape, Window, whole
 
 COMPARISONS = ("lt", "le", "eq")
@@ -54,9 +54,7 @@ class Graph:
         if not node.particles and node.size > self.count:
             merges = op in ("view", "concat", "update")
             node.flattened = any(arg.flattened or (merges and arg.particles) for arg in args)
-        node.pairwise = op == "distance" or (op in ("map", "view") and any(arg.pairwise for arg in args))
-        if node.pairwise and node.size != 1:
-            raise Refusal("a kernel's profile must work entry by entry")
+        node.pairwise = op == "distance" or (op not in PASSES and any(arg.pairwise for arg in args))
         self.nodes.append(node)
         return node
 
@@ -265,7 +263,7 @@ class Graph:
         The columns are Σ_j a_ij values_j, and then, if `left` has any columns, Σ_j c_ij x_j and Σ_j c_ij.
         """
         x, (width, rank, _) = distance.args[0], (array.shape[1] for array in arrays)
-        kernels, arrays = [kernel.cast(x.dtype).reshape() for kernel in kernels], list(arrays)
+        kernels, arrays = [profiles.unrolled(kernel.cast(x.dtype)) for kernel in kernels], list(arrays)
         for k, kernel in enumerate(kernels):
             if kernel.pairwise and kernel.data == "mul" and not kernel.args[1].pairwise:
                 kernels[k], arrays[k] = kernel.args[0], arrays[k] * kernel.args[1]
@@ -275,6 +273,8 @@ class Graph:
         return self.add("pairs", [distance, *kernels, *arrays, x], shape, x.dtype, (width, rank), (0,))
 
     def require(self, condition: Node) -> None:
+        if condition.pairwise:
+            raise Refusal("a kernel's profile checks its argument, as torch's distributions do")
         if condition.size:
             holds = ~(~condition).reduce("add").reshape() if condition.size > 1 else condition.cast(BOOL).reshape()
             check = self.add("check", [holds], (), BOOL)

@@ -16,7 +16,7 @@ update   an array, new entries          the `Window` in which they replace the o
 take     an array, indices              the axis, as in `torch.gather`
 scatter  an array, indices, entries     the axis, and whether they are added, as in `torch.scatter`
 routine  arrays                         the name of a loop over the last axes, from `routines`
-distance positions                      |x_i − x_j|² of any one pair. Maps of it are `pairwise` too.
+distance positions                      |x_i − x_j|² of any one pair. What is made of it is `pairwise` too.
 nearest  a distance                     each particle's least distance to another
 median   a distance, a guess            the median over i < j
 pairs    see `Graph.pair_sums`          sums over j
@@ -41,6 +41,8 @@ if TYPE_CHECKING:
 
 #: Whole numbers are held as doubles. The order is that of promotion.
 TYPES = BOOL, SINGLE, DOUBLE = np.dtype(bool), np.dtype(np.float32), np.dtype(np.float64)
+#: The operations that run over all pairs.
+PASSES = ("nearest", "median", "pairs")
 
 
 def _operator(name: str, swapped: bool = False) -> Callable[["Node", "Operand"], "Node"]:

@@ -7,8 +7,8 @@ the pairs are few enough, a plane that a later pass needs is kept in memory, and
 import itertools
 from typing import NamedTuple
 
-from shifr.compiler.nodes import Node
-from shifr.compiler.schedule import PASSES, Schedule, is_cheap
+from shifr.compiler.nodes import PASSES, Node
+from shifr.compiler.schedule import Schedule, is_cheap
 
 #: Past so many pairs nothing is kept, and memory is linear in the number of particles.
 TABLE_LIMIT = 4096**2

@@ -9,9 +9,9 @@ from shifr.compiler.bands import MOST_KERNELS, Band, split
 from shifr.compiler.errors import SizeRefusal
 from shifr.compiler.graph import Graph
 from shifr.compiler.loops import WRITERS
-from shifr.compiler.nodes import Node
+from shifr.compiler.nodes import PASSES, Node
 from shifr.compiler.passes import Passes, work_of_pairs
-from shifr.compiler.schedule import PASSES, Schedule, Stage
+from shifr.compiler.schedule import Schedule, Stage
 from shifr.compiler.sharing import dispatch
 from shifr.compiler.table import BLOCKS, Table
 from shifr.compiler.verifier import verify

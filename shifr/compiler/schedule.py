@@ -17,11 +17,10 @@ from typing import NamedTuple
 
 from shifr.compiler import windows
 from shifr.compiler.graph import Graph, is_outer, needed, source_of
-from shifr.compiler.nodes import Node
+from shifr.compiler.nodes import PASSES, Node
 from shifr.compiler.windows import Shape
 
 GIVEN = ("input", "captured", "constant", "result")
-PASSES = ("nearest", "median", "pairs")
 _WHOLE_ARRAYS = ("call", "draws", *PASSES)
 _FUSED = ("map", "view", "take", "literal", "distance")
 _CHEAP = ("add", "sub", "mul", "neg", "cast")

@@ -23,8 +23,8 @@ def _rules(node: Node) -> Iterator[tuple[bool, str]]:
     op, args = node.op, node.args
     yield all(arg.number < node.number for arg in args), "arguments come first"
     yield all(node.shape[axis] == node.graph.count for axis in node.particles), "a particle axis has them all"
-    if op not in ("map", "view", "nearest", "median", "pairs"):
-        yield not any(arg.pairwise for arg in args), "only sums over pairs read a kernel"
+    if node.pairwise:
+        yield op in ("distance", "map") and not node.shape, "a kernel is a formula of single numbers"
     if op in ("view", "reduce", "concat", "update", "take", "scatter", "routine"):
         yield node.dtype == args[0].dtype, "it keeps its type"
     if op in ("view", "update"):
