@@ -10,6 +10,7 @@ from shifr.compiler.nodes import DOUBLE, Node
 from shifr.compiler.windows import Shape, Window, whole
 
 _LONGEST_SORT = 512  # entries, each of which is compared with every other
+_FEW_TO_SORT = 16
 
 
 def _checked(index: Node, size: int, wraps: bool = False) -> Node:
@@ -164,9 +165,22 @@ def _ranked(x: Node, dim: int, start: int, stop: int, descending: bool = False) 
     return [part.slice(dim, start, stop) for part in sort(x, dim, descending)]
 
 
+def _kth(x: Node, dim: int, rank: int) -> list[Node]:
+    """The entry of that rank, counted from 0, and its place. Equal entries rank in their order."""
+    keys = x.swap(dim, -1)
+    if keys.shape[-1] <= _FEW_TO_SORT or set(keys.particles) - {keys.ndim - 1}:
+        return _ranked(x, dim, rank, rank + 1)
+    graph = x.graph
+    graph.require(x.equals(x))
+    rows = graph.routine("partition", [keys.unsqueeze(-2), graph.constant(np.array([[rank]]))], (1, keys.shape[-1]))
+    value = rows.reshape(*keys.shape).slice(-1, rank, rank + 1)
+    ranks = (keys < value).sum(-1) + graph.routine("cumadd", [keys.equals(value)], keys.shape[-1:])
+    return [each.swap(dim, -1) for each in (value, (ranks <= rank).sum(-1))]
+
+
 def _median(x: Node, dim: int | None = None, keepdim: bool = False) -> list[Node]:
     x, dim = (x.reshape(-1), 0) if dim is None else (x, dim)
-    return _ranked(x, dim, (x.shape[dim] - 1) // 2, (x.shape[dim] + 1) // 2)
+    return _kth(x, dim, (x.shape[dim] - 1) // 2)
 
 
 def _search(edges: Node, x: Node | float, right: bool = False, side: str | None = None, **options: object) -> Node:
@@ -211,7 +225,7 @@ RULES: dict[str, Callable[..., object]] = {
     "diag_embed": _diag_embed,
     "sort": sort,
     "topk": lambda x, k, dim=-1, largest=True, sorted=True: _ranked(x, dim, 0, k, largest),
-    "kthvalue": lambda x, k, dim=-1, keepdim=False: _ranked(x, dim, k - 1, k),
+    "kthvalue": lambda x, k, dim=-1, keepdim=False: _kth(x, dim, k - 1),
     "median": _median,
     "searchsorted": _search,
     "bucketize": lambda x, edges, **options: _search(edges, x, **options),

@@ -61,7 +61,7 @@ def _evaluate(node: Node, *args: np.ndarray) -> np.ndarray | float:
         case "total":
             return args[0]
         case "view":
-            return args[0] if node.pairwise else args[0].ravel()[_entries(node.data)]
+            return args[0].ravel()[_entries(node.data)]
         case "reduce":
             return np.asarray(_function(node.data).reduce(args[0].reshape(node.size, -1), 1))  # type: ignore[attr-defined]
         case "subtotals":
@@ -142,5 +142,6 @@ _ROUTINES: dict[str, Callable[..., np.ndarray]] = {
     "cholesky": _cholesky,
     "substitute": lambda lower, right: linalg.solve_triangular(lower, right, lower=True, check_finite=False),
     "eliminate": _eliminate,
+    "partition": lambda row, rank: np.partition(row, int(rank[0, 0])),
     "diagonalise": lambda matrix: np.vstack(np.linalg.eigh(matrix)),
 }

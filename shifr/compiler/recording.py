@@ -40,6 +40,10 @@ _DTYPES = {torch.float64, torch.float32, torch.bool, torch.int64, torch.int32, t
 _OUR_DECOMPOSITIONS: dict[str, Callable[..., object]] = {
     "masked_select": lambda x, mask: x[mask.expand_as(x)],
     "masked_scatter": lambda x, mask, new: x.index_put((mask.expand_as(x),), new),
+    "_pdist_forward": lambda x, p=2: (x[:, None] - x).norm(p, -1)[_upper_triangle(x)],
+    "_pdist_backward": lambda slope, x, p, distances: torch.ops.aten._cdist_backward(
+        _symmetric(x, slope), x, x, p, _symmetric(x, distances)
+    ),
     "fmax": lambda a, b: torch.where((a >= b) | b.isnan(), a, b),
     "fmin": lambda a, b: torch.where((a <= b) | b.isnan(), a, b),
     "triangular_solve": lambda b, a, upper=True, transpose=False, unitriangular=False: (
@@ -87,6 +91,16 @@ def _traits(operation: OpOverload) -> _Traits:
     name, tags = operation.overloadpacket.__name__, operation.tags
     passes = operation.is_view or torch.Tag.inplace_view in tags or name in _SHAPED_LIKE or name == "_unsafe_view"
     return _Traits(name, passes, torch.Tag.nondeterministic_seeded in tags, operation._schema.is_mutable)
+
+
+def _upper_triangle(x: Tensor) -> tuple[Tensor, ...]:
+    """The pairs i < j of its rows."""
+    return tuple(torch.triu_indices(len(x), len(x), 1, device="cpu"))
+
+
+def _symmetric(x: Tensor, upper: Tensor) -> Tensor:
+    half = x.new_zeros(len(x), len(x)).index_put(_upper_triangle(x), upper)
+    return half + half.T
 
 
 def active() -> "Recorder | None":

@@ -5,6 +5,7 @@ cholesky     (n, n) → its lower factor, or NaN
 substitute   a lower triangle (n, n) and (n, m) → the solution (n, m)
 eliminate    (n, m) → the rows after Gaussian elimination. A row that is moved down changes its sign.
 diagonalise  symmetric (n, n) → (1 + n, n): the eigenvalues in rising order, and below each its eigenvector
+partition    (1, n) and a rank k (1, 1) → the row with its k-th least entry at the place k. It has no lanes.
 """
 
 import math
@@ -173,9 +174,35 @@ def _diagonalise(out: _Matrix) -> None:
             out[k, p], out[k, q] = code.select(smaller, b, a), code.select(smaller, a, b)
 
 
+def _partition(out: _Matrix) -> None:
+    """By quickselect. The entries that equal the pivot are set apart, so that each round leaves fewer."""
+    code, size, rank = out.code, out.node.shape[-1], out.code.cast(out.given(1, 0, 0), INT)
+    with code.loop(0, size) as k:
+        out[0, k] = out.given(0, 0, k)
+
+    def to_the_front(start: Value, stop: Value, chosen: Callable[[Value], Value]) -> Value:
+        """Returns where the others begin."""
+        end = Variable(start)
+        with code.loop(start, stop, [end]) as k:
+            value = out[0, k]
+            out[0, k], out[0, end.value] = out[0, end.value], value
+            end.value = end.value + code.select(chosen(value), code.cast(1, INT), 0)
+        return end.value
+
+    low, high = Variable(code.cast(0, INT)), Variable(code.cast(size, INT))
+    with code.repeat([low, high]) as go_on:
+        go_on((low.value <= rank) & (rank < high.value))
+        pivot = out[0, rank]
+        equal = to_the_front(low.value, high.value, lambda value: value < pivot)
+        below = rank < equal
+        greater = to_the_front(equal, code.select(below, equal, high.value), lambda value: (value > pivot) ^ 1)
+        low.value, high.value = code.select(below, low.value, greater), code.select(below, equal, high.value)
+
+
 _ROUTINES: dict[str, Callable[[_Matrix], None]] = {
     "cholesky": _cholesky,
     "substitute": _substitute,
     "eliminate": _eliminate,
     "diagonalise": _diagonalise,
+    "partition": _partition,
 }

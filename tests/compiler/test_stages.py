@@ -16,7 +16,7 @@ from shifr.compiler.recording import record
 from shifr.compiler.schedule import Schedule
 from shifr.compiler.verifier import verify
 from shifr.compiler.windows import Window
-from tests.compiler.support import assert_all_agree, graph_of, machine_code
+from tests.compiler.support import assert_all_agree, graph_of, machine_code, with_gradient
 from tests.support import ROOT, normal
 
 
@@ -135,6 +135,26 @@ def test_special_values_beside_ordinary_ones(name, dtype):
         name == "pow"
     )
     assert torch.equal(found[exact], apply(x)[0][exact])
+
+
+@pytest.mark.parametrize("ties", [False, True])
+def test_a_rank_among_many_entries_is_selected_without_a_sort(ties):
+    def ranks(x):
+        x = x.round() if ties else x
+        chosen = [*x.median(0), x.T.kthvalue(1, 1)[0], x.kthvalue(len(x), 0)[0], x.median(), (0 * x).median()]
+        return [*chosen, x[:, 0].cumsum(0).abs().cumsum(0).median()]
+
+    assert "partition" in printer.text(graph_of(ranks, normal(601, 3))[0])
+    assert_all_agree(ranks, normal(601, 3), normal(601, 3, seed=1))
+    assert machine_code(ranks, normal(601, 3)).run([normal(601, 3).log()]) is None
+
+
+@pytest.mark.parametrize("p", [1, 2])
+def test_the_median_of_all_distances_and_its_gradient(p):
+    def spread(x):
+        return torch.pdist(x, p).median() + torch.pdist(x, p).log().mean()
+
+    assert_all_agree(with_gradient(spread), normal(37, 3), normal(37, 3, seed=1))
 
 
 def test_a_failed_check_leaves_the_call_to_python():
