@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from shifr import compiler
 from shifr.errors import ArgumentError, EvaluationError, ShifrError, ShifrWarning
 
 #: Keyword arguments on their way to a function that checks them.
@@ -86,6 +87,8 @@ def tensor(name: str, value: object) -> torch.Tensor:
         return value if value.element_size() >= 4 else value.float()
     if isinstance(value, torch.Tensor) and not value.is_complex():
         return value.double()
+    if isinstance(value, list | tuple) and any(map(compiler.is_unknown, value)):
+        return torch.stack([tensor(name, item).double() for item in value])
     try:
         if np.iscomplexobj(np.asarray(value)):
             raise TypeError("it is complex")
@@ -125,7 +128,8 @@ def result(
 def finite(name: str, value: object) -> torch.Tensor:
     """Like `tensor`, and without NaN or infinity."""
     result = tensor(name, value)
-    if not math.isfinite(result.detach().sum()) and (bad := ~result.isfinite()).any():  # the sum is quicker
+    surely = not compiler.is_unknown(result) and math.isfinite(result.detach().sum())  # which is quicker
+    if not surely and (bad := ~result.isfinite()).any():
         index = bad.nonzero()[0].tolist()
         raise ArgumentError(f"{name} must be finite, but {name}{index} is {result[tuple(index)].item()}.")
     return result

@@ -100,7 +100,7 @@ def ess(particles: Start) -> float:
     >>> shifr.ess(shifr.Particles([0.0, 1.0, 2.0], w=[2, 1, 1]))
     2.6666666666666665
     """
-    return float(1 / _checked(particles).w.square().sum())
+    return (1 / _checked(particles).w.square().sum()).item()
 
 
 def moments(particles: Start) -> tuple[torch.Tensor, torch.Tensor]:
@@ -124,4 +124,4 @@ def moments(particles: Start) -> tuple[torch.Tensor, torch.Tensor]:
 
 def spread(particles: Start) -> float:
     """The root mean square distance of the particles from their mean."""
-    return float(moments(particles)[1].trace().sqrt())
+    return moments(particles)[1].trace().sqrt().item()

@@ -80,6 +80,6 @@ def _weights(value: ArrayLike, x: torch.Tensor) -> torch.Tensor:
     if (w < 0).any():
         i = int(w.argmin())
         raise ArgumentError(f"Weights must not be negative, but w[{i}] is {w[i].item():g}.")
-    if w.sum() == 0:
+    if not w.any():
         raise ArgumentError("All weights w are zero. Leave w out for equal weights.")
     return w / w.sum()

@@ -298,6 +298,48 @@ def test_own_parts_are_machine_code_and_agree_with_torch(name):
     torch.testing.assert_close(stepwise.records, ours.records, rtol=0, atol=0)
 
 
+def test_the_diagnostics_are_machine_code_in_a_record_and_an_event():
+    target = shifr.Target(quartic, 2)
+    record = {
+        "ksd": lambda t, p: shifr.ksd(p, target),
+        "both": lambda t, p: [shifr.ess(p), shifr.moments(p.x)[1][0, 1]],
+    }
+    watches = {"record": record, "events": shifr.Event(lambda t, p: shifr.ess(p) - 1.1)}
+    assert set(shifr.explain(flow_of(target), START, SOLVER, **watches).causes.values()) == {None}
+    ours, plain = (
+        shifr.solve(flow_of(target, backend=each), START, 0.5, SOLVER, **watches) for each in ("auto", "torch")
+    )
+    torch.testing.assert_close(ours.records, plain.records, rtol=1e-9, atol=1e-9)
+
+
+WIDTHS = torch.tensor([0.5, 1.0, 3.0], dtype=torch.float64)
+
+
+def in_place(q):
+    terms = q.new_zeros(*q.shape, 2)
+    terms[..., 0], terms[..., 1] = (-q).exp(), 1 / (1 + q)
+    return terms.sum(-1)
+
+
+@pytest.mark.parametrize(
+    ("profile", "cause"),
+    [
+        (lambda q: (-q[..., None] / WIDTHS).exp() @ WIDTHS.softmax(0), None),
+        (lambda q: torch.stack([(-q / width).exp() for width in (1, 2)]).mean(0), None),
+        (lambda q: (-q[..., None] * WIDTHS)[..., 1:].logsumexp(-1).exp(), None),
+        (in_place, None),
+        (lambda q: (-q[..., None] * WIDTHS).exp().cumsum(-1)[..., -1], "may only use arithmetic"),
+        (lambda q: torch.distributions.Exponential(1.0, validate_args=True).log_prob(q).exp(), "checks its argument"),
+    ],
+)
+def test_a_profile_may_use_small_arrays(profile, cause):
+    flow = flow_of(smoothing=shifr.Blob(1.5, types.SimpleNamespace(profile=profile)))
+    causes = shifr.explain(flow, START, SOLVER).causes
+    assert causes["metric"] is None and (cause in causes["smoothing"] if cause else causes["smoothing"] is None)
+    ours, plain = (shifr.solve(each, START, 0.4, SOLVER) for each in (flow, dataclasses.replace(flow, backend="torch")))
+    assert gap(ours.final, plain.final) < 1e-12
+
+
 class InNumpy:
     takes_numpy = True
 
