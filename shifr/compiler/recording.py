@@ -21,6 +21,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from shifr.compiler import stand_ins
 from shifr.compiler.aten import RULES
+from shifr.compiler.decompositions import DECOMPOSITIONS
 from shifr.compiler.errors import Refusal, SizeRefusal
 from shifr.compiler.fence import Fence, tensors_in
 from shifr.compiler.purity import Watcher
@@ -37,22 +38,6 @@ _ARITHMETIC = {"add", "sub", "rsub", "mul", "div", "lt", "le", "gt", "ge", "eq",
 _COMMON = {0, 1, -1, 2, -2, 0.5, -0.5, math.inf, -math.inf}
 _TRUTHS = {"all", "any", "_is_all_true", "_is_any_true"}
 _DTYPES = {torch.float64, torch.float32, torch.bool, torch.int64, torch.int32, torch.int16, torch.int8, torch.uint8}
-_OUR_DECOMPOSITIONS: dict[str, Callable[..., object]] = {
-    "masked_select": lambda x, mask: x[mask.expand_as(x)],
-    "masked_scatter": lambda x, mask, new: x.index_put((mask.expand_as(x),), new),
-    "_pdist_forward": lambda x, p=2: (x[:, None] - x).norm(p, -1)[_upper_triangle(x)],
-    "_pdist_backward": lambda slope, x, p, distances: torch.ops.aten._cdist_backward(
-        _symmetric(x, slope), x, x, p, _symmetric(x, distances)
-    ),
-    "fmax": lambda a, b: torch.where((a >= b) | b.isnan(), a, b),
-    "fmin": lambda a, b: torch.where((a <= b) | b.isnan(), a, b),
-    "triangular_solve": lambda b, a, upper=True, transpose=False, unitriangular=False: (
-        torch.linalg.solve_triangular(
-            a.mT if transpose else a, b, upper=upper != transpose, unitriangular=unitriangular
-        ),
-        a.clone(),
-    ),
-}
 _local = threading.local()
 
 
@@ -91,16 +76,6 @@ def _traits(operation: OpOverload) -> _Traits:
     name, tags = operation.overloadpacket.__name__, operation.tags
     passes = operation.is_view or torch.Tag.inplace_view in tags or name in _SHAPED_LIKE or name == "_unsafe_view"
     return _Traits(name, passes, torch.Tag.nondeterministic_seeded in tags, operation._schema.is_mutable)
-
-
-def _upper_triangle(x: Tensor) -> tuple[Tensor, ...]:
-    """The pairs i < j of its rows."""
-    return tuple(torch.triu_indices(len(x), len(x), 1, device="cpu"))
-
-
-def _symmetric(x: Tensor, upper: Tensor) -> Tensor:
-    half = x.new_zeros(len(x), len(x)).index_put(_upper_triangle(x), upper)
-    return half + half.T
 
 
 def active() -> "Recorder | None":
@@ -398,7 +373,7 @@ class Recorder(TorchDispatchMode):
         return answer
 
     def _decomposed(self, operation: OpOverload, args: Any, kwargs: Any) -> object:
-        parts = _OUR_DECOMPOSITIONS.get(_traits(operation).name) or decomposition_table.get(operation)
+        parts = DECOMPOSITIONS.get(_traits(operation).name) or decomposition_table.get(operation)
         parts = getattr(operation, "impl_aten", parts)
         if operation.has_kernel_for_dispatch_key(torch._C.DispatchKey.CompositeImplicitAutograd):
             parts = operation.decompose
