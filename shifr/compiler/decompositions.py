@@ -1,6 +1,8 @@
 """Operations written in simpler ones of torch's, where torch has no such form, or none that compiles well."""
 
+import math
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,6 +18,43 @@ def _symmetric(x: Tensor, upper: Tensor) -> Tensor:
     return half + half.T
 
 
+def _attention_logits(
+    query: Tensor, key: Tensor, is_causal: bool = False, attn_mask: Tensor | None = None, scale: float | None = None
+) -> tuple[Tensor, float]:
+    """With their scale."""
+    scale = query.shape[-1] ** -0.5 if scale is None else scale
+    logits = query @ key.mT * scale
+    if is_causal:
+        logits = logits.masked_fill(torch.ones(logits.shape[-2:], dtype=torch.bool, device="cpu").triu(1), -math.inf)
+    return logits if attn_mask is None else logits + attn_mask, scale
+
+
+def _attention(
+    query: Tensor, key: Tensor, value: Tensor, dropout_p: float = 0.0, *rest: Any, **options: Any
+) -> tuple[Tensor, Tensor]:
+    """torch has this operation only without dropout."""
+    logits, _ = _attention_logits(query, key, *rest, **options)
+    totals = logits.logsumexp(-1)
+    totals = totals.masked_fill(totals == -math.inf, 0.0)  # a row that is masked throughout gives zero
+    return (logits - totals[..., None]).exp() @ value, totals
+
+
+def _attention_backward(
+    slope: Tensor, query: Tensor, key: Tensor, value: Tensor, result: Tensor, totals: Tensor, *rest: Any, **options: Any
+) -> tuple[Tensor, Tensor, Tensor]:
+    logits, scale = _attention_logits(query, key, *rest[1:], **options)
+    shares = (logits - totals[..., None]).exp()
+    by_logits = scale * shares * (slope @ value.mT - (slope * result).sum(-1, keepdim=True))
+    return by_logits @ key, by_logits.mT @ query, shares.mT @ slope
+
+
+def _interpolation_backward(slope: Tensor, size: list[int], shape: list[int], *options: Any) -> Tensor:
+    """The interpolation is a matrix, whose rows it makes of the unit vectors."""
+    units = torch.eye(shape[-1], dtype=slope.dtype, device="cpu")[None]
+    matrix: Tensor = torch.ops.aten.upsample_linear1d(units, size, *options)[0]
+    return slope @ matrix.T
+
+
 DECOMPOSITIONS: dict[str, Callable[..., object]] = {
     "masked_select": lambda x, mask: x[mask.expand_as(x)],
     "masked_scatter": lambda x, mask, new: x.index_put((mask.expand_as(x),), new),
@@ -23,6 +62,9 @@ DECOMPOSITIONS: dict[str, Callable[..., object]] = {
     "_pdist_backward": lambda slope, x, p, distances: torch.ops.aten._cdist_backward(
         _symmetric(x, slope), x, x, p, _symmetric(x, distances)
     ),
+    "_scaled_dot_product_flash_attention_for_cpu": _attention,
+    "_scaled_dot_product_flash_attention_for_cpu_backward": _attention_backward,
+    "upsample_linear1d_backward": _interpolation_backward,
     "fmax": lambda a, b: torch.where((a >= b) | b.isnan(), a, b),
     "fmin": lambda a, b: torch.where((a <= b) | b.isnan(), a, b),
     "triangular_solve": lambda b, a, upper=True, transpose=False, unitriangular=False: (

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from shifr.compiler.errors import SizeRefusal
-from shifr.compiler.nodes import DOUBLE, Node
+from shifr.compiler.nodes import DOUBLE, SINGLE, Node
 from shifr.compiler.windows import Shape, Window, whole
 
 _LONGEST_SORT = 512  # entries, each of which is compared with every other
@@ -168,11 +168,13 @@ def _ranked(x: Node, dim: int, start: int, stop: int, descending: bool = False) 
 def _kth(x: Node, dim: int, rank: int) -> list[Node]:
     """The entry of that rank, counted from 0, and its place. Equal entries rank in their order."""
     keys = x.swap(dim, -1)
-    if keys.shape[-1] <= _FEW_TO_SORT or set(keys.particles) - {keys.ndim - 1}:
+    in_lanes = bool(set(keys.particles) - {keys.ndim - 1})
+    if keys.shape[-1] <= _FEW_TO_SORT * (4 if in_lanes else 1):
         return _ranked(x, dim, rank, rank + 1)
     graph = x.graph
     graph.require(x.equals(x))
-    rows = graph.routine("partition", [keys.unsqueeze(-2), graph.constant(np.array([[rank]]))], (1, keys.shape[-1]))
+    rows = keys.cast(SINGLE if keys.dtype == SINGLE else DOUBLE).unsqueeze(-2)
+    rows = graph.add("routine", [rows, graph.constant(rank).broadcast(rows.shape)], rows.shape, rows.dtype, "partition")
     value = rows.reshape(*keys.shape).slice(-1, rank, rank + 1)
     ranks = (keys < value).sum(-1) + graph.routine("cumadd", [keys.equals(value)], keys.shape[-1:])
     return [each.swap(dim, -1) for each in (value, (ranks <= rank).sum(-1))]

@@ -75,7 +75,8 @@ class _Traits(NamedTuple):
 def _traits(operation: OpOverload) -> _Traits:
     name, tags = operation.overloadpacket.__name__, operation.tags
     passes = operation.is_view or torch.Tag.inplace_view in tags or name in _SHAPED_LIKE or name == "_unsafe_view"
-    return _Traits(name, passes, torch.Tag.nondeterministic_seeded in tags, operation._schema.is_mutable)
+    random = torch.Tag.nondeterministic_seeded in tags and name not in DECOMPOSITIONS
+    return _Traits(name, passes, random, operation._schema.is_mutable)
 
 
 def active() -> "Recorder | None":

@@ -5,7 +5,7 @@ cholesky     (n, n) → its lower factor, or NaN
 substitute   a lower triangle (n, n) and (n, m) → the solution (n, m)
 eliminate    (n, m) → the rows after Gaussian elimination. A row that is moved down changes its sign.
 diagonalise  symmetric (n, n) → (1 + n, n): the eigenvalues in rising order, and below each its eigenvector
-partition    (1, n) and a rank k (1, 1) → the row with its k-th least entry at the place k. It has no lanes.
+partition    (1, n) and a rank k throughout (1, n) → the row with its k-th least entry at the place k. It has no lanes.
 """
 
 import math

@@ -208,6 +208,12 @@ MODELS = {
     "pooled": lambda x: -F.avg_pool1d(x[:, None], 3, 2, 1).square().sum((1, 2)) + F.max_pool1d(x[:, None], 2)[:, 0, 0],
     "masked write": masked_write,
     "sorted": lambda x: x.sort(1).values @ Y[:DIM] + x.topk(2).values.sum(1) + x.median(1).values,
+    "median residual": lambda x: -(x @ A.repeat(4, 1).T - normal(80)).abs().median(1).values,
+    "attention": lambda x: sum(
+        F.scaled_dot_product_attention(*(x.view(-1, 1, 3, 2) * k for k in (1, 2, 3)), **options).sin().sum((1, 2, 3))
+        for options in ({}, {"is_causal": True, "scale": 0.3}, {"attn_mask": A[:3, :3] > 0.4})
+    ),
+    "upsampled": lambda x: -(F.interpolate(x[:, None], 20, mode="linear")[:, 0] - Y).square().sum(1),
     "nearest centre": lambda x: -(x - A[torch.cdist(x, A).argmin(1)]).square().sum(1),
     "gathered": lambda x: x.gather(1, x.argsort(1)[:, :2]).square().sum(1) + x.cummax(1).values.sum(1),
     "interpolated": interpolated,
