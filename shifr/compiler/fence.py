@@ -1,15 +1,16 @@
 """Noticing what a recorded function does with a tensor where torch's dispatcher does not see it."""
 
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from types import FunctionType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from shifr.compiler.masks import UNKNOWN_SIZE
+from shifr.compiler.purity import resume
 
 if TYPE_CHECKING:
     from shifr.compiler.recording import Recorder
@@ -17,6 +18,8 @@ if TYPE_CHECKING:
 _WAYS_OUT = {"numpy", "tolist", "__array__", "data_ptr", "__dlpack__", "__repr__", "__format__", "__reduce_ex__"}
 _SIZES = {"__len__", "__iter__", "size", "numel", "nelement", "shape", "unbind", "split", "chunk"}
 _CONSTRUCTORS = {"tensor", "as_tensor", "asarray", "new_tensor"}
+_Parameters = ParamSpec("_Parameters")
+_Result = TypeVar("_Result")
 
 
 def tensors_in(values: Sequence[object]) -> Iterator[Tensor]:
@@ -25,6 +28,21 @@ def tensors_in(values: Sequence[object]) -> Iterator[Tensor]:
             yield value
         elif isinstance(value, list | tuple):
             yield from tensors_in(value)
+
+
+def unwatched(function: Callable[_Parameters, _Result]) -> Callable[_Parameters, _Result]:
+    """For the compiler's own work during a recording, which the fence and the watcher would only slow down."""
+
+    def call(*args: _Parameters.args, **keywords: _Parameters.kwargs) -> _Result:
+        watching = sys.getprofile()
+        sys.setprofile(None)
+        try:
+            with torch._C.DisableTorchFunction():
+                return function(*args, **keywords)
+        finally:
+            resume(watching)
+
+    return call
 
 
 class Fence(TorchFunctionMode):

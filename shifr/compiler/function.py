@@ -11,6 +11,7 @@ from torch import Tensor
 
 from shifr.compiler.derivatives import NotCompiledError, differentiable_call, pull_back
 from shifr.compiler.errors import Refusal, SizeRefusal
+from shifr.compiler.fence import unwatched
 from shifr.compiler.lowering import lower
 from shifr.compiler.program import Program
 from shifr.compiler.purity import NotYetError
@@ -98,6 +99,7 @@ class Function:
         found = None if executable is None else executable.run(args)
         return self.in_python(*args) if found is None else found
 
+    @unwatched
     def _call(self, recorder: Recorder, pure: bool, *args: Tensor) -> list[Tensor]:
         assert self._results is not None
         with torch._C._DisableTorchDispatch():

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from shifr.compiler.fence import unwatched
 from shifr.compiler.function import Function, Results, as_tensor
 from shifr.compiler.recording import active
 from shifr.compiler.runtime import Argument
@@ -31,13 +32,16 @@ def is_differentiating() -> bool:
 def is_unknown(value: object) -> bool:
     """Whether it is being recorded, and depends on the arguments. Python must then not look at it."""
     recorder = active()
-    return recorder is not None and recorder.follows(value)
+    if recorder is None or not isinstance(value, Tensor):
+        return False
+    with torch._C.DisableTorchFunction():
+        return recorder.follows(value)
 
 
 def identity(number: Argument) -> Hashable:
     """Equal for numbers that are sure to be equal, whatever the arguments are."""
     recorder = active()
-    return recorder.operand(number) if recorder is not None and isinstance(number, Tensor) else float(number)
+    return unwatched(recorder.operand)(number) if recorder is not None and isinstance(number, Tensor) else float(number)
 
 
 def require(condition: bool | Tensor) -> bool:
@@ -46,7 +50,7 @@ def require(condition: bool | Tensor) -> bool:
     So `if not require(ok): raise …` raises in the same way on both paths, since Python then runs the code again.
     """
     recorder = active()
-    if recorder is None or not recorder.follows(condition):
+    if recorder is None or not is_unknown(condition):
         return bool(condition.all() if isinstance(condition, Tensor) else condition)
     recorder.write("require", [condition, True], [])
     return True

@@ -83,7 +83,7 @@ class Watcher:
             self._surroundings, self._first = outer
             if collecting:
                 gc.enable()
-            _resume(previous)
+            resume(previous)
 
     def observe(self, frame: types.FrameType, event: str, function: Any) -> None:
         frames = self._frames
@@ -135,7 +135,7 @@ class Watcher:
             raise self.refuse(f"it calls {package.lstrip('_')}.{name}, which may have effects")
 
 
-def _resume(profiler: Any) -> None:
+def resume(profiler: Any) -> None:
     """`cProfile`'s is an object that must be switched on again."""
     if profiler is None or callable(profiler):
         sys.setprofile(profiler)

@@ -23,7 +23,7 @@ from shifr.compiler import stand_ins
 from shifr.compiler.aten import RULES
 from shifr.compiler.decompositions import DECOMPOSITIONS
 from shifr.compiler.errors import Refusal, SizeRefusal
-from shifr.compiler.fence import Fence, tensors_in
+from shifr.compiler.fence import Fence, tensors_in, unwatched
 from shifr.compiler.purity import Watcher
 from shifr.compiler.surroundings import Surroundings
 from shifr.compiler.tape import Entry, Layout, Operand, Tape
@@ -132,10 +132,10 @@ class Recorder(TorchDispatchMode):
             value = torch._C._functorch.get_unwrapped(value)
         return isinstance(value, Tensor) and value.layout == torch.strided and _storage(value) in self._values
 
+    @unwatched
     def write(self, operation: OpOverload | str, args: Sequence[object], results: Sequence[Tensor | None]) -> None:
         """An entry whose results have storages of their own."""
-        with torch._C.DisableTorchFunction():
-            self._write(operation, self._encode(args), (), results)
+        self._write(operation, self._encode(args), (), results)
 
     def _write(
         self,
@@ -417,8 +417,7 @@ def record(
     try:
         with _activated(recorder), watcher.watching(*roots):
             values = list(function(*inputs))
-            with torch._C.DisableTorchFunction():
-                outputs = tuple(map(recorder.operand, values))
+            outputs = unwatched(recorder._encode)(values)
     except (Refusal, Exception) as error:
         refusal = watcher.refusal or error
         if not isinstance(refusal, Refusal):
