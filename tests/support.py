@@ -46,6 +46,14 @@ def flow_of(target=GAUSSIAN, **parts):
     return shifr.Flow(target, **defaults | parts)
 
 
+def by_hand(*arguments, **options):
+    """`solve`, with a return to Python after each step."""
+    run = shifr.Integrator(*arguments, **options)
+    while not run.done:
+        run.step()
+    return run.solution
+
+
 def gap(a, b):
     return max((getattr(a, name) - getattr(b, name)).abs().max().item() for name in "xvw")
 

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from shifr import compiler
+from shifr.solvers.integration.callbacks import UserCallback
 from shifr.solvers.integration.compilation import Compilation
 from shifr.solvers.integration.control import Control
 from shifr.solvers.integration.events import EventLocator, Sides
@@ -43,6 +44,9 @@ class Bursts:
     @property
     def usable(self) -> bool:
         return self.loop.usable and not self.compilation.parts_have_python
+
+    def call_back(self, callback: UserCallback) -> None:
+        self.loop.callback.use(callback, compiler.Method(self.compilation, "holds"))
 
     def refresh(self) -> None:
         """Other code has run. The backward pass of earlier steps still needs the machine code that they had."""
@@ -97,6 +101,7 @@ class Bursts:
             )
             length = reverse.length(now.steps, now.y, loop.function.work) if reverse else None
             loop.field.evaluations, rejected = self._field.evaluations, self._control.rejected
+            seconds = 0.0 if reverse and loop.callback else seconds  # it is given particles with their graph
             burst = loop.advance(position, now.sides, until, last_step, extent, seconds, length)
         if reverse and reverse.has_failed:
             reverse.refusal, self._control.rejected = compiler.Refusal("a check of its machine code fails"), rejected

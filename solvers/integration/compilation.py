@@ -80,6 +80,10 @@ class Compilation:
     def assume_long_run(self) -> None:
         self._planned = max(self._planned, LONG_RUN)
 
+    def holds(self) -> bool:
+        """Whether it is certain that `refresh` would find nothing."""
+        return all(function.holds() for function in self._functions())
+
     def refresh(self) -> None:
         """Other code has run, and may have changed anything."""
         stale = [function for function in self._functions() if function.refresh()]

@@ -5,9 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable
 
-import numpy as np
-import torch
-
 from shifr.arrays import ArrayLike
 from shifr.errors import ArgumentError
 from shifr.particles import Particles, Start
@@ -118,14 +115,14 @@ def solve(
     if run.t1 == math.inf and not (events or steady or callback or max_evaluations):
         raise ArgumentError("Nothing would end a run to t1=inf. Give an event, steady= or a callback, or a finite t1.")
     keeper = None if checkpoint is None else Checkpoint(checkpoint, checkpoint_every, run)
+    burst = min(_BURST, _BURST if keeper is None else checkpoint_every)
     run._undisturbed = callback is None
-    burst = 0.0 if callback is not None else min(_BURST, _BURST if keeper is None else checkpoint_every)
+    if callback is not None:
+        run._bursts.call_back(callback)
     try:
         with Progress("solving", run.t1 - run.t0, progress) as bar:
             while not run.done:
                 run.step(burst)
-                if callback is not None and _is_true(callback(run.t, run.particles)):
-                    run.stop()
                 if keeper is not None:
                     keeper.write_if_due()
                 bar.update(run.t - run.t0)
@@ -136,10 +133,3 @@ def solve(
         if keeper is not None:
             keeper.write()
     return run.solution
-
-
-def _is_true(answer: object) -> bool:
-    """Only a truth value counts: a callback may well end in an expression with some other value."""
-    return (
-        answer.item() if isinstance(answer, np.generic | np.ndarray | torch.Tensor) and not answer.shape else answer
-    ) is True

@@ -254,11 +254,11 @@ class Integrator:
             raise ArgumentError(f"The run has ended at t = {self.t:g}. Look at `done` before each step.")
         if not self._undisturbed:
             self._bursts.refresh()
-        deadline = time.perf_counter() + seconds
+        deadline, callback = time.perf_counter() + seconds, self._bursts.loop.callback
         try:
             with _autograd(self._recording):
                 self._state = self._advance(self._state, seconds)
-                while not self.done and (left := deadline - time.perf_counter()) > 0:
+                while not (self.done or callback) and (left := deadline - time.perf_counter()) > 0:
                     torch.set_grad_enabled(self._recording)
                     self._state = self._advance(self._state, left)
         except ShifrError as caught:
@@ -273,6 +273,8 @@ class Integrator:
                 failure.advise_on_stiffness(self._field, self.t, self._state.y, self._state.control_state[0])
         if self._state.status == "finished" and self._wanted and not self._recording:
             self._probe.warn_of_dropped_gradient()
+        if callback and callback.stops_after(self._state.steps, self.t, lambda: self.particles):
+            self.stop()
 
     def _causes(self) -> dict[str, str | None]:
         """For `explain`. A multistep method is compiled once its memory has its full size."""

@@ -5,6 +5,7 @@ but steps. It hands back the last one with its start, for Python to save, jump o
 back no step: Python then attempts that one, and raises what it always does.
 """
 
+import enum
 import functools
 import math
 import operator
@@ -20,6 +21,7 @@ from shifr.arrays import Scalar
 from shifr.errors import EvaluationError
 from shifr.parts import original
 from shifr.solvers.integration import failure, roots
+from shifr.solvers.integration.callbacks import Callback
 from shifr.solvers.integration.clocks import clock_for
 from shifr.solvers.integration.control import GROWTH, AcceptedStep, Control, ErrorControl
 from shifr.solvers.integration.events import Sides
@@ -31,7 +33,15 @@ from shifr.solvers.steppers.field import Field, Rates
 
 _LARGEST = 2**18  # coordinates. Past this Python costs nothing beside a step, and the loop's arrays much memory.
 _FIRST_WORK = 10**9  # operations of a burst, before their speed is known
-_COMPILED, _RECORDS_IN_PYTHON = 1, 2  # how an attempt has its watches, if it has them
+_FIRST_WITH_PYTHON = 8  # steps of such a burst, if the user's Python looks at each
+
+
+class _Calls(enum.IntFlag):
+    """What an attempt calls, beside the field."""
+
+    RECORDS = enum.auto()
+    RECORDS_IN_PYTHON = enum.auto()
+    CALLBACK = enum.auto()
 
 
 class Position(NamedTuple):
@@ -103,16 +113,17 @@ class Loop:
     ) -> None:
         self.field, self._stepper, self._control, self.watches = field, stepper, control, watches
         self._adaptive, self._minibatches, self._logs_times = isinstance(control, ErrorControl), minibatches, logs_times
-        self._length = 0
+        self.callback, self._length = Callback(field.log_weights), 0
         self._like: _State
         self._growing: set[int] = set()  # the sizes of memory that a step changes
         x, own = field.split(y)[0], original(stepper)
         limits = (control.t0, field.t1, field.brownian, control.slack, getattr(control, "max_steps", None), logs_times)
+        in_python = [watches.rows.in_python, self.callback.function, minibatches.function]
         self.function = compiler.Function(
             compiler.Method(self, "_attempt"),
             roots=[own, *field.parts_of_flow],
             key=(field.key, own, watches.shapes, watches.events.looks, field.equations.target.stochastic, *limits),
-            calls=[field.function, *watches.functions, watches.rows.in_python, minibatches.function, *field.callees],
+            calls=[field.function, *watches.functions, *in_python, *field.callees],
             recordings=field.equations.recordings,
             record=field.function.record and x.numel() <= _LARGEST,
         )
@@ -125,6 +136,11 @@ class Loop:
     def is_waiting(self) -> bool:
         """For the stepper's memory to stop growing."""
         return self.usable and bool(self._growing) and len(self._like.memory) in self._growing
+
+    @property
+    def _calls(self) -> _Calls:
+        records = _Calls.RECORDS if self.watches.are_compiled else _Calls.RECORDS_IN_PYTHON
+        return _Calls(records * self.watches.suit_the_loop + _Calls.CALLBACK * bool(self.callback))
 
     def _flatten(self, state: _State) -> list[Scalar]:
         pieces = self.field.pieces([state.y, *state.memory])
@@ -147,7 +163,7 @@ class Loop:
         """Whether to go on, the next state, and for the records whether there was a step, its time and their values."""
         values = iter(cast(Sequence[Any], args))
         now, control_state, y, memory, rates, conditions = self._unflatten(values)
-        limits, watched = _Limits(*(next(values) for _ in _Limits._fields)), len(list(values))
+        limits, calls = _Limits(*(next(values) for _ in _Limits._fields)), _Calls(len(list(values)))
         field = self.field.snapshot()
         self._minibatches.draw(now.t)
         field.pinned, field.memory = (y,), memory
@@ -199,12 +215,15 @@ class Loop:
             chosen(1.0, 0.0),
         )
         go_on = ~(stops & accepted)
+        # The user's Python must see each step once. So it comes last of all, and not where the driver may yet act.
+        final = compiler.select(stops, 0.0, counters.accepted) if calls & ~_Calls.RECORDS else 0.0
         has_row, row = counters.accepted, cast(Sequence[Scalar], ())
-        if watched == _COMPILED and self.watches.records.record:
+        if _Calls.RECORDS in calls and self.watches.records.record:
             row = self.watches.records(step.t, *field.parts(end.y))
-        elif watched == _RECORDS_IN_PYTHON:  # once for each step, so last of all, and not where Python may yet act
-            has_row = compiler.select(stops, 0.0, has_row)
-            row = self.watches.rows.in_python(has_row, step.t, *field.equations.split(end.y))
+        elif _Calls.RECORDS_IN_PYTHON in calls:
+            has_row, row = final, self.watches.rows.in_python(final, step.t, *field.equations.split(end.y))
+        if _Calls.CALLBACK in calls:
+            go_on = go_on & (self.callback.function(final, steps, step.t, *field.equations.split(end.y))[0] > 0)
         logs = [has_row, step.t, *row] if row or self._logs_times else []
         return [compiler.as_tensor(value) for value in (go_on, *self._flatten(end._replace(counters=counters)), *logs)]
 
@@ -232,14 +251,17 @@ class Loop:
         control_state = now.control_state or control.start(field, now.t, now.y)
         rates = field.rates(now.y, now.t) if self._adaptive else None
         prepaid = not self._adaptive and field.knows(now.y, now.t)
-        watched = _COMPILED if self.watches.are_compiled else _RECORDS_IN_PYTHON * self.watches.suit_the_loop
+        watched = self.watches.suit_the_loop
         conditions = (
             torch.from_numpy(sides.sign * abs(sides.value)).split(self.watches.events.sizes)
             if watched and len(sides.sign)
             else ()
         )
         counters = _Counters(now.t, now.steps, field.evaluations, control.rejected, prepaid)
-        constants = [*limits, *[0.0] * watched]  # the extra numbers give each kind of attempt a signature of its own
+        constants = [
+            *limits,
+            *[0.0] * self._calls,
+        ]  # the extra numbers give each kind of attempt a signature of its own
         return _State(counters, control_state, now.y, now.memory, rates, conditions), constants
 
     def compile(self, now: Position, sides: Sides) -> bool:
@@ -255,7 +277,9 @@ class Loop:
         if len(self._like.memory) in self._growing:
             return False
         executable = self.function.executable(*args)
-        self._length = self._length or max(1, _FIRST_WORK // (self.function.work + 10**5))
+        if not self._length:
+            most = _FIRST_WITH_PYTHON if self._calls & ~_Calls.RECORDS else _FIRST_WORK
+            self._length = max(1, min(most, _FIRST_WORK // (self.function.work + 10**5)))
         if len(self._like.memory) in self._growing:
             self.function.refusal = None  # a later step may keep its size
         return executable is not None

@@ -23,7 +23,7 @@ from scipy import stats
 import shifr
 from shifr.compiler import function
 from shifr.solvers import Euler, Step, Torchdiffeq
-from tests.support import Matern, flow_of, gap, normal, quartic
+from tests.support import Matern, by_hand, flow_of, gap, normal, quartic
 
 START, SOLVER, END = normal(9, 2), Euler(0.01), 0.5
 SCALE = 1.0
@@ -293,7 +293,7 @@ def test_own_parts_are_machine_code_and_agree_with_torch(name):
     assert ours.settings["loop"] == "compiled" and ours.stats.steps == plain.stats.steps > 60
     assert gap(ours.final, plain.final) < 1e-9 and ours.jumps == plain.jumps and len(ours.events) == 1
     torch.testing.assert_close(ours.records, plain.records, rtol=1e-9, atol=1e-9)
-    stepwise = shifr.solve(flow, START, 1.0, solver, callback=lambda t, p: None, **WATCHES)
+    stepwise = by_hand(flow, START, 1.0, solver, **WATCHES)
     assert gap(stepwise.final, ours.final) == 0
     torch.testing.assert_close(stepwise.records, ours.records, rtol=0, atol=0)
 
@@ -409,7 +409,7 @@ def test_error_control_compiles_early_if_the_run_will_be_long_and_a_resumed_run_
 
 @pytest.mark.parametrize("solver", [Euler(0.02), Torchdiffeq("bosh3", rtol=1e-6, first_step=1.0)])
 @pytest.mark.parametrize("reaction", [shifr.Reweight(0.5), shifr.DuplicateKill(0.5)])
-def test_the_loop_calls_a_record_in_python_once_for_each_step(monkeypatch, solver, reaction):
+def test_the_loop_calls_a_record_in_python_and_the_callback_once_for_each_step(monkeypatch, solver, reaction):
     seen, bursts, repeat = [], [], function.Function.repeat
     monkeypatch.setattr(function.Function, "repeat", lambda *args: bursts.append(1) or repeat(*args))
 
@@ -417,21 +417,55 @@ def test_the_loop_calls_a_record_in_python_once_for_each_step(monkeypatch, solve
         seen.append(t)
         return particles.w.numpy() @ particles.x.numpy()
 
-    def solve(record, **options):
+    def solve(record, run=shifr.solve, **options):
         seen.clear()
         bursts.clear()
         event = shifr.Event(lambda t, p: t - 0.77, lambda t, p: shifr.Particles(p.x, -p.v, p.w))
         flow = flow_of(shifr.Target(quartic, 2), reaction=reaction)
-        return shifr.solve(flow, START, 3.0, solver, record=record, events=event, save_at=[1.5], **options)
+        return run(flow, START, 3.0, solver, record=record, events=event, save_at=[1.5], **options)
 
     record = {"mean": noted, "nothing": lambda t, p: p.x[:0], "v": lambda t, p: p.v}
-    stepwise = solve(record, callback=lambda t, p: None)
-    ours = solve(record)
+    stepwise = solve(record, by_hand)
+    visits = []
+    ours = solve(record, callback=lambda t, p: visits.append((t, len(seen), p.v)))
+    assert [visit[:2] for visit in visits] == list(zip(seen[1:], itertools.count(2)))
+    assert torch.equal(torch.stack([v for *_, v in visits]), ours.records["v"][1:])
     assert seen == ours.records["t"].tolist() and len(bursts) < ours.stats.steps - 20
     torch.testing.assert_close(ours.records, stepwise.records, rtol=0, atol=0)
     with pytest.raises(shifr.ShifrError, match="The record 'once' failed") as caught:
         solve({"once": lambda t, p: seen.append(t) or math.sqrt(abs(len(seen) - 60) - 0.5)})
     assert len(seen) == 60 and caught.value.partial.records["t"].tolist() == seen[:-1]
+
+
+@pytest.mark.parametrize("solver", [Euler(0.01), Torchdiffeq("bosh3", rtol=1e-7, atol=1e-8)])
+@pytest.mark.parametrize("mode", [torch.enable_grad, torch.no_grad, torch.inference_mode])
+def test_a_callback_within_the_loop_has_the_callers_modes_and_can_change_stop_or_fail(solver, mode):
+    centre, modes = torch.zeros(2, dtype=torch.float64), set()
+
+    def present():
+        return torch.is_grad_enabled(), torch.is_inference_mode_enabled(), np.geterr()["divide"]
+
+    def solve(last, backend="auto"):
+        steps = itertools.count(1)
+        centre.zero_()
+
+        def callback(t, particles):
+            modes.add(present())
+            particles.x.zero_()
+            if (step := next(steps)) == 55:
+                centre.add_(1.0)
+            return step == 70 and last()
+
+        flow = flow_of(shifr.Target(lambda x: quartic(x - centre), 2), backend=backend)
+        return shifr.solve(flow, START, 9.0, solver, callback=callback)
+
+    with mode():
+        stopped, plain = (solve(lambda: True, backend) for backend in ("auto", "torch"))
+        with pytest.raises(ZeroDivisionError) as caught:
+            solve(lambda: 1 / 0)
+        assert modes == {present()}
+    assert (stopped.status, stopped.stats.steps, stopped.settings["loop"]) == ("stopped", 70, "compiled")
+    assert gap(stopped.final, plain.final) < 1e-9 and gap(caught.value.partial.final, stopped.final) == 0
 
 
 def test_explain_names_what_rules_out_all_machine_code():

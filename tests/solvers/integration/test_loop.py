@@ -10,7 +10,7 @@ import torch
 
 import shifr
 from shifr.solvers import Euler, Strang, Torchdiffeq
-from tests.support import GAUSSIAN, QUARTIC, flow_of, gap, normal, quartic
+from tests.support import GAUSSIAN, QUARTIC, by_hand, flow_of, gap, normal, quartic
 
 ANNEALED = shifr.targets.Annealed(QUARTIC, lambda t: min(1, t), GAUSSIAN)
 CASES = [
@@ -32,7 +32,7 @@ def test_it_agrees_with_torch_and_does_not_depend_on_where_it_stops(flow, solver
     assert gap(whole.final, plain.final) < 1e-8 and [j[1:] for j in whole.jumps] == [j[1:] for j in plain.jumps]
     assert dataclasses.astuple(whole.stats)[:3] == dataclasses.astuple(plain.stats)[:3]
     for start in (x0, x0.float()):
-        stepwise = shifr.solve(flow, start, 0.7, solver, callback=lambda t, p: None, save_at=[0.31])
+        stepwise = by_hand(flow, start, 0.7, solver, save_at=[0.31])
         assert gap(shifr.solve(flow, start, 0.7, solver).final, stepwise.final) == 0
 
 

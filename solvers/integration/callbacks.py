@@ -1,0 +1,74 @@
+"""A run's callback. It sees each step once, from within the compiled loop or after it."""
+
+import contextlib
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from shifr import compiler
+from shifr.particles import Particles
+from shifr.solvers.steppers.field import from_log_weights
+
+UserCallback = Callable[[float, Particles], object]
+
+
+class Callback:
+    """For the loop, `function` maps (whether to call, steps, t, x, v, the solver's w or log w) to whether to go on.
+
+    The loop ends with a step at which the callback stops the run, raises, or may have changed what is compiled.
+    """
+
+    def __init__(self, log_weights: bool) -> None:
+        self._log_weights = log_weights
+        self._given: UserCallback | None = None
+        self._seen, self._stops = 0, False
+        self._error: BaseException | None = None
+        self.function = compiler.Function(compiler.Method(self, "_visit"), _one_number, record=False)
+
+    def __bool__(self) -> bool:
+        return self._given is not None
+
+    def use(self, given: UserCallback, holds: Callable[[], bool]) -> None:
+        """`holds` says whether the machine code is still right. The callback gets the caller's present modes."""
+        self._given, self._holds = given, holds
+        self._modes = torch.is_inference_mode_enabled(), torch.is_grad_enabled(), np.geterr()
+
+    def _visit(self, wanted: float, steps: float, t: float, x: Tensor, v: Tensor, w: Tensor) -> list[float]:
+        if not wanted:
+            return [1.0]
+        particles = Particles.unchecked(x, v, from_log_weights(w) if self._log_weights else w)
+        inference, gradients, errors = self._modes
+        mode = torch.inference_mode() if inference else contextlib.nullcontext()
+        with mode, torch.set_grad_enabled(gradients), np.errstate(**errors):
+            self._ask(int(steps), t, particles)
+        return [float(not self._stops and self._holds())]
+
+    def _ask(self, steps: int, t: float, particles: Particles) -> None:
+        """An error waits until the step is committed."""
+        assert self._given is not None
+        self._seen = steps
+        try:
+            self._stops = _is_true(self._given(t, particles))
+        except BaseException as error:
+            self._stops, self._error = True, error
+
+    def stops_after(self, steps: int, t: float, particles: Callable[[], Particles]) -> bool:
+        """Once the step of that number is committed. Raises what the callback has raised."""
+        if steps != self._seen:
+            self._ask(steps, t, particles())
+        if self._error is not None:
+            raise self._error
+        return self._stops
+
+
+def _one_number(wanted: Tensor, *_: Tensor) -> list[Tensor]:
+    return [wanted]
+
+
+def _is_true(answer: object) -> bool:
+    """Only a truth value counts: a callback may well end in an expression with some other value."""
+    return (
+        answer.item() if isinstance(answer, np.generic | np.ndarray | torch.Tensor) and not answer.shape else answer
+    ) is True
