@@ -117,7 +117,8 @@ class Loop:
         self._like: _State
         self._growing: set[int] = set()  # the sizes of memory that a step changes
         x, own = field.split(y)[0], original(stepper)
-        limits = (control.t0, field.t1, field.brownian, control.slack, getattr(control, "max_steps", None), logs_times)
+        path = field.brownian if field.equations.random else None  # or else all seeds share one recording
+        limits = (control.t0, field.t1, path, control.slack, getattr(control, "max_steps", None), logs_times)
         in_python = [watches.rows.in_python, self.callback.function, minibatches.function]
         self.function = compiler.Function(
             compiler.Method(self, "_attempt"),
