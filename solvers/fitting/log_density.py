@@ -56,6 +56,7 @@ class LogDensity:
         self.on_call: Callable[[], None] = lambda: None
         self._refusal = ""
         self._calls = Counter[Hashable]()
+        self._recorded: set[Hashable] = set()
         self._functions = {
             scored: compiler.Function(functools.partial(_evaluate, target, scored), roots=[target])
             for scored in (False, True)
@@ -69,12 +70,17 @@ class LogDensity:
         count, compiled = max(8, 1 << (len(x) - 1).bit_length()), self.target.compiled
         self._calls[count, scored] += 1
         often = self._calls[count, scored] > (_OFTEN if compiled is None else 0 if len(self._calls) == 1 else 2)
-        if compiled is not False and often and len(x) and self.target.vectorised:
-            function, padded = self._functions[scored], torch.cat([x, x[-1:].expand(count - len(x), -1)])
-            executable = function.executable(padded)
+        if compiled is False or not (often and len(x) and self.target.vectorised):
+            return _evaluate(self.target, scored, x)
+        function, padded = self._functions[scored], torch.cat([x, x[-1:].expand(count - len(x), -1)])
+        if (count, scored) not in self._recorded:
+            first = _evaluate(self.target, scored, x)  # a point that raises says nothing against compiling
+            self._recorded.add((count, scored))
+            function.executable(padded)
             report(self.target, function.refusal)
-            if found := executable and executable.run([padded]):
-                return [cast(Tensor, values)[: len(x)] for values in found]
+            return first
+        if found := (executable := function.executable(padded)) and executable.run([padded]):
+            return [cast(Tensor, values)[: len(x)] for values in found]
         return _evaluate(self.target, scored, x)
 
     @functools.cached_property

@@ -11,9 +11,11 @@ from torch.distributions import constraints
 
 import shifr
 from shifr import Param
+from shifr.compiler.runtime import Executable
 from shifr.experiments.bench import samplers
 from shifr.experiments.bench.posteriors import PROBLEMS
 from shifr.solvers.fitting.importance import pareto_k
+from shifr.solvers.fitting.log_density import LogDensity
 from tests import posteriors
 from tests.support import normal
 
@@ -34,7 +36,7 @@ def gamma_model(p):
 @pytest.mark.parametrize(("name", "seed"), [*itertools.product(["eight", "kidiq", "arK"], range(5)), ("gp", 0)])
 def test_reference_posteriors(data_folder, name, seed):
     log_density, params, derived, references = posteriors.load(data_folder, name)
-    draws = shifr.fit(log_density, params, derived=derived, seed=seed, compile=name == "gp").draws(20_000)
+    draws = shifr.fit(log_density, params, derived=derived, seed=seed).draws(20_000)
     for entry, reference in references.items():
         key, _, index = entry.rstrip("]").partition("[")
         assert_close(draws[key][:, int(index) - 1] if index else draws[key], reference["mean"], reference["sd"])
@@ -75,6 +77,18 @@ def test_a_factorisation_that_fails_at_some_points_only_rules_those_out():
         return 8 * torch.linalg.cholesky(matrix).diagonal().log().sum()
 
     assert_close(shifr.fit(log_density, {"r": Param()}).draws()["r"], 0, 2 * stats.beta(5, 5).std())
+
+
+def test_points_at_which_the_density_raises_do_not_keep_it_from_being_compiled(monkeypatch):
+    served, run = [], Executable.run
+    monkeypatch.setattr(Executable, "run", lambda self, args: served.append(run(self, args)) or served[-1])
+    density = LogDensity(shifr.Target(lambda x: torch.linalg.cholesky(x[:, None]).log()[:, 0, 0], 1, compile=True))
+    x = np.linspace(-0.5, 3.5, 8)[:, None]
+    assert np.isnan(density.raw(x).log_prob).tolist() == [True] + [False] * 7
+    density.raw(x + 1)
+    served.clear()
+    np.testing.assert_allclose(density.raw(x + 2).score, 0.5 / (x + 2))
+    assert len(served) == 1 and served[0] is not None
 
 
 def test_a_density_that_refuses_every_point_is_quoted():
