@@ -22,7 +22,8 @@ main()
 
 with tempfile.TemporaryDirectory() as temporary:
     source, installed, project = (Path(temporary) / name for name in ("source", "installed", "project"))
-    shutil.copytree(ROOT, source, symlinks=True, ignore=shutil.ignore_patterns(".*", "runs", "build", "*.egg-info"))
+    products = shutil.ignore_patterns(".*", "runs", "build", "*.egg-info", "__pycache__")
+    shutil.copytree(ROOT, source, symlinks=True, ignore=products)
     for link in (source / "shifr" / name for name in ("solvers", "experiments")):  # as a clone on Windows has them
         link.unlink()
         link.write_text(f"../{link.name}")

@@ -106,8 +106,9 @@ class LogDensity:
     def _table(self, columns: Callable[[Tensor], Sequence[Tensor]], x: np.ndarray, width: int) -> np.ndarray:
         """`columns(x)` side by side, with NaN at any point that the density refuses.
 
-        One such point, say with a singular covariance, fails its whole batch. Halving the batch finds it.
+        One such point, say with a singular covariance, fails its whole batch. Splitting the batch finds it.
         """
+        pieces = 2
         if len(x) <= _CHUNKS[0] or len(x) <= self._chunk:
             self.on_call()
             try:
@@ -118,6 +119,7 @@ class LogDensity:
                 if len(x) == 1:
                     self._refusal = f" At one, {error}"
                     return np.full((1, width), np.nan)
+                pieces = min(len(x), 8)  # such points are seldom alone
             except ArgumentError as error:
                 device = device_used_by(lambda: columns(torch.from_numpy(x)))
                 if device is None:
@@ -126,7 +128,7 @@ class LogDensity:
                     f"fit gives a Target positions on the CPU, but this one uses tensors on the {device.type} device. "
                     "Move the positions there in log_prob, or write it as a Model, which does that."
                 ) from error
-        return np.concatenate([self._table(columns, half, width) for half in np.array_split(x, 2)])
+        return np.concatenate([self._table(columns, piece, width) for piece in np.array_split(x, pieces)])
 
     def __call__(self, x: np.ndarray) -> Points:
         found = self.raw(np.nan_to_num(x, posinf=0.0, neginf=0.0))

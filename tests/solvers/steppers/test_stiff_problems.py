@@ -1,5 +1,7 @@
 """The standard stiff problems, against SciPy's Radau. Each particle follows the problem's own equations."""
 
+import functools
+
 import numpy as np
 import pytest
 import torch
@@ -46,12 +48,17 @@ class Following:
         return 0 * cloud.w, -torch.stack(self.rates(cloud.x.unbind(1)), 1)
 
 
-def error_of(name, solver):
-    """Relative to the largest entry."""
+@functools.cache
+def reference(name):
     rates, start, end = PROBLEMS[name]
-    exact = np.array(
+    return np.array(
         [solve_ivp(lambda t, y: rates(y), (0, end), row, "Radau", rtol=1e-8, atol=1e-11).y[:, -1] for row in start]
     )
+
+
+def error_of(name, solver):
+    """Relative to the largest entry."""
+    (rates, start, end), exact = PROBLEMS[name], reference(name)
     flow = shifr.Flow(shifr.targets.Gaussian(np.zeros(len(exact.T)), np.eye(len(exact.T))), smoothing=Following(rates))
     found = shifr.solve(flow, start, end, solver, max_evaluations=60_000)
     return abs(found.final.x.numpy() - exact).max() / abs(exact).max()
