@@ -38,6 +38,7 @@ def explain(
     t0: float = 0.0,
     record: Records | None = None,
     events: Event | Iterable[Event] | None = None,
+    gradients: bool | None = None,
 ) -> Explanation:
     """Which parts `solve` would run as machine code, and for each of the others the cause, with its file and line.
 
@@ -53,7 +54,7 @@ def explain(
     t1 = t0 + 2 * LONG_RUN * stepper.dt if stepper.dt else t0 + max(1.0, 1e6 * math.ulp(t0))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ShifrWarning)
-        run = Integrator(flow, start, t1, stepper, t0=t0, record=record, events=events)
+        run = Integrator(flow, start, t1, stepper, t0=t0, record=record, events=events, gradients=gradients)
         with torch.no_grad():
             causes = run._causes()
     width = max(map(len, causes))

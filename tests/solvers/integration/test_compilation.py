@@ -473,6 +473,8 @@ def test_explain_names_what_rules_out_all_machine_code():
         flow_of(), START.clone().requires_grad_(), shifr.solvers.Torchdiffeq("rk4", 0.1, adjoint=True)
     ).causes
     assert set(causes.values()) == {"gradients are wanted beside adjoint=True"}
+    tracked = flow_of(), START.clone().requires_grad_(), SOLVER
+    assert "gradient" in shifr.explain(*tracked).causes.keys() - shifr.explain(*tracked, gradients=False).causes.keys()
     text = shifr.explain(flow_of(shifr.Target(quartic, 2, compile=False)), START, "tr-bdf2")
     assert "Python, because it has compile=False" in text and "NumPy" in text.causes["solver"]
     assert text.causes["smoothing"] is None
