@@ -181,7 +181,8 @@ class System:
             return [dx, dv, growth * w]
 
         function: Callable[..., Sequence[Scalar]] = changes
-        if workspace is not None and method == "direct" and equations.is_fixed and not equations.curvature:
+        whole = method == "direct" and not (workspace is None or equations.curvature or compiler.is_recording())
+        if whole and equations.is_fixed:
             function = compiler.Function(changes, roots=equations.parts, key=("call", *equations.parts))
         with np.errstate(all="ignore"):
             rates = arrays.join(*cast(Sequence[Tensor], function(time, *state, density.log_prob, density.score)))

@@ -259,11 +259,8 @@ class Loop:
             else ()
         )
         counters = _Counters(now.t, now.steps, field.evaluations, control.rejected, prepaid)
-        constants = [
-            *limits,
-            *[0.0] * self._calls,
-        ]  # the extra numbers give each kind of attempt a signature of its own
-        return _State(counters, control_state, now.y, now.memory, rates, conditions), constants
+        marks = [0.0] * self._calls  # by their count, each kind of attempt has a signature of its own
+        return _State(counters, control_state, now.y, now.memory, rates, conditions), [*limits, *marks]
 
     def compile(self, now: Position, sides: Sides) -> bool:
         """Without taking a step. Returns whether there is machine code."""

@@ -299,11 +299,12 @@ def test_own_parts_are_machine_code_and_agree_with_torch(name):
 
 
 def test_the_diagnostics_are_machine_code_in_a_record_and_an_event():
-    target = shifr.Target(quartic, 2)
+    target, flow = shifr.Target(quartic, 2), flow_of()
     record = {
         "ksd": lambda t, p: shifr.ksd(p, target),
         "both": lambda t, p: [shifr.ess(p), shifr.moments(p.x)[1][0, 1]],
     }
+    record["rates"] = lambda t, p: flow(t, torch.cat([p.x.ravel(), p.v.ravel(), p.w]))
     watches = {"record": record, "events": shifr.Event(lambda t, p: shifr.ess(p) - 1.1)}
     assert set(shifr.explain(flow_of(target), START, SOLVER, **watches).causes.values()) == {None}
     ours, plain = (
