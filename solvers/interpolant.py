@@ -8,7 +8,7 @@ from torch import Tensor
 
 from shifr.particles import Particles
 from shifr.solvers.steppers.brownian import BrownianMotion
-from shifr.solvers.steppers.field import from_log_weights
+from shifr.solvers.steppers.field import weights_of
 
 
 class Piece(NamedTuple):
@@ -50,4 +50,4 @@ class Interpolant:
                 part + (bridge.to(x) @ by if len(by) > 1 else bridge.to(x) * by)
                 for part, by in zip((x, v), diffusion, strict=True)
             )
-        return Particles.unchecked(x, v, from_log_weights(w) if self.log_weights else w)
+        return Particles.unchecked(x, v, weights_of(w, self.log_weights))

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from shifr import compiler
 from shifr.particles import Particles
-from shifr.solvers.steppers.field import from_log_weights
+from shifr.solvers.steppers.field import weights_of
 
 UserCallback = Callable[[float, Particles], object]
 
@@ -38,7 +38,7 @@ class Callback:
     def _visit(self, wanted: float, steps: float, t: float, x: Tensor, v: Tensor, w: Tensor) -> list[float]:
         if not wanted:
             return [1.0]
-        particles = Particles.unchecked(x, v, from_log_weights(w) if self._log_weights else w)
+        particles = Particles.unchecked(x, v, weights_of(w, self._log_weights))
         inference, gradients, errors = self._modes
         mode = torch.inference_mode() if inference else contextlib.nullcontext()
         with mode, torch.set_grad_enabled(gradients), np.errstate(**errors):

@@ -9,7 +9,7 @@ from shifr import compiler
 from shifr.particles import Particles
 from shifr.solvers.integration.events import EventLocator
 from shifr.solvers.integration.output import Records, record_value
-from shifr.solvers.steppers.field import from_log_weights
+from shifr.solvers.steppers.field import weights_of
 
 
 class RecordWatch:
@@ -30,7 +30,7 @@ class RecordWatch:
 
     def _row_if(self, wanted: float, t: float, x: Tensor, v: Tensor, w: Tensor) -> list[Tensor]:
         try:
-            return self._row(t, x, v, from_log_weights(w) if self._log_weights else w) if wanted else self.like
+            return self._row(t, x, v, weights_of(w, self._log_weights)) if wanted else self.like
         except BaseException as error:
             self.error = error
             raise

@@ -190,7 +190,7 @@ class Field(Shared):
     def parts(self, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """x, v and the weights themselves."""
         x, v, w = self.equations.split(y)
-        return x, v, from_log_weights(w) if self.log_weights else w
+        return x, v, weights_of(w, self.log_weights)
 
     def terms(self, y: Tensor, t: float | None = None) -> Terms:
         """The terms of the equations at y and t, which by default is the step's start."""
@@ -252,7 +252,7 @@ class Field(Shared):
 
     def _rates_of(self, t: float, x: Tensor, v: Tensor, w: Tensor) -> list[Scalar]:
         equations, reaction = self.equations, self.flow.reaction
-        terms = equations.terms(t, (x, v, from_log_weights(w) if self.log_weights else w), None, self._setting)
+        terms = equations.terms(t, (x, v, weights_of(w, self.log_weights)), None, self._setting)
         found: list[Scalar] = [*terms.rates(t)]
         if isinstance(reaction, DuplicateKill):
             found.append(terms.fitness(t))
@@ -367,8 +367,11 @@ def _schedules(target: Target | None) -> Hashable:
     return target.beta, _schedules(target.target), _schedules(target.base)
 
 
-def from_log_weights(logs: Tensor) -> Tensor:
-    w = (logs - logs.max()).clamp(min=_least_log_weight(logs)).exp()
+def weights_of(held: Tensor, log_weights: bool) -> Tensor:
+    """From what a solver's state holds: the weights themselves, or their logarithms."""
+    if not log_weights:
+        return held
+    w = (held - held.max()).clamp(min=_least_log_weight(held)).exp()
     return w / w.sum()
 
 
