@@ -52,7 +52,7 @@ class Bursts:
         """Other code has run. The backward pass of earlier steps still needs the machine code that they had."""
         if self._reverse is None or self._reverse.parameters is None:
             self.compilation.refresh()
-        elif self._reverse.refusal is None and not (self._reverse.holds() and self.loop.holds()):
+        elif self._reverse.refusal is None and not (self._reverse.holds() and self.compilation.holds()):
             self._reverse.refusal = compiler.Refusal("what it reads may have changed")
 
     def _compile(self, now: Position, sides: Sides) -> bool:

@@ -267,10 +267,6 @@ class Loop:
         self._like, constants = self._begin(now, sides, _Limits(0, 0, 0, 0))
         return self._is_ready([*self._flatten(self._like), *constants])
 
-    def holds(self) -> bool:
-        """Whether it is certain that recording again would give the same."""
-        return all(function.holds() for function in (self.function, *self.watches.functions))
-
     def _is_ready(self, args: list[Scalar]) -> bool:
         if len(self._like.memory) in self._growing:
             return False
