@@ -31,13 +31,10 @@ class Passes:
 
     def write(self, access: Access, node: Node) -> None:
         plan, numbers = self._plans[node], tiles.numbers_of(node, self._plans[node])
-        sources = [number for number in numbers]
-        for number in sources:
-            sources += number.args if number.op == "view" else ()
-        access.prepare([each for each in (*sources, *node.args[1:2], node) if each in access.schedule.stored])
+        access.prepare([each for each in (*numbers, *node.args[1:2], node) if each in access.schedule.stored])
         self._access, self._node = access, node
         self._lanes = self._table.type_of(node.args[0].args[0])
-        self._numbers = [as_real(access.value(number, (0,) * number.ndim), DOUBLE) for number in numbers]
+        self._numbers = [as_real(access.value(number, ()), DOUBLE) for number in numbers]
         if node.op == "median":
             self._median(self._task(plan), self._task(plan._replace(finds=plan.finds | plan.leaves, leaves={})))
         else:

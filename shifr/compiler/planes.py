@@ -74,8 +74,6 @@ def plan(schedule: Schedule) -> dict[Node, Plan]:
 def _is_ready(plane: Node, node: Node, schedule: Schedule) -> bool:
     """Whether the numbers that it needs are known before the pass."""
     for number in shared_numbers([plane]):
-        while number.op == "view":
-            number = number.args[0]
         if number.op in PASSES or schedule.level.get(number, -1) > schedule.level[node]:
             return False
     return True
