@@ -84,9 +84,7 @@ def within(a: Array, low: float = -math.inf, high: float = math.inf) -> bool:
     if compiler.is_unknown(a):
         compiler.require_within(to_tensor(a), low, high)
         return True
-    smallest, largest = (
-        (a.min(), a.max()) if isinstance(a, np.ndarray) else (a.detach() if a.requires_grad else a).aminmax()
-    )
+    smallest, largest = (a.min(), a.max()) if isinstance(a, np.ndarray) else a.detach().aminmax()
     return max(low, -1e308) <= smallest.item() and largest.item() < high
 
 
