@@ -13,7 +13,8 @@ from typing import Any
 import numba
 from numba.core import caching, compiler, serialize
 
-from shifr.compiler import ENABLED, cache, machine
+from shifr.compiler import ENABLED
+from shifr.compiler.native import cache, machine
 
 
 class _Cache(caching.NullCache):

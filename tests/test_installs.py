@@ -96,7 +96,8 @@ def test_the_wider_blocks_of_avx_512():
     """LLVM splits the wide vectors where the processor lacks them, so this runs anywhere."""
     program = """
 import dataclasses, shifr
-from shifr.compiler import llvm, machine
+from shifr.compiler.native import llvm
+from shifr.compiler.native import machine
 machine.lanes_of = lambda dtype: llvm.Type("double", 16)
 target = shifr.targets.GaussianMixture(3)
 for parts in ({"metric": shifr.Stein()}, {"smoothing": shifr.Langevin("median"), "reaction": shifr.DuplicateKill()}):

@@ -16,7 +16,7 @@ import pandas
 import torch
 
 from shifr.checks import Findings, Options
-from shifr.compiler import machine
+from shifr.compiler.native import machine
 from shifr.errors import MissingExtraError, ShifrError, ShifrWarning
 from shifr.experiments.bench import own_parts, peers, posteriors, samplers, workloads
 from shifr.flow import Flow

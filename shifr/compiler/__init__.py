@@ -5,10 +5,8 @@
 `Function` is the way in, and `primitives` has the little that recorded code needs beside torch.
 """
 
-from shifr.compiler.derivatives import NotCompiledError, as_leaves, pull_back
 from shifr.compiler.errors import Refusal, SizeRefusal
 from shifr.compiler.function import ENABLED, Function, as_tensor
-from shifr.compiler.passes import work_of_pairs
 from shifr.compiler.primitives import (
     Distances,
     draws,
@@ -25,11 +23,13 @@ from shifr.compiler.primitives import (
     watched,
     without_pair_arrays,
 )
-from shifr.compiler.purity import NotYetError
 from shifr.compiler.recent import Recent
+from shifr.compiler.record.derivatives import NotCompiledError, as_leaves, pull_back
 from shifr.compiler.runtime import Repeated
-from shifr.compiler.surroundings import Surroundings
+from shifr.compiler.watch.purity import NotYetError
+from shifr.compiler.watch.surroundings import Surroundings
 from shifr.compiler.weak import Method
+from shifr.compiler.write.passes import work_of_pairs
 
 __all__ = [
     "ENABLED",

@@ -9,15 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from shifr.compiler.derivatives import NotCompiledError, differentiable_call, pull_back
 from shifr.compiler.errors import Refusal, SizeRefusal
-from shifr.compiler.fence import unwatched
-from shifr.compiler.lowering import lower
-from shifr.compiler.program import Program
-from shifr.compiler.purity import NotYetError
+from shifr.compiler.lower.lowering import lower
 from shifr.compiler.recent import Recent
-from shifr.compiler.recording import Recorder, Recording, active, record
+from shifr.compiler.record.derivatives import NotCompiledError, differentiable_call, pull_back
+from shifr.compiler.record.fence import unwatched
+from shifr.compiler.record.recording import Recorder, Recording, active, record
 from shifr.compiler.runtime import Argument, Executable, Repeated, Signature, signature_of
+from shifr.compiler.watch.purity import NotYetError
+from shifr.compiler.write.program import Program
 
 #: False under NUMBA_DISABLE_JIT=1. torch then does all the work.
 ENABLED = os.environ.get("NUMBA_DISABLE_JIT", "0").strip() in ("", "0")

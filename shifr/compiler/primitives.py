@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from shifr.compiler.fence import unwatched
 from shifr.compiler.function import Function, Results, as_tensor
-from shifr.compiler.recording import active
+from shifr.compiler.record.fence import unwatched
+from shifr.compiler.record.recording import active
 from shifr.compiler.runtime import Argument
 
 _Number = TypeVar("_Number", bound=Argument)

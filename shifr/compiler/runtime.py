@@ -11,11 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from shifr.compiler import machine, pool
-from shifr.compiler.llvm import DOUBLE, INT, Function, Value
-from shifr.compiler.nodes import BOOL, SINGLE, Node
-from shifr.compiler.program import Program
-from shifr.compiler.table import (
+from shifr.compiler.native import machine, pool
+from shifr.compiler.native.llvm import DOUBLE, INT, Function, Value
+from shifr.compiler.simplify.nodes import BOOL, SINGLE, Node
+from shifr.compiler.write.program import Program
+from shifr.compiler.write.table import (
     DISPATCHER,
     FIRST_ARGUMENT,
     IN_PYTHON,

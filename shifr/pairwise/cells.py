@@ -9,7 +9,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from shifr.compiler import pool
+from shifr.compiler.native import pool
 from shifr.pairwise.short_range import WINDOW, Cells, gather, neighbour_sums, spread
 
 #: The error allowed in a sum, beside Σ_j K_ij |a_j|.

@@ -15,7 +15,7 @@ from typing import IO
 import numpy as np
 
 from shifr.checks import Findings
-from shifr.compiler import cache
+from shifr.compiler.native import cache
 from shifr.errors import ArgumentError
 
 VERSION = 1

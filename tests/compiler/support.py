@@ -4,9 +4,9 @@ import numpy as np
 import torch
 
 from shifr.compiler import Function
-from shifr.compiler.interpreter import interpret
-from shifr.compiler.lowering import lower
-from shifr.compiler.recording import record
+from shifr.compiler.lower.lowering import lower
+from shifr.compiler.record.recording import record
+from shifr.compiler.simplify.interpreter import interpret
 
 
 def with_gradient(function):

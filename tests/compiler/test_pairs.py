@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 import torch
 
-from shifr.compiler import bands, schedule, stand_ins
+from shifr.compiler.plan import bands, schedule
+from shifr.compiler.record import stand_ins
 from tests.compiler.support import assert_all_agree, machine_code, with_gradient
 from tests.support import normal
 

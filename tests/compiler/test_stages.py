@@ -8,14 +8,15 @@ import torch
 from scipy import special
 
 from shifr import compiler
-from shifr.compiler import planes, printer, windows
-from shifr.compiler.graph import Graph
-from shifr.compiler.interpreter import interpret
-from shifr.compiler.nodes import DOUBLE
-from shifr.compiler.recording import record
-from shifr.compiler.schedule import Schedule
-from shifr.compiler.verifier import verify
-from shifr.compiler.windows import Window
+from shifr.compiler.plan import planes
+from shifr.compiler.plan.schedule import Schedule
+from shifr.compiler.record.recording import record
+from shifr.compiler.simplify import printer, windows
+from shifr.compiler.simplify.graph import Graph
+from shifr.compiler.simplify.interpreter import interpret
+from shifr.compiler.simplify.nodes import DOUBLE
+from shifr.compiler.simplify.verifier import verify
+from shifr.compiler.simplify.windows import Window
 from tests.compiler.support import assert_all_agree, graph_of, machine_code, with_gradient
 from tests.support import ROOT, normal
 

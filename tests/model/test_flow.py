@@ -85,7 +85,7 @@ def test_tiles_give_what_the_table_gives(monkeypatch, backend, smoothing):
     y = flow.pack(moving(131, 5))
     whole = flow(0, y)
     monkeypatch.setattr("shifr.pairwise.plain.TABLE_LIMIT", 10)
-    monkeypatch.setattr("shifr.compiler.planes.TABLE_LIMIT", 10)
+    monkeypatch.setattr("shifr.compiler.plan.planes.TABLE_LIMIT", 10)
     for cache in ("_programs", "_recordings"):
         monkeypatch.setattr(function, cache, function.Recent(9))
     monkeypatch.setattr("shifr.pairwise.plain._TILE", 131 * 17)

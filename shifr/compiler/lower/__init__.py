@@ -1,0 +1,1 @@
+"""From a tape to a graph, by a rule for each of torch's operations."""

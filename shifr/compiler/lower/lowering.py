@@ -1,0 +1,147 @@
+"""From a tape to a graph."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from shifr.compiler.errors import Refusal
+from shifr.compiler.lower import linalg, masks
+from shifr.compiler.lower.aten import PRIMITIVES, RULES, Result
+from shifr.compiler.lower.tape import Entry, Layout, Operand, Tape
+from shifr.compiler.simplify.graph import Graph
+from shifr.compiler.simplify.nodes import BOOL, DOUBLE, SINGLE, Node
+from shifr.compiler.simplify.windows import Window, whole
+
+
+def type_of(dtype: torch.dtype) -> np.dtype:
+    return BOOL if dtype == torch.bool else SINGLE if dtype == torch.float32 else DOUBLE
+
+
+def lower(tape: Tape, origins: Sequence[tuple[str, str | None]]) -> Graph:
+    """Raises `Refusal`, with the line and the part from `origins`."""
+    lowering = _Lowering(tape.particles)
+    origin: tuple[str, str | None] = ("", None)
+    try:
+        for entry, origin in zip(tape.entries, origins, strict=True):  # noqa: B007
+            lowering.add(entry)
+        for operand in tape.outputs:
+            lowering.graph.output(masks.plain(lowering.decode(operand)))
+    except Refusal as refusal:
+        refusal.place, refusal.part = origin
+        raise
+    except Exception as error:  # the recorded call has succeeded, so the fault is a rule's
+        name = getattr(entry.operation, "overloadpacket", entry.operation)
+        raise Refusal(f"the compiler does not know this form of {name}", *origin) from error
+    return lowering.graph
+
+
+class _Lowering:
+    """A value is a node whose axes are in the order of its storage."""
+
+    def __init__(self, particles: int) -> None:
+        self.graph = Graph(particles)
+        self._values: list[Result] = []
+
+    def decode(self, value: Any) -> Any:
+        if isinstance(value, Operand):
+            stored = self._values[value.value]
+            if stored is None:
+                raise Refusal("it reads a result that the compiler leaves out, such as the pivots of a factorisation")
+            return stored.view(Window(value.shape, value.strides, value.offset))
+        return [self.decode(item) for item in value] if type(value) is tuple else value
+
+    def add(self, entry: Entry) -> None:
+        args = self.decode(entry.args)
+        found: Any
+        if isinstance(entry.operation, str):
+            found = self._primitive(entry, args)
+        else:
+            name = entry.operation.overloadpacket.__name__.removesuffix("_")
+            keywords = {key: self.decode(value) for key, value in entry.keywords}
+            rule = functools.partial(self._apply, name, entry)
+            found = masks.apply(name, torch.Tag.pointwise in entry.operation.tags, rule, args, keywords)
+        results: list[Result] = list(found) if type(found) in (list, tuple) else [found]
+        if not isinstance(entry.operation, str) and name in linalg.FACTORS:
+            matrix: Any = entry.args[0]
+            contiguous = Window(matrix.shape, matrix.strides).normalised() == whole(matrix.shape)
+            results[linalg.FACTORS[name]] = linalg.factors(name, args[0], contiguous)
+        results += [None] * (len(entry.results) - len(results))
+        for result, layout in zip(results, entry.results, strict=False):
+            self._values.append(None if layout is None else self._stored(entry, result, layout))
+
+    def _primitive(self, entry: Entry, args: list[Any]) -> Result | Sequence[Result]:
+        graph = self.graph
+        kinds = [(layout.shape, type_of(layout.dtype)) for layout in entry.results if layout is not None]
+        if entry.operation == "input":
+            return graph.input(*kinds[0])
+        if entry.operation == "captured":
+            return graph.add("captured", [], *kinds[0], args[0])
+        if entry.operation == "literal":
+            return graph.node(args[0], kinds[0][1])
+        if entry.operation == "call":
+            return graph.call(args[0], list(map(masks.plain, args[1])), kinds, args[2])
+        if entry.operation == "draws":
+            (shape, dtype), words = kinds[0], graph.stored(args[1].cast(DOUBLE))
+            return graph.add("draws", [words], shape, dtype, args[0], graph.rows(shape))
+        return PRIMITIVES[str(entry.operation)](*args)
+
+    def _apply(self, name: str, entry: Entry, *args: Any, **keywords: Any) -> Result | Sequence[Result]:
+        """Operands are first given the type in which torch computes."""
+        layout = entry.results[0] if entry.results else None
+        rule: Callable[..., Result | Sequence[Result]] = RULES[name]
+        if layout is None or torch.Tag.pointwise not in entry.operation.tags:  # type: ignore[union-attr]
+            return rule(*args, **keywords)
+        if isinstance(args[0], linalg.Factors):
+            return args[0].mended(name)
+        reals = [arg for arg in args if isinstance(arg, Node) and arg.dtype != BOOL]
+        ranked = [arg for arg in reals if arg.shape] or reals
+        single = layout.dtype == torch.float32 or (layout.dtype == torch.bool and {a.dtype for a in ranked} == {SINGLE})
+        dtype = SINGLE if single else DOUBLE
+
+        def operand(arg: Any) -> Any:
+            if isinstance(arg, Node):
+                return arg if arg.dtype == BOOL and layout.dtype == torch.bool else arg.cast(dtype)
+            return self.graph.node(arg, dtype) if arg is args[0] and name != "polygamma" else arg
+
+        kept = {"where": 0, "masked_fill": 1}.get(name)
+        return rule(*(arg if k == kept else operand(arg) for k, arg in enumerate(args)), **keywords)
+
+    def _stored(self, entry: Entry, result: Result, layout: Layout) -> Result:
+        if result is None or isinstance(result, linalg.Factors):
+            return result
+        if isinstance(result, masks.Selection):
+            found = result._replace(rows=result.rows.cast(type_of(layout.dtype))).laid_out(layout.shape, layout.strides)
+            old: Any = self._values[entry.args[0].value] if entry.in_place else found  # type: ignore[attr-defined]
+            if not (layout.dtype.is_floating_point or layout.dtype == torch.bool) or old.rows.shape != found.rows.shape:
+                raise Refusal(masks.UNKNOWN_SIZE)
+            return found
+        if not layout.dtype.is_floating_point and layout.dtype != torch.bool and _converts(entry):
+            result = self.graph.map("trunc", result)
+        if layout.dtype in (torch.uint8, torch.int8, torch.int16, torch.int32):  # where torch would wrap around
+            limits = torch.iinfo(layout.dtype)
+            self.graph.require((result >= limits.min) & (result <= limits.max))
+        result = result.cast(type_of(layout.dtype))
+        if 0 in layout.shape and not entry.in_place:
+            return self.graph.constant(np.empty(layout.shape), result.dtype)
+        fits = result.size == math.prod(layout.shape)
+        result = result.reshape(*layout.shape) if fits else result.broadcast(layout.shape)
+        if entry.in_place:
+            target: Any = entry.args[0]
+            old = masks.plain(self._values[target.value])
+            window = Window(target.shape, target.strides, target.offset)
+            if window.offset or result.size != old.size:
+                return self.graph.update(old, window, result)
+        order = sorted(range(result.ndim), key=lambda axis: -layout.strides[axis])
+        stored = result.permute(order)
+        dense = Window(stored.shape, tuple(layout.strides[axis] for axis in order)).normalised()
+        if stored.size and dense != whole(stored.shape):
+            raise Refusal("torch gives a result with gaps in its storage")
+        return self.graph.unmerged(stored)
+
+
+def _converts(entry: Entry) -> bool:
+    return not isinstance(entry.operation, str) and entry.operation.overloadpacket.__name__ in ("_to_copy", "copy_")

@@ -1,0 +1,1 @@
+"""LLVM, the cache of its machine code, and the threads that run it."""

@@ -1,0 +1,1 @@
+"""From a graph to stages: what is kept in memory, and in what order it is computed."""

@@ -1,0 +1,1 @@
+"""The graph: its nodes, its rewrites, and what it means."""

@@ -1,0 +1,1 @@
+"""From stages to a program in LLVM's assembly language."""
