@@ -36,7 +36,7 @@ _MOVED = {
     "compiler.lowering": "compiler.lower.lowering",
     "compiler.machine": "compiler.native.machine",
     "compiler.masks": "compiler.lower.masks",
-    "compiler.nodes": "compiler.simplify.nodes",
+    "compiler.nodes": "compiler.simplify.graph",
     "compiler.passes": "compiler.write.passes",
     "compiler.planes": "compiler.plan.planes",
     "compiler.pool": "compiler.native.pool",

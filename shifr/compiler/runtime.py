@@ -13,7 +13,7 @@ from torch import Tensor
 
 from shifr.compiler.native import machine, pool
 from shifr.compiler.native.llvm import DOUBLE, INT, Function, Value
-from shifr.compiler.simplify.nodes import BOOL, SINGLE, Node
+from shifr.compiler.simplify.graph import BOOL, SINGLE, Node
 from shifr.compiler.write.program import Program
 from shifr.compiler.write.table import (
     DISPATCHER,

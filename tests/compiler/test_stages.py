@@ -12,9 +12,8 @@ from shifr.compiler.plan import planes
 from shifr.compiler.plan.schedule import Schedule
 from shifr.compiler.record.recording import record
 from shifr.compiler.simplify import printer, windows
-from shifr.compiler.simplify.graph import Graph
+from shifr.compiler.simplify.graph import DOUBLE, Graph
 from shifr.compiler.simplify.interpreter import interpret
-from shifr.compiler.simplify.nodes import DOUBLE
 from shifr.compiler.simplify.verifier import verify
 from shifr.compiler.simplify.windows import Window
 from tests.compiler.support import assert_all_agree, graph_of, machine_code, with_gradient

@@ -10,7 +10,8 @@ from typing import Any
 
 from shifr.compiler.lower import indexing, linalg, special
 from shifr.compiler.lower.masks import Selection
-from shifr.compiler.simplify.nodes import BOOL, DOUBLE, Node, Operand
+from shifr.compiler.simplify import profiles
+from shifr.compiler.simplify.graph import BOOL, DOUBLE, Node, Operand
 
 Axes = Sequence[int] | int | None
 Result = Node | Selection | linalg.Factors | None
@@ -265,5 +266,5 @@ PRIMITIVES: dict[str, Callable[..., Any]] = {
     "distance": _distance,
     "nearest": lambda d: d.graph.add("nearest", [d], (d.graph.count,), d.dtype, None, (0,)),
     "median": _median_distance,
-    "pairs": lambda distance, kernels, arrays: distance.graph.pair_sums(distance, kernels, arrays),
+    "pairs": profiles.pair_sums,
 }

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from shifr.compiler.errors import SizeRefusal
-from shifr.compiler.simplify.nodes import DOUBLE, SINGLE, Node
+from shifr.compiler.simplify.graph import DOUBLE, SINGLE, Node
 from shifr.compiler.simplify.windows import Shape, Window, whole
 
 _LONGEST_SORT = 512  # entries, each of which is compared with every other

@@ -10,7 +10,7 @@ import torch
 
 from shifr.compiler.errors import Refusal
 from shifr.compiler.lower import special
-from shifr.compiler.simplify.nodes import Node
+from shifr.compiler.simplify.graph import Node
 from shifr.compiler.simplify.windows import Window, whole
 
 _MOST_SQUARINGS = 14

@@ -12,8 +12,8 @@ from shifr.compiler.errors import Refusal
 from shifr.compiler.lower import linalg, masks
 from shifr.compiler.lower.aten import PRIMITIVES, RULES, Result
 from shifr.compiler.lower.tape import Entry, Layout, Operand, Tape
-from shifr.compiler.simplify.graph import Graph
-from shifr.compiler.simplify.nodes import BOOL, DOUBLE, SINGLE, Node
+from shifr.compiler.simplify.graph import BOOL, DOUBLE, SINGLE, Graph, Node
+from shifr.compiler.simplify.rewrites import RewritingGraph
 from shifr.compiler.simplify.windows import Window, whole
 
 
@@ -43,7 +43,7 @@ class _Lowering:
     """A value is a node whose axes are in the order of its storage."""
 
     def __init__(self, particles: int) -> None:
-        self.graph = Graph(particles)
+        self.graph = RewritingGraph(particles)
         self._values: list[Result] = []
 
     def decode(self, value: Any) -> Any:

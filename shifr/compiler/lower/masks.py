@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from shifr.compiler.errors import Refusal
-from shifr.compiler.simplify.nodes import BOOL, Node
+from shifr.compiler.simplify.graph import BOOL, Node
 from shifr.compiler.simplify.windows import Shape, Window, whole
 
 UNKNOWN_SIZE = "it uses a mask in a way that gives an array whose size depends on the values"

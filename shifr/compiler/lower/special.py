@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from shifr.compiler.simplify.nodes import Node
+from shifr.compiler.simplify.graph import Node
 
 _SHIFT = 10  # past which the asymptotic series are right to rounding
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510, 43867 / 798)

@@ -9,7 +9,7 @@ import itertools
 from typing import NamedTuple
 
 from shifr.compiler.plan.schedule import Schedule, Stage, extent_of, lanes_in
-from shifr.compiler.simplify.nodes import Node
+from shifr.compiler.simplify.graph import Node
 
 #: LLVM's time, and the depth of its recursion, grow faster than a function's length.
 MOST_KERNELS = 60

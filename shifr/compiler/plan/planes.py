@@ -8,7 +8,7 @@ import itertools
 from typing import NamedTuple
 
 from shifr.compiler.plan.schedule import Schedule, is_cheap
-from shifr.compiler.simplify.nodes import PASSES, Node
+from shifr.compiler.simplify.graph import PASSES, Node
 
 #: Past so many pairs nothing is kept, and memory is linear in the number of particles.
 TABLE_LIMIT = 4096**2

@@ -16,8 +16,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from shifr.compiler.simplify import windows
-from shifr.compiler.simplify.graph import Graph, is_outer, needed, source_of
-from shifr.compiler.simplify.nodes import PASSES, Node
+from shifr.compiler.simplify.graph import PASSES, Graph, Node, is_outer, needed, source_of
 from shifr.compiler.simplify.windows import Shape
 
 GIVEN = ("input", "captured", "constant", "result")

@@ -1,24 +1,177 @@
-"""Building a graph, and simplifying it on the way.
+"""A graph and its nodes. A node is an array that an operation makes of others, with NumPy's operators and broadcasting.
 
 Equal operations are one node. Elementwise work is done before a broadcast, not after it.
+
+======== ============================== ==================================================================
+op       args                           data, and meaning
+======== ============================== ==================================================================
+input                                   its number among the arguments
+captured                                its number among the tensors that the function read
+literal                                 a number that is written into the code
+constant                                a number or an array that the code is given
+map      operands of its own shape      the name of an elementwise function
+view     an array                       a `Window` on it
+reduce   an array                       "add", "mul", "min" or "max", over the axes that the node lacks
+subtotals an array                      the same, and a number: its last axis is reduced in groups of so many particles
+concat   arrays                         the axis
+update   an array, new entries          the `Window` in which they replace the old ones
+take     an array, indices              the axis, as in `torch.gather`
+scatter  an array, indices, entries     the axis, and whether they are added, as in `torch.scatter`
+routine  arrays                         the name of a loop over the last axes, from `routines`
+distance positions                      |x_i − x_j|² of any one pair. What is made of it is `pairwise` too.
+nearest  a distance                     each particle's least distance to another
+median   a distance, a guess            the median over i < j
+pairs    see `profiles.pair_sums`       sums over j
+draws    four words of a seed           the name of a sampler of NumPy's
+check    a truth value                  where it is false, the code gives up
+total    an array                       its number. The array is added to one that lasts from run to run.
+call     the last call, and arguments   the number of the function that is called
+result   a call                         its number among that call's results
+======== ============================== ==================================================================
 """
 
 import math
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
 from shifr.compiler.errors import Refusal
-from shifr.compiler.simplify import profiles, views, windows
-from shifr.compiler.simplify.nodes import BOOL, DOUBLE, PASSES, SINGLE, TYPES, Node, Operand
+from shifr.compiler.simplify import windows
 from shifr.compiler.simplify.windows import Shape, Window, whole
 
+#: Whole numbers are held as doubles. The order is that of promotion.
+TYPES = BOOL, SINGLE, DOUBLE = np.dtype(bool), np.dtype(np.float32), np.dtype(np.float64)
+#: The operations that run over all pairs.
+PASSES = ("nearest", "median", "pairs")
 COMPARISONS = ("lt", "le", "eq")
 LOGIC = ("and", "or", "not")
 #: The label of a copy whose spare lanes are zero.
 PADDED = "padded"
 _WIDE, _MANY, _MOST_GROUPS = 64, 512, 32
-_NEUTRAL = {"add": 0.0, "sub": 0.0, "mul": 1.0, "div": 1.0}
+
+
+def _operator(name: str, swapped: bool = False) -> Callable[["Node", "Operand"], "Node"]:
+    return lambda a, b: a.graph.map(name, b, a) if swapped else a.graph.map(name, a, b)
+
+
+def _function(name: str) -> Callable[["Node"], "Node"]:
+    return lambda a: a.graph.map(name, a)
+
+
+class Node:
+    """`particles` are the axes that run over the particles. They decide the speed of the code, and not its result.
+
+    In a `flattened` node such an axis is merged with others, as in the concatenated state of a flow.
+    """
+
+    __slots__ = ("args", "data", "dtype", "flattened", "graph", "number", "op", "pairwise", "particles", "shape")
+    __array_ufunc__ = None
+
+    def __init__(self, graph: "Graph", op: str, args: tuple["Node", ...], shape: Shape, dtype: np.dtype) -> None:
+        self.graph, self.op, self.args, self.shape, self.dtype = graph, op, args, shape, dtype
+        self.number = len(graph.nodes)
+        self.data: Any = None
+        self.particles: Shape = ()
+        self.flattened = self.pairwise = False
+
+    __add__, __radd__ = _operator("add"), _operator("add", True)
+    __sub__, __rsub__ = _operator("sub"), _operator("sub", True)
+    __mul__, __rmul__ = _operator("mul"), _operator("mul", True)
+    __truediv__, __rtruediv__ = _operator("div"), _operator("div", True)
+    __lt__, __le__, __gt__, __ge__ = _operator("lt"), _operator("le"), _operator("lt", True), _operator("le", True)
+    __and__, __or__, equals = _operator("and"), _operator("or"), _operator("eq")
+    minimum, maximum = _operator("min"), _operator("max")
+    __neg__, __abs__, __invert__ = _function("neg"), _function("abs"), _function("not")
+    exp, log, sqrt, floor = _function("exp"), _function("log"), _function("sqrt"), _function("floor")
+
+    def __pow__(self, exponent: "Operand") -> "Node":
+        if not isinstance(exponent, Node) and 0 < (2 * exponent) % 1 < 1 and abs(exponent) < 16:
+            return (self.log() * exponent).exp()
+        if isinstance(exponent, Node) or not abs(exponent) <= 16:
+            return self.graph.map("pow", self, exponent)
+        if exponent < 0:
+            return 1 / self**-exponent
+        if exponent % 1:
+            return self ** (exponent - 0.5) * self.sqrt()
+        if exponent < 2:
+            return self if exponent else self.full(1.0)
+        half = self ** (exponent // 2)
+        return half * half * self if exponent % 2 else half * half
+
+    def __bool__(self) -> bool:
+        raise TypeError("a node has no value yet")
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    def where(self, then: "Operand", otherwise: "Operand") -> "Node":
+        return self.graph.map("where", self, then, otherwise)
+
+    def cast(self, dtype: np.dtype) -> "Node":
+        return self.graph.cast(self, dtype)
+
+    def full(self, value: "Operand") -> "Node":
+        """The value, in this node's shape and type."""
+        return self.graph.node(value).cast(self.dtype).broadcast(self.shape)
+
+    def view(self, window: Window) -> "Node":
+        return self.graph.view(self, window)
+
+    def reshape(self, *shape: int) -> "Node":
+        known = math.prod(size for size in shape if size != -1)
+        return self.view(whole(tuple(self.size // known if size == -1 else size for size in shape)))
+
+    def broadcast(self, shape: Shape) -> "Node":
+        if shape == self.shape:
+            return self
+        return self.view(Window(shape, (0,) * (len(shape) - self.ndim) + whole(self.shape).strides))
+
+    def permute(self, order: Sequence[int]) -> "Node":
+        strides = whole(self.shape).strides
+        return self.view(Window(tuple(self.shape[axis] for axis in order), tuple(strides[axis] for axis in order)))
+
+    def swap(self, first: int = -1, second: int = -2) -> "Node":
+        order = list(range(self.ndim))
+        order[first], order[second] = order[second], order[first]
+        return self.permute(order)
+
+    def unsqueeze(self, axis: int) -> "Node":
+        axis %= self.ndim + 1
+        return self.reshape(*self.shape[:axis], 1, *self.shape[axis:])
+
+    def window(self, axis: int, part: slice) -> Window:
+        chosen = range(self.shape[axis])[part]
+        shape, strides = list(self.shape), list(whole(self.shape).strides)
+        offset = chosen.start * strides[axis]
+        shape[axis], strides[axis] = len(chosen), chosen.step * strides[axis]
+        return Window(tuple(shape), tuple(strides), offset)
+
+    def slice(self, axis: int, start: int | None, stop: int | None, step: int = 1) -> "Node":
+        return self.view(self.window(axis, slice(start, stop, step)))
+
+    def flip(self, *axes: int) -> "Node":
+        return self.slice(axes[0], None, None, -1).flip(*axes[1:]) if axes else self
+
+    def reduce(self, kind: str, axes: Sequence[int] | None = None) -> "Node":
+        """Over the `axes`, or over all. They stay, with size 1."""
+        return self.graph.reduce(self, kind, range(self.ndim) if axes is None else axes)
+
+    def sum(self, *axes: int) -> "Node":
+        return self.reduce("add", axes)
+
+    def positions(self, axis: int) -> "Node":
+        """0, 1, … along the axis, to be broadcast against this node."""
+        numbers = self.graph.constant(np.arange(float(self.shape[axis])))
+        return numbers.reshape(-1, *[1] * (self.ndim - 1 - axis % self.ndim))
+
+
+Operand = Node | float
 
 
 class Graph:
@@ -108,40 +261,17 @@ class Graph:
         elif dtype == BOOL and not (condition and all(isinstance(each, Node) for each in operands)):
             dtype = DOUBLE
         args = [self.node(each, dtype).cast(dtype) for each in operands]
-        simpler = self._simplified(name, args)
+        simpler = self.simpler_map(name, args)
         if simpler is not None:
             return simpler.broadcast(np.broadcast_shapes(*(arg.shape for arg in args)))
         return self.elementwise(name, condition + args, BOOL if name in COMPARISONS else dtype)
 
-    def _simplified(self, name: str, args: list[Node]) -> Node | None:
-        first, last = args[0], args[-1]
-        if name in _NEUTRAL and literal_of(last) == _NEUTRAL[name]:
-            return first
-        if name in ("add", "mul") and literal_of(first) == _NEUTRAL[name]:
-            return last
-        if name == "neg" and first.op == "map" and first.data == "neg":
-            return first.args[0]
-        if name == "exp" and first in self.exponentials:
-            return self.exponentials[first]
-        if first.pairwise or last.pairwise:
-            return self._simplified_for_pairs(name, first, last)
+    def simpler_map(self, name: str, args: list[Node]) -> Node | None:
+        """A cheaper node with the same entries. This graph knows none; `rewrites.RewritingGraph` does."""
         return None
 
-    def _simplified_for_pairs(self, name: str, first: Node, last: Node) -> Node | None:
-        """Factors that all pairs share are multiplied once, and not for each pair."""
-        if name == "neg":
-            return first * -1.0
-        if name == "exp":
-            return self.map("exp2", first * (1 / math.log(2)))
-        if name == "div" and not last.pairwise:
-            return first * (1 / last)
-        if name == "mul" and not first.pairwise:
-            return last * first
-        if name == "mul" and first.data == "mul" and not first.args[1].pairwise:
-            inner, factor = first.args
-            return inner * last * factor if last.pairwise else inner * (factor * last)
-        if name == "mul" and last.pairwise and last.data == "mul" and not last.args[1].pairwise:
-            return first * last.args[0] * last.args[1]
+    def simpler_view(self, base: Node, window: Window) -> Node | None:
+        """The same for a view."""
         return None
 
     def elementwise(self, name: str, args: list[Node], dtype: np.dtype) -> Node:
@@ -166,7 +296,7 @@ class Graph:
         if not math.prod(window.shape):
             return self.constant(np.empty(window.shape), base.dtype)
         if (base, window) not in self._views:
-            found = views.simplified(base, window)
+            found = self.simpler_view(base, window)
             if found is None:
                 images = (windows.image_of_axis(window, base.shape, axis) for axis in base.particles)
                 found = self.add("view", [base], window.shape, base.dtype, window, (k for k in images if k is not None))
@@ -257,21 +387,6 @@ class Graph:
         particles = [axis for arg in args for axis in arg.particles if axis < len(batch)]
         return self.add("routine", args, batch + core, dtype, name, particles)
 
-    def pair_sums(self, distance: Node, kernels: Sequence[Node], arrays: Sequence[Node]) -> Node:
-        """For the kernels (a, b) and the arrays (values, left, right), with c_ij = (left_i · right_j) b_ij.
-
-        The columns are Σ_j a_ij values_j, and then, if `left` has any columns, Σ_j c_ij x_j and Σ_j c_ij.
-        """
-        x, (width, rank, _) = distance.args[0], (array.shape[1] for array in arrays)
-        kernels, arrays = [profiles.unrolled(kernel.cast(x.dtype)) for kernel in kernels], list(arrays)
-        for k, kernel in enumerate(kernels):
-            if kernel.pairwise and kernel.data == "mul" and not kernel.args[1].pairwise:
-                kernels[k], arrays[k] = kernel.args[0], arrays[k] * kernel.args[1]
-        labels = (PADDED, None, PADDED)
-        arrays = [self.stored(a.cast(x.dtype), label) if a.size else x for a, label in zip(arrays, labels, strict=True)]
-        shape = (self.count, width + (x.shape[1] + 1) * bool(rank))
-        return self.add("pairs", [distance, *kernels, *arrays, x], shape, x.dtype, (width, rank), (0,))
-
     def require(self, condition: Node) -> None:
         if condition.pairwise:
             raise Refusal("a kernel's profile checks its argument, as torch's distributions do")
@@ -304,12 +419,6 @@ def is_outer(node: Node) -> bool:
     return node.op == "map" and all(source_of(arg).size < node.size for arg in node.args)
 
 
-def literal_of(node: Node) -> float | None:
-    """The number that every entry is, if the code knows it."""
-    node = node.args[0] if node.op == "view" else node
-    return node.data if node.op == "literal" else None
-
-
 def needed(graph: Graph) -> list[Node]:
     """The nodes that the outputs and the effects depend on, in their order."""
     live = {*graph.inputs, *graph.outputs, *graph.effects, *graph.totals}
@@ -317,3 +426,9 @@ def needed(graph: Graph) -> list[Node]:
         if node in live:
             live.update(node.args)
     return [node for node in graph.nodes if node in live or (node.op == "result" and node.args[0] in live)]
+
+
+def literal_of(node: Node) -> float | None:
+    """The number that every entry is, if the code knows it."""
+    node = node.args[0] if node.op == "view" else node
+    return node.data if node.op == "literal" else None

@@ -5,8 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy import linalg, special
 
-from shifr.compiler.simplify.graph import Graph, needed
-from shifr.compiler.simplify.nodes import Node
+from shifr.compiler.simplify.graph import Graph, Node, needed
 from shifr.compiler.simplify.windows import Window
 
 _FUNCTIONS: dict[str, Callable[..., np.ndarray]] = {

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from shifr.compiler.simplify.graph import Graph, needed
-from shifr.compiler.simplify.nodes import Node
+from shifr.compiler.simplify.graph import Graph, Node, needed
 from shifr.compiler.simplify.windows import Window
 
 

@@ -6,17 +6,18 @@ A profile may use small arrays on its way, as a sum of Gaussians of several widt
 import functools
 import itertools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from shifr.compiler.errors import Refusal
-from shifr.compiler.simplify.nodes import Node
+from shifr.compiler.simplify.graph import PADDED, Node
 from shifr.compiler.simplify.windows import Window
 
 _LARGEST = 64  # entries of such an array
 
 
-def unrolled(kernel: Node) -> Node:
+def _unrolled(kernel: Node) -> Node:
     """For a node of one entry."""
     graph = kernel.graph
 
@@ -52,3 +53,20 @@ def unrolled(kernel: Node) -> Node:
 
 def _place_in(window: Window, index: list[int]) -> int:
     return window.offset + sum(map(math.prod, zip(index, window.strides, strict=True)))
+
+
+def pair_sums(distance: Node, kernels: Sequence[Node], arrays: Sequence[Node]) -> Node:
+    """For the kernels (a, b) and the arrays (values, left, right), with c_ij = (left_i · right_j) b_ij.
+
+    The columns are Σ_j a_ij values_j, and then, if `left` has any columns, Σ_j c_ij x_j and Σ_j c_ij.
+    """
+    graph = distance.graph
+    x, (width, rank, _) = distance.args[0], (array.shape[1] for array in arrays)
+    kernels, arrays = [_unrolled(kernel.cast(x.dtype)) for kernel in kernels], list(arrays)
+    for k, kernel in enumerate(kernels):
+        if kernel.pairwise and kernel.data == "mul" and not kernel.args[1].pairwise:
+            kernels[k], arrays[k] = kernel.args[0], arrays[k] * kernel.args[1]
+    labels = (PADDED, None, PADDED)
+    arrays = [graph.stored(a.cast(x.dtype), label) if a.size else x for a, label in zip(arrays, labels, strict=True)]
+    shape = (graph.count, width + (x.shape[1] + 1) * bool(rank))
+    return graph.add("pairs", [distance, *kernels, *arrays, x], shape, x.dtype, (width, rank), (0,))

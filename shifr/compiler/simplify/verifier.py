@@ -3,8 +3,7 @@
 from collections.abc import Iterator
 
 from shifr.compiler.errors import Refusal
-from shifr.compiler.simplify.graph import Graph, needed
-from shifr.compiler.simplify.nodes import BOOL, Node
+from shifr.compiler.simplify.graph import BOOL, Graph, Node, needed
 from shifr.compiler.simplify.windows import Shape
 
 

@@ -11,7 +11,7 @@ import math
 from collections.abc import Sequence
 
 from shifr.compiler.simplify import windows
-from shifr.compiler.simplify.nodes import Node
+from shifr.compiler.simplify.graph import Node
 from shifr.compiler.simplify.windows import Window, whole
 
 

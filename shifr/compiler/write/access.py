@@ -9,7 +9,7 @@ from shifr.compiler.native.llvm import DOUBLE, INT, Function, Type, Value, Varia
 from shifr.compiler.plan.bands import Band
 from shifr.compiler.plan.schedule import Schedule, extent_of
 from shifr.compiler.simplify import windows
-from shifr.compiler.simplify.nodes import BOOL, SINGLE, Node
+from shifr.compiler.simplify.graph import BOOL, SINGLE, Node
 from shifr.compiler.simplify.windows import Shape, Window
 from shifr.compiler.write import elementary
 from shifr.compiler.write.table import COUNT, SCRATCH, Contents, Table

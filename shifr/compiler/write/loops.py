@@ -7,8 +7,7 @@ from collections.abc import Callable
 from shifr.compiler.native.llvm import DOUBLE, INT, Value, Variable
 from shifr.compiler.plan.schedule import lanes_in
 from shifr.compiler.simplify import windows
-from shifr.compiler.simplify.graph import PADDED
-from shifr.compiler.simplify.nodes import Node
+from shifr.compiler.simplify.graph import PADDED, Node
 from shifr.compiler.write import elementary, routines, sampling
 from shifr.compiler.write.access import Access, Index, Lanes, Span, as_real
 from shifr.compiler.write.table import (

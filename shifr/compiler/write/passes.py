@@ -8,7 +8,7 @@ from shifr.compiler.native import machine
 from shifr.compiler.native.llvm import DOUBLE, INT, Value, Variable
 from shifr.compiler.plan import planes
 from shifr.compiler.plan.schedule import Schedule
-from shifr.compiler.simplify.nodes import Node
+from shifr.compiler.simplify.graph import Node
 from shifr.compiler.write import tiles
 from shifr.compiler.write.access import Access, as_real
 from shifr.compiler.write.elementary import apply

@@ -7,8 +7,7 @@ from shifr.compiler.errors import SizeRefusal
 from shifr.compiler.native import machine
 from shifr.compiler.plan.bands import MOST_KERNELS, Band, split
 from shifr.compiler.plan.schedule import Schedule, Stage
-from shifr.compiler.simplify.graph import Graph
-from shifr.compiler.simplify.nodes import PASSES, Node
+from shifr.compiler.simplify.graph import PASSES, Graph, Node
 from shifr.compiler.simplify.verifier import verify
 from shifr.compiler.write.access import Access, Span
 from shifr.compiler.write.loops import WRITERS

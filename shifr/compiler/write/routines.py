@@ -15,7 +15,7 @@ import numpy as np
 
 from shifr.compiler.errors import SizeRefusal
 from shifr.compiler.native.llvm import INT, Value, Variable
-from shifr.compiler.simplify.nodes import Node
+from shifr.compiler.simplify.graph import Node
 from shifr.compiler.write import elementary
 from shifr.compiler.write.access import Access, Index
 

@@ -11,8 +11,7 @@ import numpy as np
 
 from shifr.compiler.native import machine, pool
 from shifr.compiler.native.llvm import Type
-from shifr.compiler.simplify.graph import Graph
-from shifr.compiler.simplify.nodes import DOUBLE, SINGLE, Node
+from shifr.compiler.simplify.graph import DOUBLE, SINGLE, Graph, Node
 
 #: The first slots. The addresses of the arguments and then of the results follow.
 COUNT, BLOCKS, POOL, DISPATCHER, SCRATCH, PYTHON, STATUS, FIRST_ARGUMENT = range(8)

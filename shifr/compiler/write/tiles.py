@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from shifr.compiler.native.llvm import DOUBLE, INT, Function, Index, Type, Value, Variable
 from shifr.compiler.plan import planes
-from shifr.compiler.simplify.nodes import Node
+from shifr.compiler.simplify.graph import Node
 from shifr.compiler.write.access import as_real, convert, formula
 
 
