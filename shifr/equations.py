@@ -1,6 +1,7 @@
 """The equations of a flow, term by term, for the solvers."""
 
 import contextlib
+import warnings
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, cast
@@ -12,8 +13,9 @@ from shifr import arrays, compiler
 from shifr.arrays import SameArray, Scalar
 from shifr.bandwidths import Bandwidth
 from shifr.cloud import Cloud, Setting
+from shifr.compiler import internals
 from shifr.energies import Energy
-from shifr.errors import ArgumentError, ShifrError
+from shifr.errors import ArgumentError, ShifrError, ShifrWarning
 from shifr.kernels import RBF, Kernel, has_closed_form
 from shifr.metrics import Metric, Stein
 from shifr.numpy_parts import Shared
@@ -184,7 +186,7 @@ class Equations:
         if recording:
             return "gradients are wanted"
         if not compiler.ENABLED:
-            return "NUMBA_DISABLE_JIT is set"
+            return compiler.OBSTACLE
         if not arrays.compilable(x):
             return f"the particles are {x.dtype} on {x.device}"
         return 'the flow has backend="torch"' if self.backend == "torch" else None
@@ -193,6 +195,10 @@ class Equations:
         obstacle = self.obstacle(x, recording)
         if obstacle and self.backend not in ("auto", "torch"):
             raise ArgumentError(f'backend="{self.backend}" cannot be used, because {obstacle}. Use backend="auto".')
+        if internals.MISSING and self.backend != "torch" and not recording:
+            warnings.warn(
+                f"Nothing is compiled, because {obstacle}. Runs are right, but slow.", ShifrWarning, stacklevel=1
+            )
         return obstacle is None
 
 

@@ -4,9 +4,9 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
-from torch.autograd import forward_ad
 from torch.overrides import TorchFunctionMode
 
+from shifr.compiler import internals
 from shifr.errors import ArgumentError
 
 
@@ -105,7 +105,7 @@ class _Refusal(torch.autograd.Function):
 
 def refuse_forward_mode() -> None:
     """Dual numbers and `torch.func` do not see through a score that autograd takes, and would drop its derivative."""
-    if forward_ad._current_level >= 0 or torch._C._are_functorch_transforms_active():
+    if internals.is_transformed():
         raise ArgumentError(
             "A flow cannot be differentiated in forward mode, or under a transform of torch.func. "
             "Use torch.autograd.grad or torch.autograd.functional."

@@ -6,7 +6,7 @@
 """
 
 from shifr.compiler.errors import Refusal, SizeRefusal
-from shifr.compiler.function import ENABLED, Function, as_tensor
+from shifr.compiler.function import ENABLED, OBSTACLE, Function, as_tensor
 from shifr.compiler.primitives import (
     Distances,
     draws,
@@ -33,6 +33,7 @@ from shifr.compiler.write.passes import work_of_pairs
 
 __all__ = [
     "ENABLED",
+    "OBSTACLE",
     "Distances",
     "Function",
     "Method",

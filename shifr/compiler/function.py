@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from shifr.compiler import internals
 from shifr.compiler.errors import Refusal, SizeRefusal
 from shifr.compiler.lower.lowering import lower
 from shifr.compiler.recent import Recent
@@ -19,8 +20,15 @@ from shifr.compiler.runtime import Argument, Executable, Repeated, Signature, si
 from shifr.compiler.watch.purity import NotYetError
 from shifr.compiler.write.program import Program
 
-#: False under NUMBA_DISABLE_JIT=1. torch then does all the work.
-ENABLED = os.environ.get("NUMBA_DISABLE_JIT", "0").strip() in ("", "0")
+#: Why nothing is compiled, if that is so. torch then does all the work.
+OBSTACLE = (
+    "NUMBA_DISABLE_JIT is set"
+    if os.environ.get("NUMBA_DISABLE_JIT", "0").strip() not in ("", "0")
+    else f"torch {torch.__version__} lacks {', '.join(internals.MISSING)}"
+    if internals.MISSING
+    else None
+)
+ENABLED = OBSTACLE is None
 _TOLERANCES = {np.dtype(np.float64): 1e-6, np.dtype(np.float32): 1e-3}
 Results = Sequence[Argument]
 
@@ -102,7 +110,7 @@ class Function:
     @unwatched
     def _call(self, recorder: Recorder, pure: bool, *args: Tensor) -> list[Tensor]:
         assert self._results is not None
-        with torch._C._DisableTorchDispatch():
+        with internals.without_dispatch():
             results = [result.detach().clone(memory_format=torch.contiguous_format) for result in self._results(*args)]
         if self not in recorder.callees:
             recorder.callees.append(self)

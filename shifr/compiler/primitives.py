@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from shifr.compiler import internals
 from shifr.compiler.function import Function, Results, as_tensor
 from shifr.compiler.record.fence import unwatched
 from shifr.compiler.record.recording import active
@@ -34,7 +35,7 @@ def is_unknown(value: object) -> bool:
     recorder = active()
     if recorder is None or not isinstance(value, Tensor):
         return False
-    with torch._C.DisableTorchFunction():
+    with internals.without_function_modes():
         return recorder.follows(value)
 
 

@@ -16,6 +16,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from shifr.compiler import internals
 from shifr.targets.supports import Hook, is_guarded
 
 #: An object of one of torchdiffeq's private classes.
@@ -38,9 +39,7 @@ def impatience() -> Iterator[None]:
 
 def _share(flags: Tensor) -> float:
     """Of the points of the batch."""
-    while torch._C._functorch.is_functorch_wrapped_tensor(flags):
-        flags = torch._C._functorch.get_unwrapped(flags)
-    return flags.double().mean().item()
+    return internals.unwrapped(flags).cpu().double().mean().item()
 
 
 def _fixed(solver: Solver, times: Tensor) -> Tensor:

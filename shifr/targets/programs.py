@@ -13,9 +13,9 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.distributions import biject_to, constraints
-from torch.utils._pytree import tree_leaves, tree_map
 
 from shifr import checks
+from shifr.compiler.internals import tree_leaves, tree_map
 from shifr.errors import ArgumentError
 from shifr.graphs import Operands
 from shifr.targets.supports import Guard

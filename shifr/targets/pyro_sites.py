@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, VonMises, constraints
 
+from shifr.compiler import internals
 from shifr.errors import ArgumentError, import_extra
 
 pyro = import_extra("pyro", "bayes")
@@ -68,4 +69,4 @@ def counted_entries(site: Site, shape: torch.Size) -> Tensor | None:
     counted = torch.ones(shape, dtype=torch.bool)
     for mask in masks:
         counted = counted & torch.as_tensor(mask).cpu()
-    return None if torch._is_all_true(counted) else counted
+    return None if internals.is_all_true(counted) else counted

@@ -17,6 +17,7 @@ from torch import Tensor
 from torch.distributions import Distribution, Gamma, HalfCauchy, constraints, transform_to
 
 from shifr import compiler
+from shifr.compiler import internals
 
 #: Stands for log 0 within a model. It is finite, so that a mask's 0 removes it; a mixture ignores it as it should.
 LOG_ZERO = -1e30
@@ -106,13 +107,13 @@ def _in_float64(part: Any) -> Any:
 
 def _needs_no_check(support: constraints.Constraint, value: object) -> bool:
     """On the real line only NaN is outside. Data may be masked for that, but a parameter's NaN should spread."""
-    return support is constraints.real and torch.is_tensor(value) and torch._C._functorch.is_batchedtensor(value)
+    return support is constraints.real and torch.is_tensor(value) and internals.is_batched(value)
 
 
 def _unless_all(valid: Tensor) -> Tensor | None:
     """None where it is cheap to see that all is well, at all points of a `vmap` too."""
     cheap = valid.device.type == "cpu" and not compiler.is_unknown(valid)
-    return None if cheap and torch._is_all_true(valid) else valid
+    return None if cheap and internals.is_all_true(valid) else valid
 
 
 def _support(distribution: Distribution) -> constraints.Constraint | None:

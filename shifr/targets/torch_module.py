@@ -10,10 +10,10 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_map
 
 from shifr import checks
 from shifr.arrays import ArrayLike
+from shifr.compiler.internals import tree_map
 from shifr.errors import ArgumentError, ShifrError
 from shifr.particles import Particles
 from shifr.targets import loaders

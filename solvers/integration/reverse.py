@@ -17,6 +17,7 @@ from torch import Tensor
 
 from shifr import checks, compiler
 from shifr.arrays import Scalar
+from shifr.compiler import internals
 from shifr.errors import ArgumentError
 from shifr.pairwise import Workspace
 from shifr.parts import original
@@ -218,7 +219,7 @@ class Reverse:
         """The gradients by the `inputs` of a burst that ended in `last`, from those `given` by its results."""
         size, times = stretch.arrays, self._times(stretch)
         start, parameters = inputs[:size], inputs[size:]
-        if not (torch.is_grad_enabled() or any(map(torch._C._functorch.is_legacy_batchedtensor, given))):
+        if not (torch.is_grad_enabled() or any(map(internals.is_batched_by_autograd, given))):
             try:
                 found, totals = self._gradients(times, start, [given[:size], given[size : 2 * size]], given[2 * size :])
                 return [*found, *(totals.get(parameter) for parameter in self.parameters or ())]

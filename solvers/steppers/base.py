@@ -9,6 +9,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from shifr import checks, compiler
+from shifr.compiler import internals
 from shifr.errors import ArgumentError
 from shifr.numpy_parts import call_in_numpy, wants_numpy
 from shifr.parts import Part, original
@@ -123,12 +124,12 @@ def check_stepper(stepper: Stepper) -> None:
 
 def take_step(stepper: Stepper, field: Field, t: float, y: Tensor, dt: float) -> Step:
     """One call of the stepper, held to the protocol, and then any noise."""
-    version, field.time = y._version, t
+    version, field.time = internals.version_of(y), t
     in_numpy = field.workspace is not None and wants_numpy(stepper, stepper.step) and not compiler.is_recording()
     result = call_in_numpy(stepper.step, field, t, y, dt) if in_numpy else stepper.step(field, t, y, dt)
     step = result if isinstance(result, Step) else Step(result)
     name = type(original(stepper)).__name__
-    if y._version != version:
+    if internals.version_of(y) != version:
         raise ArgumentError(f"{name}.step changed y in place. It must return a new state.")
     if not isinstance(step.y, Tensor) or step.y.shape != y.shape or step.y.dtype != y.dtype:
         raise ArgumentError(

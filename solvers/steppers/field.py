@@ -13,6 +13,7 @@ from torch import Tensor
 
 from shifr import arrays, compiler
 from shifr.arrays import SameArray, Scalar
+from shifr.compiler import internals
 from shifr.equations import Terms
 from shifr.errors import BudgetError, ShifrError
 from shifr.graphs import has_cast
@@ -273,7 +274,11 @@ class Field(Shared):
     def _evaluation(self, y: Tensor, t: float) -> _Evaluation:
         """Counted, if it is a new one."""
         recording, known = torch.is_grad_enabled(), self._known.get((self._key_of(y), compiler.identity(t)))
-        if known is not None and (known.y is not y or known.version == y._version) and known.recorded >= recording:
+        if (
+            known is not None
+            and (known.y is not y or known.version == internals.version_of(y))
+            and known.recorded >= recording
+        ):
             return known
         if self.evaluations >= self.budget:
             raise BudgetError(f"all {self.evaluations:,} evaluations of the budget are used")
@@ -283,7 +288,7 @@ class Field(Shared):
         return self._add(y, t, started=False)
 
     def _add(self, y: Tensor, t: float, started: bool) -> _Evaluation:
-        found = _Evaluation(y, y._version, torch.is_grad_enabled(), started)
+        found = _Evaluation(y, internals.version_of(y), torch.is_grad_enabled(), started)
         self._known[self._key_of(y), compiler.identity(t)] = found
         return found
 

@@ -7,8 +7,8 @@ from collections.abc import Hashable
 from typing import NamedTuple
 
 import torch
-from torch._ops import OpOverload
 
+from shifr.compiler.internals import Operation
 from shifr.compiler.simplify.windows import Shape
 
 
@@ -35,7 +35,7 @@ class Entry(NamedTuple):
     One that works `in_place` gives the next value of its first argument's storage.
     """
 
-    operation: OpOverload | str
+    operation: Operation | str
     args: tuple[Hashable, ...]
     keywords: tuple[tuple[str, Hashable], ...]
     results: tuple[Layout | None, ...]

@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from shifr.compiler import internals
+
 
 def _upper_triangle(x: Tensor) -> tuple[Tensor, ...]:
     """The pairs i < j of its rows."""
@@ -59,7 +61,7 @@ DECOMPOSITIONS: dict[str, Callable[..., object]] = {
     "masked_select": lambda x, mask: x[mask.expand_as(x)],
     "masked_scatter": lambda x, mask, new: x.index_put((mask.expand_as(x),), new),
     "_pdist_forward": lambda x, p=2: (x[:, None] - x).norm(p, -1)[_upper_triangle(x)],
-    "_pdist_backward": lambda slope, x, p, distances: torch.ops.aten._cdist_backward(
+    "_pdist_backward": lambda slope, x, p, distances: internals.distances_backward(
         _symmetric(x, slope), x, x, p, _symmetric(x, distances)
     ),
     "_scaled_dot_product_flash_attention_for_cpu": _attention,

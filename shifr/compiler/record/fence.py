@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from shifr.compiler import internals
 from shifr.compiler.lower.masks import UNKNOWN_SIZE
 from shifr.compiler.watch.purity import resume
 
@@ -37,7 +38,7 @@ def unwatched(function: Callable[_Parameters, _Result]) -> Callable[_Parameters,
         watching = sys.getprofile()
         sys.setprofile(None)
         try:
-            with torch._C.DisableTorchFunction():
+            with internals.without_function_modes():
                 return function(*args, **keywords)
         finally:
             resume(watching)

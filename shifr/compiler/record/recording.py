@@ -15,11 +15,10 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 import torch
 from torch import Tensor
-from torch._decomp import decomposition_table
-from torch._ops import OpOverload
-from torch.utils._python_dispatch import TorchDispatchMode
 
+from shifr.compiler import internals
 from shifr.compiler.errors import Refusal, SizeRefusal
+from shifr.compiler.internals import Operation
 from shifr.compiler.lower.aten import RULES
 from shifr.compiler.lower.tape import Entry, Layout, Operand, Tape
 from shifr.compiler.record import stand_ins
@@ -72,11 +71,11 @@ class _Traits(NamedTuple):
 
 
 @functools.cache
-def _traits(operation: OpOverload) -> _Traits:
+def _traits(operation: Operation) -> _Traits:
     name, tags = operation.overloadpacket.__name__, operation.tags
     passes = operation.is_view or torch.Tag.inplace_view in tags or name in _SHAPED_LIKE or name == "_unsafe_view"
     random = torch.Tag.nondeterministic_seeded in tags and name not in DECOMPOSITIONS
-    return _Traits(name, passes, random, operation._schema.is_mutable)
+    return _Traits(name, passes, random, internals.is_in_place(operation))
 
 
 def active() -> "Recorder | None":
@@ -85,8 +84,7 @@ def active() -> "Recorder | None":
 
 
 def _storage(tensor: Tensor) -> int:
-    key: int = tensor.untyped_storage()._cdata
-    return key
+    return internals.address_of_storage(tensor.untyped_storage())
 
 
 def _is_diagonal(array: np.ndarray) -> bool:
@@ -95,7 +93,7 @@ def _is_diagonal(array: np.ndarray) -> bool:
     return bool((array.diagonal() == on).all() and np.count_nonzero(array != off) == len(array))
 
 
-class Recorder(TorchDispatchMode):
+class Recorder(internals.DispatchMode):
     """`refused` holds the parts that are not to be recorded. `parts` lists the ones that were met."""
 
     def __init__(self, watcher: Watcher, refused: Mapping[str, Refusal], particles: int) -> None:
@@ -120,26 +118,21 @@ class Recorder(TorchDispatchMode):
         self._truths: set[int] = set()
         self._selected: set[int] = set()
         self._stand_ins: set[int] = set()
-        self._open: tuple[OpOverload, ...] = ()  # those that are being taken apart
-
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # or torch would spend seconds importing it
+        self._open: tuple[Operation, ...] = ()  # those that are being taken apart
 
     def follows(self, value: object) -> bool:
         """Whether it depends on the arguments."""
-        while isinstance(value, Tensor) and torch._C._functorch.is_functorch_wrapped_tensor(value):
-            value = torch._C._functorch.get_unwrapped(value)
+        value = internals.unwrapped(value) if isinstance(value, Tensor) else value
         return isinstance(value, Tensor) and value.layout == torch.strided and _storage(value) in self._values
 
     @unwatched
-    def write(self, operation: OpOverload | str, args: Sequence[object], results: Sequence[Tensor | None]) -> None:
+    def write(self, operation: Operation | str, args: Sequence[object], results: Sequence[Tensor | None]) -> None:
         """An entry whose results have storages of their own."""
         self._write(operation, self._encode(args), (), results)
 
     def _write(
         self,
-        operation: OpOverload | str,
+        operation: Operation | str,
         args: Any,
         keywords: Any,
         results: Sequence[Tensor | None],
@@ -211,7 +204,7 @@ class Recorder(TorchDispatchMode):
         A number that is repeated throughout, or everywhere off the diagonal of all pairs, is captured once.
         """
         self._check_kind(tensor)
-        with torch._C._DisableTorchDispatch(), torch._C.DisableTorchFunction():
+        with internals.without_dispatch(), internals.without_function_modes():
             array = tensor.numpy(force=True).transpose(order)
         array = array[(..., *(slice(None) if step else slice(1) for step in array.strides))]
         if array.size > 1 and array.flat[0] == array.flat[-1] and (array == array.flat[0]).all():
@@ -237,7 +230,7 @@ class Recorder(TorchDispatchMode):
         layout = Layout(array.shape, whole(array.shape).strides, dtype)
         return self._append(Entry("captured", (len(self.captured) - 1,), (), (layout,)))
 
-    def __torch_dispatch__(self, operation: OpOverload, types: object, args: Any = (), kwargs: Any = None) -> object:
+    def __torch_dispatch__(self, operation: Operation, types: object, args: Any = (), kwargs: Any = None) -> object:
         watching = sys.getprofile()
         if watching is None:
             return self._dispatch(operation, args, kwargs or {})
@@ -247,7 +240,7 @@ class Recorder(TorchDispatchMode):
         finally:
             sys.setprofile(watching)
 
-    def _dispatch(self, operation: OpOverload, args: Any, kwargs: dict[str, Any]) -> object:
+    def _dispatch(self, operation: Operation, args: Any, kwargs: dict[str, Any]) -> object:
         name, passes, random, writes = _traits(operation)
         if random:
             raise self.watcher.refuse(f"it draws random numbers, with {name}")
@@ -324,7 +317,7 @@ class Recorder(TorchDispatchMode):
         self.real = False
         self._stand_ins.update(map(_storage, tensors_in(results)))
 
-    def _filled(self, operation: OpOverload, args: Any, kwargs: dict[str, Any]) -> Tensor:
+    def _filled(self, operation: Operation, args: Any, kwargs: dict[str, Any]) -> Tensor:
         """A stand-in for a large new array."""
         name = _traits(operation).name
         result = stand_ins.result_of(operation, name, args, kwargs)
@@ -344,7 +337,7 @@ class Recorder(TorchDispatchMode):
         """Whether a mask has chosen its rows, so that their number depends on the arguments."""
         return bool(self._selected) and isinstance(tensor, Tensor) and _storage(tensor) in self._selected
 
-    def _densely(self, operation: OpOverload, args: Any, kwargs: Any) -> object:
+    def _densely(self, operation: Operation, args: Any, kwargs: Any) -> object:
         """A small sparse matrix in a product is taken as a dense one."""
         if not any(self.follows(arg) for arg in tensors_in(args) if arg.layout == torch.strided):
             return operation(*args, **kwargs)
@@ -373,10 +366,10 @@ class Recorder(TorchDispatchMode):
         self.write("require", [tensor, bool(answer)], [])
         return answer
 
-    def _decomposed(self, operation: OpOverload, args: Any, kwargs: Any) -> object:
-        parts = DECOMPOSITIONS.get(_traits(operation).name) or decomposition_table.get(operation)
+    def _decomposed(self, operation: Operation, args: Any, kwargs: Any) -> object:
+        parts = DECOMPOSITIONS.get(_traits(operation).name) or internals.decomposition_table.get(operation)
         parts = getattr(operation, "impl_aten", parts)
-        if operation.has_kernel_for_dispatch_key(torch._C.DispatchKey.CompositeImplicitAutograd):
+        if operation.has_kernel_for_dispatch_key(internals.COMPOSITE):
             parts = operation.decompose
         if parts is None or operation in self._open:
             name = (self._open or [operation])[0].overloadpacket.__name__

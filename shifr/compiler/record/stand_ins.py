@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch._ops import OpOverload
-from torch.utils._pytree import tree_map_only
+
+from shifr.compiler.internals import Operation, is_in_place, map_tensors
 
 #: The most entries of a result that is computed while it is recorded, and of one over all pairs of particles.
 LARGEST, MOST_PAIRS = 2**22, 2**19
@@ -27,7 +27,7 @@ _SMALL = 16
 _NO_RESERVE = 0x4000  # Linux would otherwise refuse more than it has
 
 
-def is_large(operation: OpOverload, name: str, args: Sequence[Any], tensors: Sequence[Tensor], particles: int) -> bool:
+def is_large(operation: Operation, name: str, args: Sequence[Any], tensors: Sequence[Tensor], particles: int) -> bool:
     """Whether its result, or an operand, is."""
     sizes = [tensor.numel() for tensor in tensors]
     if name == "eye":
@@ -44,18 +44,18 @@ def is_large(operation: OpOverload, name: str, args: Sequence[Any], tensors: Seq
     return size > LARGEST or (size > MOST_PAIRS and particles > 128 and size % particles**2 == 0)
 
 
-def result_of(operation: OpOverload, name: str, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
+def result_of(operation: Operation, name: str, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
     """Stand-ins for what it would give. An operation in place gives its first argument."""
-    if operation._schema.is_mutable:
+    if is_in_place(operation):
         return args[0]
     if name in _KEEP_SIZES or torch.Tag.pointwise in operation.tags or name == "eye" or name.endswith("_like"):
         return _from_small(operation, name, args, kwargs)
-    args, kwargs = tree_map_only(Tensor, _without_memory, (args, kwargs))
+    args, kwargs = map_tensors(_without_memory, (args, kwargs))
     kwargs |= {"device": "meta"} if "device" in kwargs else {}
-    return tree_map_only(Tensor, lambda meta: _empty(meta.shape, meta.dtype), operation(*args, **kwargs))
+    return map_tensors(lambda meta: _empty(meta.shape, meta.dtype), operation(*args, **kwargs))
 
 
-def _from_small(operation: OpOverload, name: str, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
+def _from_small(operation: Operation, name: str, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
     """By trying it with a small size for each large one. Torch's meta device takes a second to load."""
     small: dict[int, int] = {}
 
@@ -66,8 +66,8 @@ def _from_small(operation: OpOverload, name: str, args: Sequence[Any], kwargs: d
         large = {size: real for real, size in small.items()}
         return _empty([large.get(size, size) for size in result.shape], result.dtype)
 
-    args, kwargs = tree_map_only(Tensor, lambda given: given.new_ones(list(map(shrunk, given.shape))), (args, kwargs))
-    return tree_map_only(Tensor, grown, operation(*(map(shrunk, args) if name == "eye" else args), **kwargs))
+    args, kwargs = map_tensors(lambda given: given.new_ones(list(map(shrunk, given.shape))), (args, kwargs))
+    return map_tensors(grown, operation(*(map(shrunk, args) if name == "eye" else args), **kwargs))
 
 
 def _without_memory(tensor: Tensor) -> Tensor:

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from shifr.compiler import internals
 from shifr.compiler.recent import Recent
 from shifr.compiler.watch import copies
 from shifr.compiler.watch.copies import Copy
@@ -294,7 +295,7 @@ def _is_transparent(kind: type) -> bool:
 
 
 def _is_function_of_a_library(value: object) -> bool:
-    return type(value).__name__ == "_ArrayFunctionDispatcher" or isinstance(value, torch._ops.OpOverloadPacket)
+    return type(value).__name__ == "_ArrayFunctionDispatcher" or isinstance(value, internals.Overloads)
 
 
 def _is_opaque_function(value: object) -> bool:
