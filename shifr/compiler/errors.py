@@ -23,3 +23,11 @@ class Refusal(BaseException):
 
 class SizeRefusal(Refusal):
     """Compiling would gain nothing, so nobody needs a warning."""
+
+
+class NotYetError(Refusal):
+    """The user's code was reached, and was not to be recorded."""
+
+
+class CheckFailed(Exception):
+    """Python that machine code has called asks it to give up, as it does where one of its own checks fails."""
