@@ -30,7 +30,7 @@ def _reduction(kind: str) -> Callable[..., Node]:
 
 def _mean(x: Node, dim: Axes = None, keepdim: bool = False, dtype: object = None) -> Node:
     total = _reduction("add")(x, dim, keepdim, dtype)
-    return total * x.graph.constant(total.size / x.size, total.dtype)
+    return total / x.graph.constant(x.size / max(1, total.size), total.dtype)
 
 
 def _place_of(x: Node, value: Node, axis: int) -> Node:
@@ -118,16 +118,13 @@ def _divide(a: Node, b: Operand, rounding_mode: str | None = None) -> Node:
         return a.graph.map("trunc", a / divisor)
     if rounding_mode:
         return a.graph.map("rint", (a - _remainder(a, divisor)) / divisor)
-    distinct = divisor.args[0] if divisor.op == "view" else divisor
-    if distinct.size < a.size and a.particles:
-        inverse = 1 / divisor  # one division for many entries
-        return a * inverse
     return a / divisor
 
 
 def _remainder(a: Node, b: Operand) -> Node:
     rest = a.graph.map("fmod", a, b)
-    return (rest * b < 0).where(rest + b, rest)
+    divisor = a.graph.node(b, a.dtype)
+    return (((rest < 0) & (divisor > 0)) | ((rest > 0) & (divisor < 0))).where(rest + divisor, rest)
 
 
 def _times_logarithm(a: Node, b: Operand, logarithm: Callable[[Node], Node]) -> Node:
@@ -177,7 +174,7 @@ def _median_distance(distance: Node) -> Node:
 _OF_THE_MACHINE = (
     *("neg", "abs", "exp", "log", "sqrt", "floor", "ceil", "trunc", "mul", "where", "lt", "le", "eq", "fmod"),
     *("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "asinh", "acosh", "atanh", "hypot"),
-    *("erfinv", "tanh", "i0", "copysign"),
+    *("log2", "log10", "erfinv", "tanh", "i0", "copysign"),
 )
 
 RULES: dict[str, Callable[..., Any]] = {
@@ -185,9 +182,7 @@ RULES: dict[str, Callable[..., Any]] = {
     **linalg.RULES,
     **{name: _mapped(name) for name in _OF_THE_MACHINE},
     **{f"special_{name}": _mapped(name) for name in ("erfcx", "ndtri", "i0e", "i1", "i1e")},
-    "log2": lambda x: x.log() / math.log(2),
-    "log10": lambda x: x.log() / math.log(10),
-    "exp2": lambda x: (x * math.log(2)).exp(),
+    "exp2": lambda x: x.graph.map("pow", 2.0, x),
     "linalg_cross": _cross,
     "igamma": _mapped("gammainc"),
     "igammac": _mapped("gammaincc"),

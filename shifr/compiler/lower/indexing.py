@@ -65,7 +65,8 @@ class _Advanced:
         for axis in axes:
             index = indices[axis]
             assert index is not None
-            flat = (flat * x.shape[axis] if axis != axes[0] else flat) + _checked(index, x.shape[axis], True)
+            place = _checked(index, x.shape[axis], True)
+            flat = place if axis == axes[0] else flat * x.shape[axis] + place
         self.flat, self.shape = flat, (*before, *flat.shape, *after)
         self.places = _along(flat, self.axis, self.merged.ndim)
 

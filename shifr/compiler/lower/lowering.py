@@ -9,12 +9,16 @@ import numpy as np
 import torch
 
 from shifr.compiler.errors import Refusal
-from shifr.compiler.lower import linalg, masks
+from shifr.compiler.lower import indexing, linalg, masks
 from shifr.compiler.lower.aten import PRIMITIVES, RULES, Result
 from shifr.compiler.lower.tape import Entry, Layout, Operand, Tape
 from shifr.compiler.simplify.graph import BOOL, DOUBLE, SINGLE, Graph, Node
 from shifr.compiler.simplify.rewrites import RewritingGraph
 from shifr.compiler.simplify.windows import Window, whole
+
+#: These give positions, or whole numbers that they were given.
+_ONLY_MOVE = {*indexing.RULES, "clone", "where", "max", "min", "argmax", "argmin", "amax", "amin", "clamp"}
+_ONLY_MOVE -= {"scatter_add", "index_add", "index_put", "_index_put_impl"}
 
 
 def type_of(dtype: torch.dtype) -> np.dtype:
@@ -119,11 +123,8 @@ class _Lowering:
             if not (layout.dtype.is_floating_point or layout.dtype == torch.bool) or old.rows.shape != found.rows.shape:
                 raise Refusal(masks.UNKNOWN_SIZE)
             return found
-        if not layout.dtype.is_floating_point and layout.dtype != torch.bool and _converts(entry):
-            result = self.graph.map("trunc", result)
-        if layout.dtype in (torch.uint8, torch.int8, torch.int16, torch.int32):  # where torch would wrap around
-            limits = torch.iinfo(layout.dtype)
-            self.graph.require((result >= limits.min) & (result <= limits.max))
+        if not layout.dtype.is_floating_point and layout.dtype != torch.bool:
+            result = self._whole(entry, result, layout.dtype)
         result = result.cast(type_of(layout.dtype))
         if 0 in layout.shape and not entry.in_place:
             return self.graph.constant(np.empty(layout.shape), result.dtype)
@@ -142,6 +143,15 @@ class _Lowering:
             raise Refusal("torch gives a result with gaps in its storage")
         return self.graph.unmerged(stored)
 
-
-def _converts(entry: Entry) -> bool:
-    return not isinstance(entry.operation, str) and entry.operation.overloadpacket.__name__ in ("_to_copy", "copy_")
+    def _whole(self, entry: Entry, result: Node, dtype: torch.dtype) -> Node:
+        """Whole numbers are held as doubles. The code gives up where those lose a digit, or torch wraps around."""
+        if isinstance(entry.operation, str):
+            return result
+        name = entry.operation.overloadpacket.__name__.removesuffix("_")
+        if name in ("_to_copy", "copy"):
+            result = self.graph.map("trunc", result)
+        if dtype == torch.int64 and name in _ONLY_MOVE:
+            return result
+        limits = torch.iinfo(dtype)
+        self.graph.require((result >= max(limits.min, 1 - 2**53)) & (result <= min(limits.max, 2**53 - 1)))
+        return result + 0.0  # there is no negative zero among them

@@ -6,7 +6,7 @@ from shifr.compiler.simplify import views
 from shifr.compiler.simplify.graph import Graph, Node, literal_of
 from shifr.compiler.simplify.windows import Window
 
-_NEUTRAL = {"add": 0.0, "sub": 0.0, "mul": 1.0, "div": 1.0}
+_NEUTRAL = {"sub": 0.0, "mul": 1.0, "div": 1.0}  # not for a sum, since −0 + 0 is 0
 
 
 class RewritingGraph(Graph):
@@ -17,7 +17,7 @@ class RewritingGraph(Graph):
         first, last = args[0], args[-1]
         if name in _NEUTRAL and literal_of(last) == _NEUTRAL[name]:
             return first
-        if name in ("add", "mul") and literal_of(first) == _NEUTRAL[name]:
+        if name == "mul" and literal_of(first) == 1:
             return last
         if name == "neg" and first.op == "map" and first.data == "neg":
             return first.args[0]
@@ -34,6 +34,7 @@ class RewritingGraph(Graph):
         if name == "exp":
             return self.map("exp2", first * (1 / math.log(2)))
         if name == "div" and not last.pairwise:
+            self.require(abs(1 / last) < math.inf)
             return first * (1 / last)
         if name == "mul" and not first.pairwise:
             return last * first

@@ -83,11 +83,17 @@ def _transposed(node: Node) -> Node:
     """A symmetric formula, such as a distance, is its own transpose, and is then computed once."""
     graph = node.graph
     args = tuple(arg.swap(*node.particles) for arg in node.args)
-    if node.op == "map" and args == node.args[::-1] and node.data in ("add", "mul", "eq", "sub"):
-        return -node if node.data == "sub" else node
-    if node.op == "map" and (node.data == "abs" or (node.data == "mul" and args[0] is args[1])):
-        args = tuple(arg.args[0] if arg.op == "map" and arg.data == "neg" else arg for arg in args)
+    if node.op == "map" and args == node.args[::-1] and node.data in ("add", "mul", "eq"):
+        return node
+    unsigned = node.op == "map" and (node.data == "abs" or (node.data == "mul" and args[0] is args[1]))
+    if unsigned and _are_opposite(args[0], node.args[0]):
+        return node
     return graph.add(node.op, args, node.shape, node.dtype, node.data, node.particles)
+
+
+def _are_opposite(first: Node, second: Node) -> bool:
+    """As a − b and b − a are. Where a and b are equal, neither is the other's negative: both are +0."""
+    return first.op == second.op == "map" and first.data == second.data == "sub" and first.args == second.args[::-1]
 
 
 def _view_of_pieces(pieces: Sequence[Node], window: Window) -> Node | None:
