@@ -83,6 +83,7 @@ def provides(name: str, value: object, methods: Iterable[str], example: str) -> 
 
 def tensor(name: str, value: object) -> torch.Tensor:
     """A tensor keeps its device, and float32 or float64. Shorter floats become float32, and all else float64."""
+    value = compiler.plain(value)
     if isinstance(value, torch.Tensor) and value.is_floating_point():
         return value if value.element_size() >= 4 else value.float()
     if isinstance(value, torch.Tensor) and not value.is_complex():

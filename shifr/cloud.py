@@ -39,14 +39,15 @@ class Setting:
 
     def cloud_for(self, t: float, x: Tensor, w: Tensor, log_prob: Tensor, score: Tensor) -> "Cloud":
         """For a part that machine code calls in Python. Those of one evaluation share it."""
-        last = self._last
+        evaluate, last = self.density, self._last
+        density = Density(log_prob, score, lambda u: evaluate(t, x).hessian_product(u))
+        if compiler.is_recording():
+            return Cloud(t, x, w, self, density)
         if (
             last is None
-            or last.t != t
+            or last.time != t
             or not all(map(torch.equal, (last.x, last.w, last.density.score), (x, w, score)))
         ):
-            evaluate = self.density
-            density = Density(log_prob, score, lambda u: evaluate(t, x).hessian_product(u))
             last = self._last = Cloud(t, x, w, dataclasses.replace(self), density)
         return last
 
@@ -66,15 +67,19 @@ class Cloud(Shared):
     """
 
     def __init__(self, t: float, x: Tensor, w: Tensor, setting: Setting, density: Density | None = None) -> None:
-        self.t, self.x, self.w, self._setting = t, x, w, setting
+        self.time, self.x, self.w, self._setting = t, x, w, setting
         self.inertia = value_at("inertia", setting.inertia, t, positive=True)
         self._density = density
         self._measured: dict[str | int, Scalar | None] = {}
 
     @property
+    def t(self) -> float:
+        return compiler.for_user(self.time)
+
+    @property
     def density(self) -> Density:
         if self._density is None:
-            self._density = self._setting.density(self.t, self.x)
+            self._density = self._setting.density(self.time, self.x)
         return self._density
 
     @functools.cached_property
@@ -127,7 +132,7 @@ class Cloud(Shared):
         h = checks.result("The bandwidth rule", rule, self) if callable(rule) else checks.tensor("bandwidth", rule)
         if h.numel() == 1 and not compiler.require((h > 0) & (h < math.inf)):
             raise EvaluationError(f"The bandwidth is {h.item():g} at t = {self.t:g}. It must be positive and finite.")
-        return value_at("bandwidth", h, self.t)
+        return value_at("bandwidth", h, self.time)
 
     def order(self) -> Tensor | None:
         """In which this step has dealt the particles into random batches."""
@@ -166,7 +171,7 @@ class Cloud(Shared):
     ) -> Any:
         """`compiler.part`, where `in_python` is given a cloud first."""
         setting = self._setting
-        state: list[Any] = [self.t, self.x, self.w, *self.density[:2]] if compiler.is_refused(name) else []
+        state: list[Any] = [self.time, self.x, self.w, *self.density[:2]] if compiler.is_refused(name) else []
 
         def on_cloud(*args: Any) -> Sequence[Scalar]:
             return in_python(setting.cloud_for(*args[:5]), *args[5:])

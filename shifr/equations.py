@@ -58,7 +58,7 @@ class Equations:
     @cached_property
     def is_fixed(self) -> bool:
         """Whether the parts hold no arrays and no code of the user's, so that one recording serves for good."""
-        return not (self.functions or compiler.Surroundings(*self.parts).hold_data)
+        return not (self.functions or compiler.Survey(*self.parts).has_data)
 
     @property
     def jumps(self) -> bool:
@@ -125,7 +125,7 @@ class Equations:
 
     def density(self, t: float, x: Tensor, batch: Target | None = None) -> Density:
         """Of the target at the time t, or of one of its minibatches."""
-        return conform(batch or self.target, Target).at(t).evaluate(x, self.curvature)
+        return conform(batch or self.target, Target).at(compiler.for_user(t)).evaluate(x, self.curvature)
 
     def setting(self, workspace: Workspace | None = None, batch: Target | None = None) -> Setting:
         density, order = partial(self.density, batch=batch), conform(batch or self.target, Target).order

@@ -29,18 +29,22 @@ def value_at(name: str, schedule: Schedule, t: float, positive: bool = False) ->
     """A float, or a tensor where a gradient is being recorded."""
     if isinstance(schedule, float):
         return schedule
+    t = compiler.plain(t)
 
     def value(t: float) -> list[Scalar]:
         return [_checked_value(name, schedule, t, positive)]
 
+    def alone(t: float) -> list[Scalar]:
+        return [compiler.as_tensor(value_at(name, schedule, t, positive))]
+
     if callable(schedule) and compiler.is_unknown(t):
-        return compiler.part(name, schedule, lambda: value(t), value, [t], [compiler.as_tensor(t)])[0]
+        return compiler.part(name, schedule, lambda: value(t), alone, [t], [compiler.as_tensor(t)])[0]
     return value(t)[0]
 
 
 def _checked_value(name: str, schedule: Schedule, t: float, positive: bool) -> Scalar:
     try:
-        value = schedule(t) if callable(schedule) else schedule
+        value = compiler.plain(schedule(compiler.for_user(t))) if callable(schedule) else schedule
     except (ArithmeticError, TypeError) as error:
         if compiler.is_unknown(t):
             raise

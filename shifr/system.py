@@ -100,7 +100,7 @@ class System:
         bound = self._with_shape(*particles.x.shape)
 
         def form(x: Tensor, v: Tensor, w: Tensor) -> list[Tensor]:
-            found = checks.call("The drift", self.drift, t0, Particles.unchecked(x, v, w))
+            found = checks.call("The drift", self.drift, compiler.for_user(t0), Particles.unchecked(x, v, w))
             return [x[:1]] * (1 + _is_pair(found, x))
 
         state = [part.detach().clone() for part in (particles.x, particles.v, particles.w)]
@@ -165,7 +165,8 @@ class System:
         refuse_forward_mode()
         if self.equations.noisy:
             raise ArgumentError(f"{self.equations.name_of_noise}, so it is no function f(t, y). Use shifr.solve.")
-        (given, equations), time = self._checked(y), t.item() if isinstance(t, Tensor) else float(t)
+        (given, equations), time = self._checked(y), compiler.plain(t.item() if isinstance(t, Tensor) else t)
+        time = cast(float, time) if isinstance(time, Tensor) else float(time)
         state = equations.split(given)
         x = state[0]
         density = equations.density(time, x)
@@ -245,7 +246,7 @@ class _SystemTerms(Terms):
             return function(t, Particles.unchecked(x.clone(), v.clone(), w.clone()), *more)
 
         def method(cloud: Cloud, *given: Tensor) -> Sequence[Tensor]:
-            return cloud.tiled(owner, on_copies, cloud.t, cloud.x, cloud.w, *given)
+            return cloud.tiled(owner, on_copies, cloud.time, cloud.x, cloud.w, *given)
 
         found: Sequence[Tensor] = self.cloud.ask(role, owner, method, *given, like=like)
         return found
@@ -286,7 +287,7 @@ def _fitted(
     name: str, function: Callable[..., Change], t: float, particles: Particles, *more: Tensor, second_order: bool
 ) -> tuple[Tensor, Tensor]:
     """What the function gives for x and for v, each checked."""
-    x, found = particles.x, checks.call(f"The {name}", function, t, particles, *more)
+    x, found = particles.x, checks.call(f"The {name}", function, compiler.for_user(t), particles, *more)
     parts = list(found) if _is_pair(found, x) else [found]  # type: ignore[call-overload]
     changes = [checks.tensor(f"The {name}", part).to(x) for part in parts]
     changes = [change.expand_as(x) if change.ndim == 0 and len(parts) == 2 else change for change in changes]

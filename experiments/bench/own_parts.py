@@ -19,8 +19,6 @@ from shifr.solvers.integration.events import Event
 from shifr.targets import GaussianMixture
 from shifr.targets.base import Target
 
-# The compiler watches a user's code, and records it anew in each run. Under shifr's name this would be spared.
-__name__ = "own_parts"
 _DT, _DAMPING, _RATE = 0.01, 3.0, 0.01
 State = tuple[np.ndarray, ...]
 

@@ -20,8 +20,6 @@ from shifr.system import System
 from shifr.targets import GaussianMixture, TorchModule
 from shifr.targets.base import Target
 
-# The compiler watches a user's code, and records it anew in each run. Under shifr's name this would be spared.
-__name__ = "workloads"
 _DAMPING, _RATE = 3.0, 0.01
 State = tuple[np.ndarray, ...]
 #: ∇U and U − Ū at (x, w), in JAX.

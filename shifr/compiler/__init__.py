@@ -5,12 +5,13 @@
 `Function` is the way in, and `primitives` has the little that recorded code needs beside torch.
 """
 
-from shifr.compiler.errors import Refusal, SizeRefusal
+from shifr.compiler.errors import NotYetError, Refusal, SizeRefusal
 from shifr.compiler.function import ENABLED, OBSTACLE, Function, as_tensor
 from shifr.compiler.primitives import (
     Distances,
     draws,
     floor,
+    for_user,
     identity,
     is_differentiating,
     is_recording,
@@ -26,8 +27,9 @@ from shifr.compiler.primitives import (
 from shifr.compiler.recent import Recent
 from shifr.compiler.record.derivatives import NotCompiledError, as_leaves, pull_back
 from shifr.compiler.runtime import Repeated
-from shifr.compiler.watch.purity import NotYetError
-from shifr.compiler.watch.surroundings import Surroundings
+from shifr.compiler.scalars import plain
+from shifr.compiler.watch.origins import is_users
+from shifr.compiler.watch.survey import Survey
 from shifr.compiler.weak import Method
 from shifr.compiler.write.passes import work_of_pairs
 
@@ -43,17 +45,20 @@ __all__ = [
     "Refusal",
     "Repeated",
     "SizeRefusal",
-    "Surroundings",
+    "Survey",
     "as_leaves",
     "as_tensor",
     "draws",
     "floor",
+    "for_user",
     "identity",
     "is_differentiating",
     "is_recording",
     "is_refused",
     "is_unknown",
+    "is_users",
     "part",
+    "plain",
     "pull_back",
     "require",
     "require_within",

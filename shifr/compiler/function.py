@@ -10,14 +10,16 @@ import torch
 from torch import Tensor
 
 from shifr.compiler import internals
-from shifr.compiler.errors import Refusal, SizeRefusal
+from shifr.compiler.errors import NotYetError, Refusal, SizeRefusal
 from shifr.compiler.lower.lowering import lower
 from shifr.compiler.recent import Recent
+from shifr.compiler.record.boundary import unwatched
 from shifr.compiler.record.derivatives import NotCompiledError, differentiable_call, pull_back
-from shifr.compiler.record.fence import unwatched
-from shifr.compiler.record.recording import Recorder, Recording, active, record
+from shifr.compiler.record.library import LibraryCall
+from shifr.compiler.record.recorder import Recorder
+from shifr.compiler.record.recording import Recording, active, record
 from shifr.compiler.runtime import Argument, Executable, Repeated, Signature, signature_of
-from shifr.compiler.watch.purity import NotYetError
+from shifr.compiler.scalars import plain
 from shifr.compiler.write.program import Program
 
 #: Why nothing is compiled, if that is so. torch then does all the work.
@@ -30,13 +32,16 @@ OBSTACLE = (
 )
 ENABLED = OBSTACLE is None
 _TOLERANCES = {np.dtype(np.float64): 1e-6, np.dtype(np.float32): 1e-3}
+_FEW_BYTES, _FREE_CHANGES = 2**20, 2
 Results = Sequence[Argument]
 
 
 class _Compiled(NamedTuple):
+    """A function among the `callees` is its number among the `calls`, with whether it is that one's pullback."""
+
     program: Program
     recording: Recording
-    callees: list[tuple[int, bool]]  # the number of each among the `calls`, and whether it is that one's pullback
+    callees: list[tuple[int, bool] | LibraryCall]
 
 
 _programs = Recent[Program](256)
@@ -46,7 +51,7 @@ _recordings = Recent[_Compiled](64)
 class Function:
     """`function` takes tensors on the CPU and floats, and returns a sequence of them. No gradient passes through it.
 
-    It is recorded at the first call with each shape of arguments. The machine code then stands for it until `refresh`.
+    It is recorded at the first call with each shape of arguments. The machine code then stands for it until `forget`.
 
     Parameters
     ----------
@@ -70,6 +75,8 @@ class Function:
         Why it runs in Python.
     refused : dict
         The same for each of its parts that does.
+    wary : bool
+        Whether the user's Python runs between its calls. What it has read is then checked before each.
     """
 
     def __init__(
@@ -88,7 +95,8 @@ class Function:
         self._roots, self._key, self._calls, self._recordings = roots, key, calls, recordings
         self.refusal: Refusal | None = None
         self.refused: dict[str, Refusal] = {}
-        self._foreign = True
+        self.wary = False
+        self._foreign, self._apart, self._changes = True, False, 0
         self._arity = arity
         self._compiled: dict[Signature, tuple[Executable, Recording]] = {}
 
@@ -105,17 +113,20 @@ class Function:
             return self._call(recorder, False, *tensors)
         executable = self.executable(*args)
         found = None if executable is None else executable.run(args)
-        return self.in_python(*args) if found is None else found
+        if found is not None:
+            return found
+        results = self.in_python(*args)
+        if executable is not None and self.is_foreign:  # another branch may have had effects
+            self.check()
+        return results
 
     @unwatched
     def _call(self, recorder: Recorder, pure: bool, *args: Tensor) -> list[Tensor]:
         assert self._results is not None
         with internals.without_dispatch():
             results = [result.detach().clone(memory_format=torch.contiguous_format) for result in self._results(*args)]
-        if self not in recorder.callees:
-            recorder.callees.append(self)
         recorder.real &= not args  # or else its results are stand-ins
-        recorder.write("call", [recorder.callees.index(self), args, pure], results)
+        recorder.call(self, args, results, pure)
         return results
 
     @functools.cached_property
@@ -159,7 +170,7 @@ class Function:
 
     def holds(self) -> bool:
         """Whether it is certain that recording again would give the same."""
-        return all(recording.holds() for _, recording in self._compiled.values())
+        return all(_holds(executable.program, recording) for executable, recording in self._compiled.values())
 
     @property
     def work(self) -> int:
@@ -182,12 +193,35 @@ class Function:
             self.refusal = None if isinstance(self.refusal, NotYetError) else self.refusal
             self._compiled = {}
 
-    def refresh(self) -> bool:
-        """Other code has run, and may have changed anything. Returns whether there is code to be recorded again."""
-        stale = [signature for signature, (_, recording) in self._compiled.items() if not recording.holds()]
-        for signature in stale:
-            del self._compiled[signature]
-        return bool(stale)
+    def forget(self) -> None:
+        """Record it anew at its next call."""
+        self._compiled = {}
+
+    def check(self) -> None:
+        """Forget machine code that no longer holds. If that happens time and again, it runs in Python from then on."""
+        if not self.holds():
+            self._changes += 1
+            if self._changes > _FREE_CHANGES or not self.can_be_checked:
+                self.refusal = self.why_not_trusted()
+            self._compiled = {}
+
+    @property
+    def can_be_checked(self) -> bool:
+        """Whether `holds` can ever be true."""
+        return all(_is_checkable(executable.program, recording) for executable, recording in self._compiled.values())
+
+    def why_not_trusted(self) -> Refusal:
+        """For machine code that does not hold."""
+        place = next((recording.place for _, recording in self._compiled.values()), "")
+        if self.can_be_checked:
+            return Refusal("code that runs in Python keeps changing what it reads", place)
+        return Refusal("other code runs in Python, and what it reads cannot be checked for changes", place)
+
+    def keep_parts_apart(self) -> None:
+        """From now on, each part that is the user's code is a wary function of its own, which this one calls."""
+        self._apart = True
+        if self.is_foreign:
+            self._compiled = {}
 
     def compiled_for(self, signature: Signature) -> Executable | None:
         found = self._compiled.get(signature)
@@ -195,6 +229,8 @@ class Function:
 
     def executable(self, *args: Argument) -> Executable | None:
         """For arguments like these. It is made now if need be."""
+        if self.wary:
+            self.check()
         if not (self.record and ENABLED) or self.refusal is not None:
             return None
         signature = signature_of(args)
@@ -206,10 +242,10 @@ class Function:
         return self.compiled_for(signature)
 
     def _build(self, args: Sequence[Argument], signature: Signature) -> tuple[Executable, Recording]:
-        key = None if self._key is None or self.refused else (self._key, signature)
+        key = None if self._key is None or self.refused or self._apart else (self._key, signature)
         known = _recordings.get(key) or (self._recordings.get(key) if self._recordings else None)
-        if known is not None and known.recording.holds():
-            callees = [self._calls[number].pullback if back else self._calls[number] for number, back in known.callees]
+        if known is not None and _holds(known.program, known.recording):
+            callees = list(map(self._callee_at, known.callees))
             return Executable(known.program, known.recording.captured, callees), known.recording
         program, recording = self._compile(args)
         executable = Executable(program, recording.captured, recording.callees, recording.differentiated)
@@ -217,30 +253,51 @@ class Function:
             _compare(executable.run(args), recording)
             executable.take_totals()
         callees, recording = recording.callees, recording._replace(values=[], callees=[], origins=[])
-        for surroundings in recording.surroundings:
-            surroundings.seal()
-        store = self._recordings if any(each.hold_data for each in recording.surroundings) else _recordings
+        store = self._recordings if recording.holds_data else _recordings
         if key is not None and store is not None and not (recording.foreign or recording.parameters or self.refused):
-            places = {back: (k, True) for k, call in enumerate(self._calls) for back in call.derived}
-            places |= {call: (k, False) for k, call in enumerate(self._calls)}
-            store.put(key, _Compiled(program, recording, [places[callee] for callee in callees]))
+            store.put(key, _Compiled(program, recording, list(map(self._place_of, callees))))
         return executable, recording
+
+    def _place_of(self, callee: "Function | LibraryCall") -> tuple[int, bool] | LibraryCall:
+        if isinstance(callee, LibraryCall):
+            return callee
+        return next((k, callee is not call) for k, call in enumerate(self._calls) if callee in (call, *call.derived))
+
+    def _callee_at(self, place: tuple[int, bool] | LibraryCall) -> "Function | LibraryCall":
+        if isinstance(place, LibraryCall):
+            return place
+        number, back = place
+        return self._calls[number].pullback if back else self._calls[number]
 
     def _compile(self, args: Sequence[Argument]) -> tuple[Program, Recording]:
         """A part that is refused is left out, and the rest is recorded again."""
         tensors = list(map(as_tensor, args))
         particles = next((len(tensor) for tensor in tensors if tensor.ndim > 1), 1)
+        foreign, apart = self._foreign and not self._apart, set[str]()
         while True:
             try:
-                recording = record(self.in_python, tensors, particles, self._roots, self._foreign, self.refused)
+                recording = record(self.in_python, tensors, particles, self._roots, foreign, self.refused, apart)
                 return _programs.get(recording.tape) or _programs.put(recording.tape, _program(recording)), recording
             except Refusal as refusal:
-                if refusal.part is None or refusal.part in self.refused:
+                if refusal.part is None or refusal.part in {*self.refused, *apart}:
                     raise
-                self.refused[refusal.part] = refusal.detached()
+                if isinstance(refusal, NotYetError) and self._foreign:
+                    apart.add(refusal.part)
+                else:
+                    self.refused[refusal.part] = refusal.detached()
+
+
+def _is_checkable(program: Program, recording: Recording) -> bool:
+    """Data that would take longer to compare than the code takes to run are not compared."""
+    return recording.guards.exact and recording.guards.size <= max(_FEW_BYTES, 8 * program.work)
+
+
+def _holds(program: Program, recording: Recording) -> bool:
+    return _is_checkable(program, recording) and recording.guards.are_unchanged()
 
 
 def as_tensor(value: Argument) -> Tensor:
+    value = plain(value)
     return value if isinstance(value, Tensor) else torch.tensor(value, dtype=torch.float64, device="cpu")
 
 

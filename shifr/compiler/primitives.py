@@ -11,9 +11,10 @@ from torch import Tensor
 
 from shifr.compiler import internals
 from shifr.compiler.function import Function, Results, as_tensor
-from shifr.compiler.record.fence import unwatched
+from shifr.compiler.record.boundary import unwatched
 from shifr.compiler.record.recording import active
 from shifr.compiler.runtime import Argument
+from shifr.compiler.scalars import Recorded, as_number, plain
 
 _Number = TypeVar("_Number", bound=Argument)
 _FEW = 1024  # particles, whose arrays over pairs cost torch less than a recording does
@@ -32,11 +33,18 @@ def is_differentiating() -> bool:
 
 def is_unknown(value: object) -> bool:
     """Whether it is being recorded, and depends on the arguments. Python must then not look at it."""
-    recorder = active()
+    recorder, value = active(), plain(value)
     if recorder is None or not isinstance(value, Tensor):
         return False
     with internals.without_function_modes():
         return recorder.follows(value)
+
+
+def for_user(number: Argument) -> float:
+    """The time or a step's size, as the user's code is given it. See `scalars`."""
+    if isinstance(number, Tensor) and is_recording():
+        return cast(float, Recorded(number))
+    return cast(float, as_number(number))
 
 
 def identity(number: Argument) -> Hashable:
@@ -50,7 +58,7 @@ def require(condition: bool | Tensor) -> bool:
 
     So `if not require(ok): raise …` raises in the same way on both paths, since Python then runs the code again.
     """
-    recorder = active()
+    recorder, condition = active(), plain(condition)
     if recorder is None or not is_unknown(condition):
         return bool(condition.all() if isinstance(condition, Tensor) else condition)
     recorder.write("require", [condition, True], [])
@@ -66,12 +74,13 @@ def require_within(values: Tensor, low: float | Tensor, high: float | Tensor) ->
 
 def select(condition: bool | Tensor, then: _Number, otherwise: _Number) -> _Number:
     """An `if` on numbers that can be recorded."""
-    if not isinstance(condition, Tensor):
+    if not isinstance(condition := plain(condition), Tensor):
         return then if condition else otherwise
     return cast(_Number, torch.where(condition, as_tensor(then), as_tensor(otherwise)))
 
 
 def floor(number: _Number) -> _Number:
+    number = plain(number)
     return cast(_Number, number.floor() if isinstance(number, Tensor) else math.floor(number))
 
 
@@ -115,7 +124,10 @@ def part(
     If that cannot be compiled, the machine code calls `in_python(*args)` in its place, for results `like` these.
     """
     if is_refused(name):
-        return Function(in_python, lambda *_: like, record=False)(*args)
+        apart = (recorder := active()) is not None and name in recorder.apart
+        function = Function(in_python, lambda *_: like, record=apart)
+        function.wary = apart
+        return function(*args)
     with watched(name, owner):
         return inline()
 

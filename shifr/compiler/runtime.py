@@ -11,11 +11,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from shifr.compiler.errors import CheckFailed
 from shifr.compiler.native import machine, pool
 from shifr.compiler.native.llvm import DOUBLE, INT, Function, Value
+from shifr.compiler.record.library import LibraryCall
 from shifr.compiler.simplify.graph import BOOL, SINGLE, Node
 from shifr.compiler.write.program import Program
 from shifr.compiler.write.table import (
+    CHECK_FAILED,
     DISPATCHER,
     FIRST_ARGUMENT,
     IN_PYTHON,
@@ -33,10 +36,17 @@ Argument = Tensor | float
 Signature = tuple[tuple[tuple[int, ...], torch.dtype], ...]
 _LOG_BYTES = 2**24
 _WORTH_WAKING = 10**7  # operations, which take a few times as long as waking the threads does
-_raised = threading.local()
+_raised, _running = threading.local(), threading.local()
 
 
 class Callee(Protocol):
+    wary: bool
+
+    @property
+    def is_foreign(self) -> bool: ...
+
+    def check(self) -> None: ...
+
     def __call__(self, *args: Argument) -> Sequence[Argument]: ...
 
     def in_python(self, *args: Argument) -> Sequence[Argument]: ...
@@ -71,7 +81,7 @@ class Executable:
         self,
         program: Program,
         captured: Sequence[np.ndarray],
-        callees: Sequence[Callee],
+        callees: Sequence[Callee | LibraryCall],
         parameters: Sequence[Tensor] = (),
     ) -> None:
         self.program, self._captured, self._callees, self._parameters = program, captured, callees, parameters
@@ -89,6 +99,7 @@ class Executable:
         self._views: dict[tuple[int, Node], np.ndarray] = {}
         self._rounds = 1000  # about as many as `repeat` has lately made
         self._signatures = [tuple((arg.shape, _torch_type(arg)) for arg in site.args) for site in program.table.sites]
+        self._retired: list[Executable] = []  # callees that may still be running
         self._linked: list[Executable | None] = [None] * len(program.table.sites)
         if program.table.sites or program.table.polls:
             server = _serve(weakref.ref(self))
@@ -108,6 +119,26 @@ class Executable:
             theirs, their_work = callee.link() if callee else (False, 10**6)
             threaded, work = threaded or theirs, work + their_work
         return threaded, work
+
+    def _called(self) -> dict[Callee, None]:
+        """All the functions that it calls, and that those do."""
+        found = dict.fromkeys(callee for callee in self._callees if not isinstance(callee, LibraryCall))
+        for callee in dict.fromkeys(self._linked):
+            found |= callee._called() if callee else {}
+        return found
+
+    def _distrust(self, everything: bool) -> None:
+        """The user's Python has run within this program's call. Check its wary callees, or all, and link anew."""
+        checked = [callee for callee in self._called() if callee.wary or everything]
+        self._retired += self._executables() if checked else ()
+        for callee in checked:
+            callee.check()
+        if checked:
+            self.link()
+            self._retired = list(dict.fromkeys(self._retired))
+
+    def _executables(self) -> list["Executable"]:
+        return [each for callee in dict.fromkeys(self._linked) if callee for each in (callee, *callee._executables())]
 
     def take_totals(self) -> list[tuple[Tensor, Tensor]]:
         """Each parameter, of this code and of all that it calls, with its gradient since they were last taken."""
@@ -130,6 +161,8 @@ class Executable:
             self._write(node, values)
         if callee.compiled_for(self._signatures[number]) is not self._linked[number]:
             self.link()
+        if not isinstance(callee, LibraryCall):
+            _running.program._distrust(failed is not None and callee.is_foreign)
         if threads:
             threads.wake()
 
@@ -183,22 +216,27 @@ class Executable:
             values = values.reshape(view.shape[0] * view.shape[1], *node.shape[1:])[: node.shape[0]]
         return torch.from_numpy(values)
 
-    def _start(self, args: Sequence[Argument], rounds: int) -> bool:
-        """Returns whether threads would help."""
+    def _call(self, args: Sequence[Argument], rounds: int, entry: Callable[..., None], *words: int) -> None:
+        """`entry(table, *words)`, which runs the program about so many times."""
         self.table[self._ends], self.table[STATUS] = self._own_ends, 0
         for node, values in zip(self._inputs, args, strict=False):
             self._write(node, values)
         threaded, work = self.link()
-        return threaded and work * rounds > _WORTH_WAKING
+        outer = getattr(_running, "program", None)
+        try:
+            _running.program = self
+            with pool.current().borrowed(threaded and work * rounds > _WORTH_WAKING) as threads:
+                self.table[POOL] = threads
+                entry(self.address, *words)
+        finally:
+            _running.program, self._retired = outer, []
 
     def _error(self) -> BaseException | None:
         return vars(_raised).pop("error", KeyboardInterrupt()) if self.table[STATUS] == IN_PYTHON else None
 
     def run(self, args: Sequence[Argument]) -> list[Argument] | None:
         """None if a check fails."""
-        with pool.current().borrowed(self._start(args, 1)) as threads:
-            self.table[POOL] = threads
-            _caller(self.program.address)(self.address, 0, 0)
+        self._call(args, 1, _caller(self.program.address), 0, 0)
         if (error := self._error()) is not None:
             raise error
         self.has_failed |= bool(self.table[STATUS])
@@ -224,9 +262,7 @@ class Executable:
         for node, stream in zip((*fed, *logged), streams, strict=True):
             plan += [table.slot_of(node), table.bytes(node), stream.ctypes.data]
         words = np.array(plan, np.int64)
-        with pool.current().borrowed(self._start([*state, *constants], self._rounds)) as threads:
-            self.table[POOL] = threads
-            _driver()(self.address, self.program.address, words.ctypes.data)
+        self._call([*state, *constants], self._rounds, _driver(), self.program.address, words.ctypes.data)
         count, gave_up = int(words[0]), bool(self.table[STATUS])
         self._rounds = max(count, self._rounds // 2)
         rows = [self._rows(log, node, count - gave_up) for node, log in zip(logged, logs, strict=True)]
@@ -251,6 +287,8 @@ def _serve(reference: Callable[[], Any]) -> Generator[None, int, None]:
                     reference().table[STATUS] = 0
         except GeneratorExit:
             return
+        except CheckFailed:
+            reference().table[STATUS] = CHECK_FAILED
         except BaseException as error:
             _raised.error, reference().table[STATUS] = error, IN_PYTHON
 

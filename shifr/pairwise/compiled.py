@@ -29,7 +29,7 @@ class Workspace:
         self.method = method
         self.used: set[str] = set()
         self.functions: dict[Hashable, compiler.Function] = {}
-        self.admits_foreign = False
+        self.admits_foreign = self.wary = False
 
 
 class RecordedPairs(Shared):
@@ -81,6 +81,7 @@ class CompiledPairs(Shared):
         if slot not in functions:
             functions[slot] = compiler.Function(on_pairs, roots=key[-1:], key=key)
         function = functions[slot] if len(functions) <= _MOST_FUNCTIONS else functions.pop(slot)
+        function.wary = self._workspace.wary
         function.admit_foreign(self._workspace.admits_foreign and slot in functions)
         return function(self._x, *args)
 

@@ -37,11 +37,10 @@ class CompiledTarget(Target):
         recordings = getattr(target, "_recordings", None)
 
         def function(name: str, arity: int, like: Callable[..., list[Tensor]]) -> compiler.Function:
-            key, roots = None if recordings is None or self.stochastic else (name, id(target)), [original(target)]
+            key = None if recordings is None or self.stochastic else (name, id(target))
             return compiler.Function(
                 compiler.Method(self, name),
                 like,
-                roots=roots,
                 key=key,
                 recordings=recordings,
                 record=False,
@@ -100,11 +99,12 @@ class CompiledTarget(Target):
     def _evaluate(self, t: float, x: Tensor, repeats: bool, curvature: bool) -> Density:
         if compiler.is_recording():
             batch = cast(Minibatched, self.target)._on(self.order()) if self._by_rows else self._batch
-            return batch.at(t).evaluate(x, curvature)
+            with compiler.watched(None, original(self.target)):
+                return batch.at(compiler.for_user(t)).evaluate(x, curvature)
         for known in reversed(self._recent) if repeats else ():
             if known.t == t and torch.equal(known.x, x):
                 return known.density
-        density = self._batch.at(t).evaluate(x, self._curvature)
+        density = self._batch.at(compiler.for_user(t)).evaluate(x, self._curvature)
         if x.numel() * _RECENT > 2**24:
             self._recent.clear()
         self._recent.append(_Evaluation(t, x, density))
@@ -122,7 +122,7 @@ class CompiledTarget(Target):
         return [self._evaluate(t, x, True, True).hessian_product(u)]
 
     def at(self, t: float) -> Target:
-        return _AtTime(self, t)
+        return _AtTime(self, compiler.plain(t))
 
     def coefficients(self, t: float) -> list[Scalar]:
         return self.target.coefficients(t)

@@ -63,7 +63,7 @@ class InverseProblem(Target):
         if self.observed.ndim != 1:
             raise ArgumentError(f"observed must be a vector, not of shape {tuple(self.observed.shape)}.")
         self._root = _root_of(checks.finite("noise_covariance", noise_covariance), len(self.observed))
-        self._takes_numpy = not compiler.Surroundings(forward).reaches_torch()
+        self._takes_numpy = not compiler.Survey(forward).reaches_torch
         super().__init__(self._definition, self.prior.dim)
 
     def _definition(self, x: Tensor) -> Tensor:

@@ -40,18 +40,19 @@ class Bursts:
         self._minibatches, logs_times = minibatches, differentiated and stepper.dt is None
         self.loop = Loop(field, stepper, control, Watches(events, records), y, minibatches, logs_times)
         self.compilation = Compilation(field, self.loop, stepper, control, field.split(y)[0])
+        self.loop.holds = compiler.Method(self.compilation, "holds")
 
     @property
     def usable(self) -> bool:
         return self.loop.usable and not self.compilation.parts_have_python
 
     def call_back(self, callback: UserCallback) -> None:
-        self.loop.callback.use(callback, compiler.Method(self.compilation, "holds"))
+        self.loop.callback.use(callback, self.loop.holds)
 
-    def refresh(self) -> None:
+    def refresh(self, steps: int) -> None:
         """Other code has run. The backward pass of earlier steps still needs the machine code that they had."""
         if self._reverse is None or self._reverse.parameters is None:
-            self.compilation.refresh()
+            self.compilation.refresh(steps)
         elif self._reverse.refusal is None and not (self._reverse.holds() and self.compilation.holds()):
             self._reverse.refusal = compiler.Refusal("what it reads may have changed")
 
@@ -67,7 +68,7 @@ class Bursts:
                 for function in self.loop.watches.functions:
                     function.executable(now.t, *field.parts(now.y))
                 self.loop.compile(now, sides)
-            if compilation.is_entangled():
+            if compilation.guards_against_python(now.steps):
                 return self._compile(now, sides)
         if reverse is None:
             return self.usable

@@ -50,7 +50,7 @@ class Callback:
         assert self._given is not None
         self._seen = steps
         try:
-            self._stops = _is_true(self._given(t, particles))
+            self._stops = _is_true(compiler.plain(self._given(compiler.for_user(t), particles)))
         except BaseException as error:
             self._stops, self._error = True, error
 

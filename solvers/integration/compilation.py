@@ -5,6 +5,7 @@ make a result depend on either.
 """
 
 import math
+from collections import Counter
 
 from torch import Tensor
 
@@ -25,6 +26,7 @@ _STEPS_TO_FORECAST, _MARGIN, _STEPS_TO_FORECAST_ROUGHLY = 16, 3, 3
 _HEAVY = 10**8
 #: Where what the user's code reads changes more often than this, calling it costs less than recording it again.
 _FREE_RECORDINGS, _STEPS_A_RECORDING = 2, 20
+_MAY_CHANGE = "a part that runs in Python could change what it reads"
 
 
 class Compilation:
@@ -36,10 +38,10 @@ class Compilation:
         self._forecasts = isinstance(control, ErrorControl) and control.max_steps < math.inf
         work = compiler.work_of_pairs(*x.shape) * (field.equations.needs_pairs or not field.equations.uses_target)
         self._enough_for_parts = min(LONG_RUN, _HEAVY // (work + 1))
-        self._admitted: tuple[bool, ...] = ()
-        self._refusals = 0
-        self._entangled = self._restless = False
-        self._recordings = 0  # after a change
+        self._admitted: tuple[object, ...] = ()
+        self._surveyed: set[str] = set()  # the parts in Python that have been looked at
+        self._changes = Counter[compiler.Function]()
+        self._restless: dict[compiler.Function, compiler.Refusal] = {}
 
     def _functions(self) -> list[compiler.Function]:
         field = self._field
@@ -84,12 +86,21 @@ class Compilation:
         """Whether it is certain that `refresh` would find nothing."""
         return all(function.holds() for function in self._functions())
 
-    def refresh(self) -> None:
+    @property
+    def python_has_run(self) -> bool:
+        """Whether a step may have run code of the user's that the machine code has not checked itself against."""
+        return bool(self._loop.watches.refusals) or any(function.has_failed for function in self._functions())
+
+    def refresh(self, steps: int) -> None:
         """Other code has run, and may have changed anything."""
-        stale = [function for function in self._functions() if function.refresh()]
-        if stale:
-            self._admitted = ()
-            self._recordings += 1
+        for function in self._functions():
+            if not function.holds():
+                self._changes[function] += 1
+                often = self._changes[function] > _FREE_RECORDINGS + steps / _STEPS_A_RECORDING
+                if function.is_foreign and (often or not function.can_be_checked):
+                    self._restless[function] = function.why_not_trusted()
+                function.forget()
+                self._admitted = ()
 
     def next_change(self, steps: int) -> float:
         """The number of steps at which `admit` would next choose otherwise."""
@@ -100,16 +111,15 @@ class Compilation:
     def admit(self, steps: int, t: float, y: Tensor) -> bool:
         """Before a step. Returns whether there may be code to make."""
         field, length = self._field, max(steps, self._planned)
-        self._restless |= self._recordings > _FREE_RECORDINGS + steps / _STEPS_A_RECORDING
-        undisturbed = not (self._entangled or self._restless)
-        admitted = (length >= LONG_RUN, length >= self._enough_for_parts, undisturbed)
+        admitted = (length >= LONG_RUN, length >= self._enough_for_parts)
         if admitted == self._admitted or field.workspace is None:
             return False
-        self._admitted = admitted
-        field.workspace.admits_foreign = parts = admitted[1] and undisturbed
+        self._admitted, restless = admitted, self._restless
+        field.workspace.admits_foreign = admitted[1] and restless.keys().isdisjoint(field.workspace.functions.values())
         for function in (self._loop.function, *self._loop.watches.functions, field.function):
-            function.admit_foreign(parts)
+            function.admit_foreign(admitted[1] and function not in restless)
         for target in field.targets:
+            undisturbed = restless.keys().isdisjoint(target.functions)
             target.admit(admitted[0], undisturbed, one_off=0 < self._planned < 4 and len(y) > 2**14)
             target.try_out(t, field.split(y)[0])
         return True
@@ -148,19 +158,30 @@ class Compilation:
             ("metric", "smoothing", "reaction", "bandwidth", "energy", "drift", "noise")
         )
 
-    def is_entangled(self) -> bool:
-        """Whether a part in Python is newly found that could change what another's machine code was made from.
+    def guards_against_python(self, steps: int) -> bool:
+        """After compiling: protect the machine code from the user's code that stays Python, which may change anything.
 
-        None of the user's code is admitted from then on.
+        Returns whether there is code to be made again.
         """
-        refusals = self.refusals() if self._admitted[2] else {}
-        if len(refusals) > self._refusals and self.has_foreign_code:
-            self._refusals, owners = len(refusals), self.owners()
-            in_python = [owners[name] for name in refusals if name in owners]
-            compiled = [owner for name, owner in owners.items() if name not in refusals]
-            self._entangled = compiler.Surroundings(*in_python).may_change(compiler.Surroundings(*compiled))
-            return self._entangled
-        return False
+        field, watches, owners = self._field, self._loop.watches, self.owners()
+        separate = [function for target in field.targets for function in target.functions if function.record]
+        if not (separate or self.has_foreign_code):
+            return False
+        if watches.refusals:
+            self.refresh(steps)
+        refused = {name for name, cause in self.refusals().items() if not isinstance(cause, compiler.NotYetError)}
+        refused |= {name for name, target in zip(owners, field.targets, strict=False) if not target.density.record}
+        within_steps = refused - watches.owners.keys() - self._surveyed
+        self._surveyed |= within_steps
+        if any(compiler.Survey(owners.get(name)).has_foreign_code for name in within_steps):
+            assert field.workspace is not None
+            field.workspace.wary = True
+            for function in (*separate, *watches.functions):
+                function.wary = True
+            for function in (field.function, self._loop.function):
+                function.keep_parts_apart()
+            self._admitted = ()
+        return not self._admitted
 
     def causes(self, obstacle: str | None) -> dict[str, str | None]:
         """Why each part runs in Python, or None. `obstacle` is what rules out the compiled back end, if anything."""
@@ -178,7 +199,8 @@ class Compilation:
         def cause(name: str) -> str | None:
             refusal = refusals.get(name)
             if isinstance(refusal, compiler.NotYetError):
-                return f"a part that runs in Python could change what it reads ({refusal.place})"
+                why = next((each.cause for each in self._restless.values()), _MAY_CHANGE)
+                return f"{why} ({refusal.place})"
             if refusal is not None and not obstacle:
                 return str(refusal)
             with_others = loop.watches.are_compiled or (loop.watches.suit_the_loop and name.startswith("event"))

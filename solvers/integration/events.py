@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from shifr import checks
+from shifr import checks, compiler
 from shifr.arrays import ArrayLike, Scalar
 from shifr.errors import ArgumentError, ShifrError
 from shifr.particles import Particles, Start, as_particles
@@ -98,7 +98,7 @@ class EventLocator:
 
     def condition(self, index: int, t: float, particles: Particles) -> Tensor:
         """A vector, in double precision."""
-        answer = self.events[index].condition(t, particles)
+        answer = compiler.plain(self.events[index].condition(compiler.for_user(t), particles))
         kind = answer.dtype if isinstance(answer, Tensor) else np.asarray(answer).dtype
         if answer is None or isinstance(answer, str):
             raise ArgumentError(f"The condition of event {index} must give a number, not {answer!r}.")
@@ -184,7 +184,7 @@ class EventLocator:
     def act(self, index: int, t: Scalar, y: Tensor) -> Tensor | None:
         """The state to go on from, or None to end the run."""
         action = self.events[index].action
-        changed = None if action is None else action(t, self._field.decode(y))  # type: ignore[arg-type]
+        changed = None if action is None else action(compiler.for_user(t), self._field.decode(y))
         if changed is None:
             return None
         given, shape = as_particles(changed), tuple(self._field.split(y)[0].shape)

@@ -180,7 +180,7 @@ class Integrator:
         densities: list[Density] = []
         density = equations.density(self.t0, x, map_leaves(lambda leaf: probes.Noting(leaf, densities), target))
         self._probe = probes.Probe(equations, target, packed.detach(), density, self.t0, self.t1)
-        held = compiler.Surroundings(original(stepper)).tracked() if self._wanted else []
+        held = compiler.Survey(original(stepper)).tracked if self._wanted else []
         tracked = packed.requires_grad or asks_for_graph(held, self._asked)
         self._recording = self._wanted and (tracked or self._probe.asks_for_graph(self._asked))
         self._compiled = equations.compiles(x, self._recording)
@@ -253,7 +253,7 @@ class Integrator:
         if self.done:
             raise ArgumentError(f"The run has ended at t = {self.t:g}. Look at `done` before each step.")
         if not self._undisturbed:
-            self._bursts.refresh()
+            self._bursts.refresh(self._state.steps)
         deadline, callback = time.perf_counter() + seconds, self._bursts.loop.callback
         try:
             with _autograd(self._recording):
@@ -323,7 +323,7 @@ class Integrator:
             end, fired, ended = self._act(accepted, step.y, fires)
             step = step if end is step.y else Step(end)
             sides = Sides.of(self._events.values(accepted.t, end), sides.band)
-            self._bursts.refresh()
+            self._bursts.refresh(now.steps)
 
         memory = step.memory
         if self._stepper.keeps_memory:
@@ -333,6 +333,8 @@ class Integrator:
 
         row = burst.row if burst.accepted is not None and burst.accepted.step.y is step.y else None
         kept = self._output.add(now.kept, t, y, accepted, step.y, jumps, fired, row)
+        if self._undisturbed and self._bursts.compilation.python_has_run:
+            self._bursts.refresh(now.steps)
         status = "event" if ended else self._status(accepted.t, step.y)
         return RunState(accepted.t, step.y, kept, sides, memory, accepted.control_state, now.steps + 1, status)
 

@@ -10,7 +10,7 @@ import functools
 import math
 import operator
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, cast
 
 import torch
@@ -114,12 +114,14 @@ class Loop:
         self.field, self._stepper, self._control, self.watches = field, stepper, control, watches
         self._adaptive, self._minibatches, self._logs_times = isinstance(control, ErrorControl), minibatches, logs_times
         self.callback, self._length = Callback(field.log_weights), 0
+        self.holds: Callable[[], bool]  # whether all machine code is still right
+        self._check = compiler.Function(compiler.Method(self, "_checked"), _one_number, record=False)
         self._like: _State
         self._growing: set[int] = set()  # the sizes of memory that a step changes
         x, own = field.split(y)[0], original(stepper)
         path = field.brownian if field.equations.random else None  # or else all seeds share one recording
         limits = (control.t0, field.t1, path, control.slack, getattr(control, "max_steps", None), logs_times)
-        in_python = [watches.rows.in_python, self.callback.function, minibatches.function]
+        in_python = [watches.rows.in_python, self.callback.function, self._check, minibatches.function]
         self.function = compiler.Function(
             compiler.Method(self, "_attempt"),
             roots=[own, *field.parts_of_flow],
@@ -225,8 +227,13 @@ class Loop:
             has_row, row = final, self.watches.rows.in_python(final, step.t, *field.equations.split(end.y))
         if _Calls.CALLBACK in calls:
             go_on = go_on & (self.callback.function(final, steps, step.t, *field.equations.split(end.y))[0] > 0)
+        elif _Calls.RECORDS_IN_PYTHON in calls:
+            go_on = go_on & (self._check(final)[0] > 0)
         logs = [has_row, step.t, *row] if row or self._logs_times else []
         return [compiler.as_tensor(value) for value in (go_on, *self._flatten(end._replace(counters=counters)), *logs)]
+
+    def _checked(self, wanted: float) -> list[float]:
+        return [float(not wanted or self.holds())]
 
     def _look(
         self, field: Field, t: float, y: Tensor, step: AcceptedStep, before: tuple[Tensor, ...]
@@ -337,6 +344,10 @@ class Loop:
         count = position.steps - start.steps
         earlier = [column[:count] for column in rows] if count else []
         return Burst(position, earlier, accepted, [column[count:] for column in rows if len(column) > count])
+
+
+def _one_number(wanted: Tensor) -> list[Tensor]:
+    return [wanted]
 
 
 def _plain(control_state: tuple[float, ...]) -> tuple[float, ...]:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from shifr import checks
+from shifr import checks, compiler
 from shifr.arrays import ArrayLike, Scalar
 from shifr.errors import ArgumentError
 from shifr.particles import Particles
@@ -36,9 +36,8 @@ class Lengths(NamedTuple):
 
 
 def record_value(record: Records, name: str, t: float, particles: Particles, shape: torch.Size | None) -> Tensor:
-    return checks.result(
-        f"The record {name!r}", record[name], t, particles, shape=None if shape is None else tuple(shape)
-    )
+    wanted = None if shape is None else tuple(shape)
+    return checks.result(f"The record {name!r}", record[name], compiler.for_user(t), particles, shape=wanted)
 
 
 class Output:

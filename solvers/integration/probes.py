@@ -102,11 +102,9 @@ class Probe:
             return True
         equations = self.equations
         if equations.costly:
-            return asks_for_graph(compiler.Surroundings(equations.energy).tracked(), asked)
+            return asks_for_graph(compiler.Survey(equations.energy).tracked, asked)
         parts = [original(part) for part in (equations.metric, equations.smoothing, equations.reaction)]
-        possible = (
-            equations.may_hold_tensors() and compiler.Surroundings(*parts, equations.functions).may_need_gradient()
-        )
+        possible = equations.may_hold_tensors() and compiler.Survey(*parts, equations.functions).may_need_gradient
         rates = self._rates(self.t0, self.density) if possible else []
         if not (asked or leaves(self.density.log_prob, self.density.score, *rates)):
             return False
@@ -137,10 +135,7 @@ class Probe:
             getattr(equations.reaction, "rate", None),
             getattr(equations.target, "beta", None),
         ]
-        if (
-            not any(map(callable, schedules))
-            or not compiler.Surroundings(*filter(callable, schedules)).may_need_gradient()
-        ):
+        if not any(map(callable, schedules)) or not compiler.Survey(*filter(callable, schedules)).may_need_gradient:
             return
         with (
             torch.enable_grad(),

@@ -126,7 +126,8 @@ def take_step(stepper: Stepper, field: Field, t: float, y: Tensor, dt: float) ->
     """One call of the stepper, held to the protocol, and then any noise."""
     version, field.time = internals.version_of(y), t
     in_numpy = field.workspace is not None and wants_numpy(stepper, stepper.step) and not compiler.is_recording()
-    result = call_in_numpy(stepper.step, field, t, y, dt) if in_numpy else stepper.step(field, t, y, dt)
+    time, size = map(compiler.for_user, (t, dt)) if compiler.is_users(stepper.step) else (t, dt)
+    result = call_in_numpy(stepper.step, field, time, y, size) if in_numpy else stepper.step(field, time, y, size)
     step = result if isinstance(result, Step) else Step(result)
     name = type(original(stepper)).__name__
     if internals.version_of(y) != version:

@@ -153,7 +153,7 @@ class Field(Shared):
 
     def clamp(self, t: float) -> float:
         """Rounding can carry the last stage past the end."""
-        return arrays.smaller(t if compiler.is_unknown(t) else float(t), self.t1)
+        return arrays.smaller(compiler.plain(t) if compiler.is_unknown(t) else float(t), self.t1)
 
     def rounding(self, y: Tensor) -> float:
         """The relative rounding of an evaluation: that of y, or of float32 if the target casts its positions."""
@@ -243,7 +243,7 @@ class Field(Shared):
 
     def noise(self, t: float, y: Tensor, dt: float) -> Tensor:
         """What a Langevin flow's noise adds to y over a step from t."""
-        x, _, rest = self.split(y)
+        (x, _, rest), t, dt = self.split(y), compiler.plain(t), compiler.plain(dt)
         return arrays.join(*self.diffusion(t, y, self.brownian.normal(t, dt, x) * dt**0.5), torch.zeros_like(rest))
 
     def diffusion(self, t: float, y: Tensor, increment: Tensor) -> tuple[Tensor, Tensor]:

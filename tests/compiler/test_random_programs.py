@@ -6,6 +6,7 @@ import random
 import pytest
 import torch
 
+from shifr.compiler.watch.watcher import Watcher
 from tests.compiler.support import assert_all_agree, with_gradient
 from tests.support import normal
 
@@ -78,9 +79,7 @@ def program(seed):
 
 @pytest.mark.parametrize("seed", range(int(os.environ.get("SHIFR_PROGRAMS", "30"))))
 def test_a_random_program(seed, monkeypatch):
-    monkeypatch.setattr(
-        "shifr.compiler.watch.purity.Watcher.observe", lambda *_: None
-    )  # it chooses by Python's `random`
+    monkeypatch.setattr(Watcher, "_on_call", lambda *_: None)  # it chooses by Python's `random`
     rng = random.Random(seed)
     count, dim, single = rng.choice([2, 3, 8, 11, 19]), rng.choice([1, 2, 3, 8]), seed % 5 == 4
     first, second = (normal(count, dim, seed=seed + k).to(torch.float32 if single else torch.float64) for k in (0, 1))

@@ -121,12 +121,13 @@ def _slogdet(a: Node) -> tuple[Node, Node]:
     return special.sign(pivots).reduce("mul", [-1]), abs(pivots).log().sum(-1)
 
 
-def _eigh(a: Node, UPLO: str = "L", compute_v: bool = True) -> tuple[Node, Node]:
+def _eigenvalues(a: Node, UPLO: str = "L", compute_v: bool = False) -> tuple[Node, Node]:
+    """Eigenvectors are not unique, so they are left to torch's library."""
     lower = a if UPLO == "L" else a.swap()
     symmetric = (a.positions(-1) <= a.positions(-2)).where(lower, lower.swap())
-    found = a.graph.routine("diagonalise", [symmetric], (a.shape[-1] + 1, a.shape[-1]))
-    a.graph.require(abs(found.slice(-2, 0, 1)) < math.inf)
-    return found.slice(-2, 0, 1), found.slice(-2, 1, None) if compute_v else a.graph.node(0.0)
+    found = a.graph.routine("diagonalise", [symmetric], (1, a.shape[-1]))
+    a.graph.require(abs(found) < math.inf)
+    return found, a.graph.node(0.0)
 
 
 def _matrix_exp(a: Node) -> Node:
@@ -219,7 +220,7 @@ RULES: dict[str, Callable[..., object]] = {
     "_linalg_slogdet": lambda a: (*_slogdet(a), a, a.graph.node(0.0)),
     "linalg_lu_solve": _lu_solve,
     "_linalg_check_errors": _succeeded,
-    "_linalg_eigh": _eigh,
+    "_linalg_eigh": _eigenvalues,
     "avg_pool2d": _average,
     "avg_pool2d_backward": lambda slope, x, *rest: _convolution_backward(
         slope, *_pooling(x, *rest), groups=x.shape[-3]

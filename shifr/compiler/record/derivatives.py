@@ -11,7 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from shifr.compiler.record.recording import Recorder, active
+from shifr.compiler.record.recorder import Recorder
+from shifr.compiler.record.recording import active
 
 
 class NotCompiledError(Exception):

@@ -3,9 +3,9 @@
 Its result is a *stand-in*: a tensor of the right shape, on memory that is never touched.
 """
 
+import ctypes
 import math
 import mmap
-import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -24,7 +24,8 @@ _PRODUCTS = ("mm", "bmm", "addmm", "baddbmm", "_cdist_forward", "_euclidean_dist
 _KEEP_SIZES = {*_PRODUCTS, "mv", "dot", "_cdist_backward", "_to_copy", "clone", "triu", "tril", "linalg_vector_norm"}
 _KEEP_SIZES |= {"sum", "mean", "amax", "amin", "max", "min", "argmin", "argmax", "logsumexp", "all", "any", "_softmax"}
 _SMALL = 16
-_NO_RESERVE = 0x4000  # Linux would otherwise refuse more than it has
+_MOST_MAPPED = 2**26  # bytes
+_NOWHERE = 2**62  # an address that no process has
 
 
 def is_large(operation: Operation, name: str, args: Sequence[Any], tensors: Sequence[Tensor], particles: int) -> bool:
@@ -76,7 +77,11 @@ def _without_memory(tensor: Tensor) -> Tensor:
 
 def _empty(shape: Sequence[int], dtype: torch.dtype) -> Tensor:
     size = max(1, math.prod(shape)) * dtype.itemsize
-    memory = mmap.mmap(-1, size, mmap.MAP_PRIVATE | _NO_RESERVE) if sys.platform == "linux" else mmap.mmap(-1, size)
-    storage = torch.frombuffer(memory, dtype=torch.uint8).untyped_storage()
+    storage = torch.frombuffer(_memory(size), dtype=torch.uint8).untyped_storage()
     strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
     return torch.empty(0, dtype=dtype, device="cpu").set_(storage, 0, shape, strides)
+
+
+def _memory(size: int) -> object:
+    """Even untouched memory counts against `ulimit -v`, and Windows commits it. So a large stand-in has none at all."""
+    return mmap.mmap(-1, size) if size <= _MOST_MAPPED else (ctypes.c_char * size).from_address(_NOWHERE)

@@ -142,5 +142,5 @@ _ROUTINES: dict[str, Callable[..., np.ndarray]] = {
     "substitute": lambda lower, right: linalg.solve_triangular(lower, right, lower=True, check_finite=False),
     "eliminate": _eliminate,
     "partition": lambda row, rank: np.partition(row, int(rank[0, 0])),
-    "diagonalise": lambda matrix: np.vstack(np.linalg.eigh(matrix)),
+    "diagonalise": lambda matrix: np.linalg.eigvalsh(matrix)[None],
 }

@@ -13,7 +13,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from shifr.compiler.errors import SizeRefusal
 from shifr.compiler.native.llvm import INT, Value, Variable
 from shifr.compiler.simplify.graph import Node
 from shifr.compiler.write import elementary
@@ -21,7 +20,6 @@ from shifr.compiler.write.access import Access, Index
 
 _Place = int | Value
 _MOST_SWEEPS = 30
-_LARGEST_SPECTRUM = 40  # past which LAPACK is faster than Jacobi's method
 
 
 class _Matrix:
@@ -126,10 +124,8 @@ def _eliminate(out: _Matrix) -> None:
 
 
 def _diagonalise(out: _Matrix) -> None:
-    """By Jacobi's rotations. A lane that has converged is left as it is, so its neighbours do not affect it."""
+    """The eigenvalues, by Jacobi's rotations. A lane that has converged is left as it is, whatever the others do."""
     code, size = out.code, out.node.shape[-1]
-    if size > _LARGEST_SPECTRUM:
-        raise SizeRefusal(f"it finds the eigenvalues of a matrix with more than {_LARGEST_SPECTRUM} rows")
     memory, eps = code.stack(size * size * out.type.bytes), float(np.finfo(out.node.dtype).eps)
 
     def entry(i: Value, j: Value) -> Value:
@@ -140,7 +136,6 @@ def _diagonalise(out: _Matrix) -> None:
 
     with code.loop(0, size) as i, code.loop(0, size) as j:
         put(i, j, out.given(0, i, j))
-        out[i + 1, j] = code.select(i.equals(j), out.number(1.0), 0.0)
     sweeps, turned = Variable(code.cast(0, INT)), Variable(code.cast(1, INT))
     with code.repeat([sweeps, turned]) as go_on:
         go_on((turned.value > 0) & (sweeps.value < _MOST_SWEEPS))
@@ -155,8 +150,7 @@ def _diagonalise(out: _Matrix) -> None:
             cosine = 1.0 / out.apply("sqrt", tangent * tangent + 1.0)
             sine = tangent * cosine
             with code.loop(0, size) as k:
-                a, b, u, v = entry(k, p), entry(k, q), out[k + 1, p], out[k + 1, q]
-                out[k + 1, p], out[k + 1, q] = cosine * u - sine * v, sine * u + cosine * v
+                a, b = entry(k, p), entry(k, q)
                 with code.when(k.differs(p) & k.differs(q)):
                     for column, value in ((p, cosine * a - sine * b), (q, sine * a + cosine * b)):
                         put(k, column, value)
@@ -168,10 +162,8 @@ def _diagonalise(out: _Matrix) -> None:
     with code.loop(0, size) as j:
         out[0, j] = code.select(turned.value > 0, math.nan, entry(j, j))
     with code.loop(0, size) as p, code.loop(p + 1, size) as q:
-        smaller = out[0, q] < out[0, p]
-        with code.loop(0, size + 1) as k:
-            a, b = out[k, p], out[k, q]
-            out[k, p], out[k, q] = code.select(smaller, b, a), code.select(smaller, a, b)
+        a, b = out[0, p], out[0, q]
+        out[0, p], out[0, q] = code.select(b < a, b, a), code.select(b < a, a, b)
 
 
 def _partition(out: _Matrix) -> None:
