@@ -5,12 +5,16 @@ Names are imported on first use, so that the command line starts without loading
 
 import gc
 import importlib
+import os
 import sys
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 from shifr import forks as _forks  # noqa: F401  # notes now which process this is
 from shifr import moved as _moved  # noqa: F401
+
+if os.path.isfile(os.path.join(__path__[0], "solvers")):  # git on Windows checks the links out as text files
+    __path__.append(os.path.dirname(__path__[0]))
 
 if TYPE_CHECKING:
     from shifr import solvers as solvers

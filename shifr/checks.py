@@ -11,6 +11,7 @@ import numpy as np
 import torch
 
 from shifr import compiler
+from shifr.devices import widened
 from shifr.errors import ArgumentError, EvaluationError, ShifrError, ShifrWarning
 
 #: Keyword arguments on their way to a function that checks them.
@@ -87,7 +88,7 @@ def tensor(name: str, value: object) -> torch.Tensor:
     if isinstance(value, torch.Tensor) and value.is_floating_point():
         return value if value.element_size() >= 4 else value.float()
     if isinstance(value, torch.Tensor) and not value.is_complex():
-        return value.double()
+        return widened(value)
     if isinstance(value, list | tuple) and any(map(compiler.is_unknown, value)):
         return torch.stack([tensor(name, item).double() for item in value])
     try:

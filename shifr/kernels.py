@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from shifr import checks
+from shifr.devices import finest_dtype
 from shifr.errors import ArgumentError
 from shifr.graphs import leaves
 from shifr.parts import Part
@@ -112,7 +113,7 @@ def derivative(kernel: Kernel, q: Tensor, order: int, at_zero: bool = True) -> T
 
 
 def _limit_at_zero(kernel: Kernel, order: int, like: Tensor) -> Tensor:
-    nodes = torch.tensor([0.0, *_NODES], dtype=torch.float64, device=like.device)
+    nodes = torch.tensor([0.0, *_NODES], dtype=finest_dtype(like.device), device=like.device)
     near = _by_autograd(kernel, nodes[1:].square(), order)
     limit = near @ near.new_tensor(_WEIGHTS)
     direct = _by_autograd(kernel, nodes[:1], order)[0]
@@ -133,7 +134,7 @@ def _by_autograd(kernel: Kernel, q: Tensor, order: int) -> Tensor:
     recording = torch.is_grad_enabled()
     with torch.inference_mode(False), torch.enable_grad():
         tracked = recording and q.requires_grad
-        point = q.to(q.dtype if q.device.type == "mps" else torch.float64, copy=True)
+        point = q.to(finest_dtype(q.device), copy=True)
         point = point if tracked else point.detach().requires_grad_()
         values = checks.result(f"{type(kernel).__name__}.profile", kernel.profile, point, shape=tuple(q.shape))
         if not values.requires_grad:

@@ -46,11 +46,12 @@ class _OneBlasThread:
         self._lock, self._holders, self._limits = threading.Lock(), 0, contextlib.ExitStack()
 
     def __enter__(self) -> None:
-        from threadpoolctl import threadpool_limits
+        from threadpoolctl import ThreadpoolController
 
         with self._lock:
             if not self._holders:
-                self._limits.enter_context(threadpool_limits(1, "blas"))
+                # Only BLAS is selected, or its end would also set OpenMP's count, which is each thread's own.
+                self._limits.enter_context(ThreadpoolController().select(user_api="blas").limit(limits=1))
             self._holders += 1
 
     def __exit__(self, *_: object) -> None:

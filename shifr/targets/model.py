@@ -14,6 +14,7 @@ from torch import Tensor
 
 from shifr import checks
 from shifr.arrays import ArrayLike
+from shifr.devices import finest_dtype
 from shifr.errors import ArgumentError, ShifrError, ShifrWarning
 from shifr.targets import odes
 from shifr.targets.base import Target
@@ -101,7 +102,7 @@ class Model(Target):
         """Unconstrained rows from the prior: `count` of them, or none where the prior is not known."""
         with seeded(seed), Guard(), odes.batched():
             draws = self.program.prior_draws(count, self._dtype)
-        rows = [torch.cat([draw[name].ravel() for name in self.params]).double().cpu() for draw in draws]
+        rows = [torch.cat([draw[name].ravel() for name in self.params]).cpu().double() for draw in draws]
         return torch.stack(rows) if rows else torch.zeros(0, self.dim, dtype=torch.float64)
 
     def replay(self, function: Callable[[Values], Values], draws: Values, seed: int = 0) -> Values:
@@ -129,13 +130,16 @@ class Model(Target):
     def _point(self, z: Tensor, guard: Guard) -> Tensor:
         return self.program.log_density(self._pieces(z), self._dtype, guard)
 
+    def _on_device(self, z: Tensor) -> Tensor:
+        return (z if finest_dtype(self._device) is torch.float64 else z.float()).to(self._device)
+
     def _over_rows(self, function: Callable[[Tensor], Any], z: Tensor) -> Any:
         with odes.batched():
-            return over_rows(function, z.to(self._device), self.vectorised)
+            return over_rows(function, self._on_device(z), self.vectorised)
 
     def _traced(self, z: Tensor) -> tuple[Tensor, Guard]:
         with torch.inference_mode(False), torch.enable_grad(), Guard(tracing=True) as guard, odes.batched():
-            return self._point(z.detach().to(self._device).clone().requires_grad_(), guard), guard
+            return self._point(self._on_device(z.detach()).clone().requires_grad_(), guard), guard
 
     def _culprits(self, z: Tensor) -> list[Culprit] | None:
         try:
@@ -175,6 +179,7 @@ class Model(Target):
 
     def _find_device_and_dtype(self, z: Tensor) -> Guard:
         self._device = device_used_by(lambda: self._traced(z))
+        self._dtype = finest_dtype(self._device)
         try:
             return self._traced(z)[1]
         except RuntimeError:

@@ -129,8 +129,14 @@ _SEEDING = threading.RLock()
 @contextlib.contextmanager
 def seeded(seed: int) -> Iterator[None]:
     """torch's generators are seeded within it, and as they were after it. Threads take turns."""
-    with _SEEDING, torch.random.fork_rng(range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []):
-        torch.manual_seed(seed % 2**64)
+    with _SEEDING, contextlib.ExitStack() as stack:
+        # torch.manual_seed would also seed the devices that have not started, and those could not be put back.
+        for generator in (torch.default_generator, *torch.cuda.default_generators):
+            stack.callback(generator.set_state, generator.get_state())
+            generator.manual_seed(seed % 2**64)
+        if torch.backends.mps.is_available():
+            stack.callback(torch.mps.set_rng_state, torch.mps.get_rng_state())
+            torch.mps.manual_seed(seed % 2**64)
         yield
 
 

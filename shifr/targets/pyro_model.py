@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.distributions import biject_to
 
 from shifr import checks
+from shifr.devices import finest_dtype
 from shifr.errors import ArgumentError, ShifrError
 from shifr.targets import pyro_sites
 from shifr.targets.programs import Param, Program, Values, device_used_by
@@ -120,7 +121,7 @@ class PyroProgram(Program):
 
     def _find_latent_sites(self) -> dict[str, Param]:
         device = device_used_by(lambda: self._log_probs(_Supply(None, torch.float64), Guard()))
-        for dtype in (torch.float64, torch.float32):
+        for dtype in (finest_dtype(device), torch.float32):
             supply, failure = _Supply(None, dtype, device), None
             try:
                 self._run(supply)

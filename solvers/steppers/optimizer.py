@@ -13,6 +13,7 @@ from torch import Tensor
 
 from shifr import arrays, checks, compiler
 from shifr.checks import Options
+from shifr.devices import widened
 from shifr.errors import ArgumentError
 from shifr.solvers.steppers.base import Step, Stepper
 from shifr.solvers.steppers.field import Field
@@ -151,7 +152,7 @@ def _adam(
     count, gradient = count + 1, gradient + weight_decay * x
     mean = betas[0] * mean + (1 - betas[0]) * gradient
     square = betas[1] * square + (1 - betas[1]) * gradient * gradient
-    first, second = (1 - beta ** count.double() for beta in betas)
+    first, second = (1 - beta ** widened(count) for beta in betas)
     return mean * (-rate / first) / (_root(square) / second.sqrt() + eps), (count, mean, square)
 
 
