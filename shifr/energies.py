@@ -94,9 +94,9 @@ class Energy:
         """W′, summed over its interactions."""
         return torch.zeros_like(distances)
 
-    def collapses(self) -> bool:
-        """Whether two particles attract each other without bound as they meet."""
-        near, far = self.pull(torch.tensor([1e-9, 1e-8], dtype=torch.float64, device="cpu")).tolist()
+    def collapses(self, like: Tensor) -> bool:
+        """Whether two particles attract each other without bound as they meet. W is given distances `like` these."""
+        near, far = self.pull(like.new_tensor([1e-9, 1e-8])).tolist()
         return bool(near > 1.1 * far > 0)
 
     def __add__(self, other: Energy | float) -> Energy:

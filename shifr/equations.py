@@ -14,6 +14,7 @@ from shifr.arrays import SameArray, Scalar
 from shifr.bandwidths import Bandwidth
 from shifr.cloud import Cloud, Setting
 from shifr.compiler import internals
+from shifr.devices import finest_dtype
 from shifr.energies import Energy
 from shifr.errors import ArgumentError, ShifrError, ShifrWarning
 from shifr.kernels import RBF, Kernel, has_closed_form
@@ -91,11 +92,13 @@ class Equations:
     def costly(self) -> bool:
         return self.energy is not None and self.energy.costly
 
-    @cached_property
-    def collapses(self) -> bool:
+    def collapses(self, x: Tensor) -> bool:
         """Whether the solution ends where two particles meet. Noise and batches carry them past each other."""
-        with contextlib.suppress(ShifrError), torch.inference_mode(False):
-            return self.energy is not None and not (self.noisy or self.target.stochastic) and self.energy.collapses()
+        if self.energy is None or self.noisy or self.target.stochastic:
+            return False
+        for dtype in dict.fromkeys((finest_dtype(x.device), x.dtype)):  # W may hold data in either
+            with contextlib.suppress(ShifrError), torch.inference_mode(False):
+                return self.energy.collapses(x.new_empty(0, dtype=dtype))
         return False
 
     @property

@@ -25,7 +25,7 @@ from shifr.compiler.primitives import (
     without_pair_arrays,
 )
 from shifr.compiler.recent import Recent
-from shifr.compiler.record.derivatives import NotCompiledError, as_leaves, pull_back
+from shifr.compiler.record.derivatives import NotCompiledError, are_hooked, as_leaves, pull_back
 from shifr.compiler.runtime import Repeated
 from shifr.compiler.scalars import plain
 from shifr.compiler.watch.origins import is_users
@@ -46,6 +46,7 @@ __all__ = [
     "Repeated",
     "SizeRefusal",
     "Survey",
+    "are_hooked",
     "as_leaves",
     "as_tensor",
     "draws",

@@ -6,7 +6,7 @@ from torch import Tensor
 from shifr import compiler
 from shifr.solvers.integration.callbacks import UserCallback
 from shifr.solvers.integration.compilation import Compilation
-from shifr.solvers.integration.control import Control
+from shifr.solvers.integration.control import Control, ErrorControl
 from shifr.solvers.integration.events import EventLocator, Sides
 from shifr.solvers.integration.loop import Burst, Loop, Position
 from shifr.solvers.integration.minibatches import Minibatches
@@ -61,6 +61,8 @@ class Bursts:
         field, compilation, reverse = self.loop.field, self.compilation, self._reverse
         if reverse and (reverse.refusal or not compilation.expects_long_run(now.steps, now.t, now.control_state)):
             return False
+        if reverse and isinstance(self._control, ErrorControl) and not now.control_state:
+            return False  # a gradient's code is tried on a step of known size
         compilation.forecast(now.steps, now.t, now.control_state)
         if compilation.admit(now.steps, now.t, now.y):
             field.function.executable(now.t, *field.equations.split(now.y))

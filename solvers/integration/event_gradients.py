@@ -1,10 +1,11 @@
 """Gradients through the time of an event.
 
 If the parameters move the root of a condition g by δ, then δ = −dg/ġ, for the rate ġ along the flow f. The action is
-given the state y + f δ, and from its result the run goes on as if from the unmoved time, less f δ there.
+given the state y + f δ, and from its result the run goes on as if from the unmoved time, less f δ there. The flow may
+jump at the root, so each f is taken on its own side.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -29,12 +30,40 @@ class _Delay(torch.autograd.Function):
         return first_order_only(-gradient / ctx.rate, [gradient, *ctx.saved_tensors], "The time of an event"), None
 
 
-def delay(events: EventLocator, field: Field, entry: int, t: float, y: Tensor, dt: float) -> Tensor | None:
+class Crossing(NamedTuple):
+    """A root, which the flow has reached with the `slope`. It was on the other side a `moment` before."""
+
+    slope: Tensor
+    moment: float
+
+    def slope_after(self, field: Field, t: float, y: Tensor) -> Tensor:
+        """With which the flow leaves the state y, which may lie on the root itself."""
+        with torch.no_grad():
+            return field(t + self.moment, y + self.moment * field(t, y))
+
+
+def crossing(
+    events: EventLocator, field: Field, entry: int, start: tuple[float, Tensor], t: float, y: Tensor
+) -> Crossing:
+    """Of the step from `start`, which has ended at t and y, just past a root of that entry of the conditions."""
+    (earlier, before), share = start, max(1e-10, torch.finfo(y.dtype).eps)
+    with torch.no_grad():
+        past = events.values(t, y)[entry]
+        while True:
+            moment, point = share * (t - earlier), y + share * (before - y)
+            value = events.values(t - moment, point)[entry]
+            if share == 1 or (value != 0 and value * past <= 0):
+                return Crossing(field(t - moment, point), moment)
+            share = min(1.0, 10 * share)
+
+
+def delay(
+    events: EventLocator, field: Field, entry: int, t: float, y: Tensor, slope: Tensor, dt: float
+) -> Tensor | None:
     """δ for that entry of the conditions, or None if it is zero. `dt` is about the size of a step."""
     conditions = [events.condition(index, t, field.decode(y)) for index in range(len(events.events))]
     value, nudge = torch.cat(conditions)[entry], torch.finfo(y.dtype).eps ** (1 / 3) * dt
     with torch.no_grad():
-        slope = field(t, y)
         moves = nudge * slope if not field.equations.noisy else nudge * torch.ones_like(y)
         through_state = events.values(t, y + moves)[entry] - events.values(t, y - moves)[entry]
         change = events.values(t + nudge, y + moves)[entry] - events.values(t - nudge, y - moves)[entry]

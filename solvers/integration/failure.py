@@ -40,7 +40,7 @@ def check_state(field: Field, y: Tensor, extent: float) -> None:
 
 def check_meeting(field: Field, before: Tensor, after: Tensor) -> None:
     """Under a singular attraction, a step must not carry two particles through each other."""
-    if field.equations.collapses:
+    if field.collapses:
         ends = [field.split(y)[0].detach() for y in (before, after)]
         (least,) = compiler.without_pair_arrays(lambda *ends: [_alignments(*ends).amin(1)], ends, None)
         if not compiler.require(least > 0):
@@ -77,7 +77,7 @@ def advise_on_stiffness(field: Field, t: float, y: Tensor, dt: float) -> None:
 def explain(error: ShifrError, partial: Solution, stepper: Stepper, grown: float, flow: System) -> ShifrError:
     """The error that the user sees, with the time, a remedy and the run so far."""
     at, steps = f"at t = {partial.times[-1]:.6g}", partial.stats.steps
-    if isinstance(error, StiffnessError) and flow.equations.collapses and len(partial.final) > 1:
+    if isinstance(error, StiffnessError) and len(partial.final) > 1 and flow.equations.collapses(partial.final.x):
         error = _meeting(partial.final.x, partial.final.x)
     if isinstance(error, StiffnessError) and grown > _BLOWING_UP:
         error = DivergenceError(f"the positions have grown {grown:.2g} times, and {error}.")

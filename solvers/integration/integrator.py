@@ -16,7 +16,7 @@ from torch import Tensor
 from shifr import arrays, checks, compiler
 from shifr.arrays import ArrayLike, Scalar
 from shifr.errors import ArgumentError, BudgetError, ShifrError, StiffnessError
-from shifr.graphs import asks_for_graph, refuse_forward_mode
+from shifr.graphs import asks_for_graph, leaves, refuse_forward_mode
 from shifr.pairwise import Workspace
 from shifr.particles import Particles, Start, as_particles
 from shifr.parts import conform, original
@@ -183,6 +183,8 @@ class Integrator:
         held = compiler.Survey(original(stepper)).tracked if self._wanted else []
         tracked = packed.requires_grad or asks_for_graph(held, self._asked)
         self._recording = self._wanted and (tracked or self._probe.asks_for_graph(self._asked))
+        if self._wanted and not self._recording:
+            validation.warn_of_networks([*held, *self._probe.networks])
         self._compiled = equations.compiles(x, self._recording)
         workspace = (
             Workspace(equations.summation(len(x)) if equations.needs_pairs else "direct") if self._compiled else None
@@ -192,7 +194,8 @@ class Integrator:
             validation.warn_if_slow(x.shape, min(steps, STEP_LIMIT) * (self.t1 > self.t0), self._compiled)
         self._extent = max(1.0, x.detach().abs().max().item())
 
-        self._field = field = Field(self._flow, self.t1, workspace, stepper.log_weights, self._budget, self._path)
+        settings = self._flow, self.t1, workspace, stepper.log_weights, self._budget, self._path
+        self._field = field = Field(*settings, collapses=equations.collapses(x))
         self._clock, ending = clock_for(field, stepper), earlier and earlier._ending
         reading = self._clock.initial_reading(earlier.stats.steps + len(earlier.jumps) + 1 if earlier else 0)
         y = field.encode(packed.detach() if self._compiled else packed, reading)
@@ -320,7 +323,7 @@ class Integrator:
         fired: list[tuple[int, Scalar]] = []
         ended = False
         if fires.any():
-            end, fired, ended = self._act(accepted, step.y, fires)
+            end, fired, ended = self._act(now, accepted, step.y, fires)
             step = step if end is step.y else Step(end)
             sides = Sides.of(self._events.values(accepted.t, end), sides.band)
             self._bursts.refresh(now.steps)
@@ -339,15 +342,18 @@ class Integrator:
         return RunState(accepted.t, step.y, kept, sides, memory, accepted.control_state, now.steps + 1, status)
 
     def _act(
-        self, accepted: AcceptedStep, y: Tensor, fires: np.ndarray
+        self, now: RunState, accepted: AcceptedStep, y: Tensor, fires: np.ndarray
     ) -> tuple[Tensor, list[tuple[int, Scalar]], bool]:
         """Run the actions. Returns the new state, each event with its time, and whether the run ends."""
         events, field, t, ends = self._events, self._field, accepted.t, False
         size = self._stepper.dt or accepted.control_state[0]
-        delay = event_gradients.delay(events, field, int(fires.argmax()), t, y, size) if self._recording else None
+        entry, delay = int(fires.argmax()), None
         when: Scalar = t
+        if self._recording:
+            crossing = event_gradients.crossing(events, field, entry, (now.t, now.y), t, y)
+            delay = event_gradients.delay(events, field, entry, t, y, crossing.slope, size)
         if delay is not None:
-            y, when = y + field(t, y).detach() * delay.to(y), t + delay
+            y, when = y + crossing.slope * delay.to(y), t + delay
         for index in events.owners(fires):
             with torch.set_grad_enabled(self._wanted):
                 changed = events.act(index, when, y)
@@ -355,7 +361,7 @@ class Integrator:
             if changed is not None:
                 y = changed if self._recording or self._keep_graph_for([changed]) else changed.detach()
         if delay is not None and not ends:
-            y = y - field(t, y.detach()).detach() * delay.to(y)
+            y = y - crossing.slope_after(field, t, y.detach()) * delay.to(y)
         return y, [(index, when) for index in events.owners(fires)], ends
 
     def _keep_graph_for(self, results: list[Tensor]) -> bool:
@@ -366,6 +372,8 @@ class Integrator:
             self._recording, self._compiled = True, False
             self._field.leave_machine_code()
             torch.set_grad_enabled(True)
+        else:
+            validation.warn_of_networks(leaves(*results))
         return self._recording
 
     def _status(self, t: float, y: Tensor) -> str:

@@ -100,15 +100,27 @@ class Probe:
         """Whether a tensor within the flow does. Those of a torch module in a log density count only if `asked`."""
         if leaves(*self.equations.scalars(self.t0)):
             return True
-        equations = self.equations
-        if equations.costly:
-            return asks_for_graph(compiler.Survey(equations.energy).tracked, asked)
-        parts = [original(part) for part in (equations.metric, equations.smoothing, equations.reaction)]
-        possible = equations.may_hold_tensors() and compiler.Survey(*parts, equations.functions).may_need_gradient
-        rates = self._rates(self.t0, self.density) if possible else []
-        if not (asked or leaves(self.density.log_prob, self.density.score, *rates)):
+        if self.equations.costly:
+            return asks_for_graph(self._sources, asked)
+        if not (asked or self._sources or leaves(self.density.log_prob, self.density.score)):
             return False
         return asks_for_graph(self._leaves, asked)
+
+    @functools.cached_property
+    def _sources(self) -> list[Tensor]:
+        """The leaves of the rates at the start, if a part could have any of its own."""
+        equations = self.equations
+        if equations.costly:
+            return compiler.Survey(equations.energy).tracked
+        parts = [original(part) for part in (equations.metric, equations.smoothing, equations.reaction)]
+        possible = equations.may_hold_tensors() and compiler.Survey(*parts, equations.functions).may_need_gradient
+        return leaves(*self._rates(self.t0, self.density)) if possible else []
+
+    @property
+    def networks(self) -> list[Tensor]:
+        """The parameters of the torch modules that the flow uses, other than in a log density."""
+        in_density = set(map(id, leaves(self.density.log_prob, self.density.score)))
+        return [leaf for leaf in self._sources if isinstance(leaf, torch.nn.Parameter) and id(leaf) not in in_density]
 
     def _outputs(self) -> list[object]:
         with torch.enable_grad():

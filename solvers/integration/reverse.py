@@ -5,8 +5,10 @@ again, and then sweeps back over them with the derivative of one step. Both are 
 square root of the number of steps, and so does the memory.
 """
 
+import contextlib
 import copy
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple, cast
@@ -62,7 +64,7 @@ class Reverse:
         self._settings = plain.log_weights, math.inf, plain.brownian
         self.coefficients: dict[str, compiler.Function] = {}
         self.field = field = Field(
-            self._twin(plain.flow), plain.t1, Workspace(), *self._settings, self.coefficients.values()
+            self._twin(plain.flow), plain.t1, Workspace(), *self._settings, self.coefficients.values(), plain.collapses
         )
         field.budget, self.minibatches = plain.budget, Minibatches(field, control)
         self.refusal: compiler.Refusal | None = None
@@ -126,35 +128,38 @@ class Reverse:
             rows = [torch.ones(1, *row.shape, dtype=row.dtype, device="cpu") for row in self._records.like]
             try:
                 self.parameters = list(self._gradients(times, state, [state, state], rows)[1])
+                if rows:
+                    self._gradients(times, state, [state, state], [])
             except compiler.NotCompiledError:
                 causes = (function.refusal for function in self._functions())
                 self.refusal = next(filter(None, causes), compiler.Refusal("a check of its machine code fails"))
         return self.refusal is None
 
-    def _step(self, field: Field, t: float, end: float, state: Sequence[Tensor]) -> list[Tensor]:
-        """The state after it, and then its records."""
+    def _step(self, field: Field, t: float, end: float, state: Sequence[Tensor], logs: bool) -> list[Tensor]:
+        """The state after it, and then if it `logs` its records."""
         field.pinned, field.memory = (state[0],), tuple(state[1:])
         with compiler.watched(None, original(self._stepper)):
             step = take_step(self._stepper, field, t, state[0], self._stepper.dt or end - t)
         records = self._records.function if compiler.is_recording() else self._records.function.in_python
-        row = records(end, *field.parts(step.y)) if self._records.like else ()
+        row = records(end, *field.parts(step.y)) if logs and self._records.like else ()
         return [step.y, *step.memory, *cast(Sequence[Tensor], row)]
 
-    def _step_of_pieces(self, *args: Any) -> list[Tensor]:
+    def _step_of_pieces(self, logs: bool, *args: Any) -> list[Tensor]:
         *pieces, t, end = args
         self.minibatches.draw(t)
-        found = self._step(self.field.snapshot(), t, end, self.field.joined(iter(pieces), self._like))
+        found = self._step(self.field.snapshot(), t, end, self.field.joined(iter(pieces), self._like), logs)
         return [*self.field.pieces(found[: len(self._like)]), *found[len(self._like) :]]
 
     def _forwards(self, *args: Tensor) -> list[Tensor]:
         """For the loop: the state after a step, and for the log the state before it."""
-        return [compiler.as_tensor(1.0), *self._step_of_pieces(*args)[: len(args) - 2], *args[:-2]]
+        return [compiler.as_tensor(1.0), *self._step_of_pieces(False, *args)[: len(args) - 2], *args[:-2]]
 
     def _backwards(self, *args: Tensor) -> list[Tensor]:
         """For the loop: from the gradient after a step, the state before it, its times and its records' gradients."""
         size = len(self.field.pieces(self._like))
         after, given, rows = args[:size], args[size : 2 * size + 2], args[2 * size + 2 :]
-        return [compiler.as_tensor(1.0), *compiler.pull_back(self._step_of_pieces, given, [*after, *rows])]
+        step = functools.partial(self._step_of_pieces, bool(rows))
+        return [compiler.as_tensor(1.0), *compiler.pull_back(step, given, [*after, *rows])]
 
     def _gradients(
         self, times: np.ndarray, start: Sequence[Tensor], ends: Sequence[Sequence[Tensor]], rows: Sequence[Tensor]
@@ -180,7 +185,7 @@ class Reverse:
         rows: list[list[Tensor]] = []
         for t, end in zip(times[:-1].tolist(), times[1:].tolist(), strict=True):
             minibatches.draw(t)
-            found = self._step(field, t, end, states[-1])
+            found = self._step(field, t, end, states[-1], True)
             states, rows = [states[-1], found[: len(start)]], [*rows, found[len(start) :]]
         return [*states[0], *states[1], *map(torch.stack, zip(*rows, strict=True))]
 
@@ -213,18 +218,33 @@ class Reverse:
             [column[-1:] for column in rows],
         )
 
+    def _by_machine_code(
+        self, times: np.ndarray, start: Sequence[Tensor], given: Sequence[Tensor | None]
+    ) -> list[Tensor | None]:
+        """A record that is not used must count for nothing, even where its own derivative is not finite."""
+        size, unused = len(start), [gradient is None for gradient in given[2 * len(start) :]]
+        zeros = [*start, *start, *(row.expand(len(times) - 1, *row.shape) for row in self._records.like)]
+        whole = [torch.zeros_like(zero) if found is None else found for found, zero in zip(given, zeros, strict=True)]
+        ends, rows = [whole[:size], whole[size : 2 * size]], [] if all(unused) else whole[2 * size :]
+        by_start, totals = self._gradients(times, start, ends, rows)
+        if rows and any(unused) and not all(each.isfinite().all() for each in (*by_start, *totals.values())):
+            raise compiler.NotCompiledError
+        return [*by_start, *(totals.get(parameter) for parameter in self.parameters or ())]
+
     def backward(
-        self, stretch: _Stretch, inputs: Sequence[Tensor], last: Tensor, given: Sequence[Tensor]
+        self, stretch: _Stretch, inputs: Sequence[Tensor], last: Tensor, given: Sequence[Tensor | None]
     ) -> Sequence[Tensor | None]:
         """The gradients by the `inputs` of a burst that ended in `last`, from those `given` by its results."""
         size, times = stretch.arrays, self._times(stretch)
         start, parameters = inputs[:size], inputs[size:]
-        if not (torch.is_grad_enabled() or any(map(internals.is_batched_by_autograd, given))):
-            try:
-                found, totals = self._gradients(times, start, [given[:size], given[size : 2 * size]], given[2 * size :])
-                return [*found, *(totals.get(parameter) for parameter in self.parameters or ())]
-            except compiler.NotCompiledError:
-                pass
+        batched = any(internals.is_batched_by_autograd(gradient) for gradient in given if gradient is not None)
+        if not (torch.is_grad_enabled() or batched):
+            with contextlib.suppress(compiler.NotCompiledError):
+                return self._by_machine_code(times, start, given)
+        if compiler.are_hooked(parameters):
+            raise ArgumentError(
+                "This derivative would run the hook of a tensor more than once. Register the hook before the solve."
+            )
         again = torch.is_grad_enabled()
         with torch.enable_grad():
             start = [array.clone().requires_grad_() for array in start]
@@ -234,7 +254,7 @@ class Reverse:
                 "This derivative needs the steps again, and they now give another result. Leave the flow and its "
                 'data unchanged until then, or keep the whole graph with backend="torch".'
             )
-        pairs = [pair for pair in zip(results, given, strict=True) if pair[0].requires_grad]
+        pairs = [pair for pair in zip(results, given, strict=True) if pair[0].requires_grad and pair[1] is not None]
         with compiler.as_leaves([*start, *parameters]):
             outputs, cotangents = zip(*pairs, strict=True)
             return torch.autograd.grad(outputs, [*start, *parameters], cotangents, True, again, allow_unused=True)
@@ -248,7 +268,6 @@ class _Burst(torch.autograd.Function):
         ctx: Any, reverse: Reverse, stretch: _Stretch, values: list[Tensor], *inputs: Tensor
     ) -> tuple[Tensor, ...]:
         ctx.reverse, ctx.stretch = reverse, stretch
-        ctx.like = [(value.shape, value.dtype) for value in values]
         results = tuple(value.clone() for value in values)
         ctx.save_for_backward(results[stretch.arrays], *inputs)
         ctx.set_materialize_grads(False)
@@ -259,11 +278,7 @@ class _Burst(torch.autograd.Function):
         last, *inputs = ctx.saved_tensors
         if all(gradient is None for gradient in given):
             return (None,) * (3 + len(inputs))
-        whole = [
-            last.new_zeros(shape, dtype=dtype) if gradient is None else gradient
-            for gradient, (shape, dtype) in zip(given, ctx.like, strict=True)
-        ]
-        return None, None, None, *ctx.reverse.backward(ctx.stretch, inputs, last, whole)
+        return None, None, None, *ctx.reverse.backward(ctx.stretch, inputs, last, given)
 
 
 def _function_of_time(name: str, schedule: Schedule) -> compiler.Function:

@@ -102,6 +102,17 @@ def check_gradients(flow: System, recording: bool) -> None:
         )
 
 
+def warn_of_networks(parameters: list[torch.Tensor]) -> None:
+    """For a run without a graph, on which these parameters of torch's modules have a bearing."""
+    if parameters:
+        warnings.warn(
+            "The run uses a torch module whose parameters require a gradient, but no graph was kept, so they will get "
+            "none. Pass gradients=True to train it, or gradients=False.",
+            ShifrWarning,
+            stacklevel=5,
+        )
+
+
 def end_time(t1: float, t0: float) -> float:
     """It may be infinite, and a time in single precision may lie before t0 by its rounding."""
     if isinstance(t1, float | torch.Tensor | np.floating) and count_of(t1) == 1 and t1 == math.inf:

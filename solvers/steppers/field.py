@@ -68,6 +68,8 @@ class Field(Shared):
         What the last step left in `Step.memory`. Empty at the start and after a jump.
     parameters : list of tensors
         Those of the flow's that a gradient is being recorded for.
+    collapses : bool
+        Whether the solution ends where two particles meet.
     pinned : tuple of arrays
         States whose evaluations are kept, beside the last.
     workspace : Workspace or None
@@ -86,11 +88,13 @@ class Field(Shared):
         budget: float,
         brownian: BrownianMotion,
         coefficients: Iterable[compiler.Function] = (),
+        collapses: bool = False,
     ) -> None:
         self.flow, self.equations, self.target = flow, flow.equations, flow.equations.target
         self.t1, self.workspace, self.budget, self.brownian = t1, workspace, budget, brownian
         self.log_weights = log_weights and self.equations.reweights
         self.clocked = isinstance(flow.reaction, DuplicateKill) and flow.reaction.clock == "exact"
+        self.collapses = collapses
         self.evaluations, self.time = 0, 0.0
         self.memory: tuple[Tensor, ...] = ()
         self.find_parameters: Callable[[], list[Tensor]] = list
@@ -144,7 +148,7 @@ class Field(Shared):
     @property
     def key(self) -> Hashable:
         """Equal for fields that differ only in their targets."""
-        return (*self.parts_of_flow, self.log_weights, self.equations.target.stochastic, self.equations.collapses)
+        return (*self.parts_of_flow, self.log_weights, self.equations.target.stochastic, self.collapses)
 
     def __call__(self, t: float, y: Tensor) -> Tensor:
         rates = self.rates(y, t)

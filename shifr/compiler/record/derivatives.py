@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from shifr.compiler import internals
 from shifr.compiler.record.recorder import Recorder
 from shifr.compiler.record.recording import active
 
@@ -33,6 +34,11 @@ def as_leaves(tensors: Sequence[Tensor]) -> Iterator[None]:
         yield
 
 
+def are_hooked(tensors: Sequence[Tensor]) -> bool:
+    """Whether taking a gradient by one of them has an effect, which a gradient that is taken in pieces would repeat."""
+    return any(internals.hooks_of(tensor) or (tensor.grad_fn is not None and tensor.retains_grad) for tensor in tensors)
+
+
 def pull_back(function: Callable[..., Sequence[Any]], args: Sequence[Any], cotangents: Sequence[Any]) -> list[Tensor]:
     """While recording: the gradient of Σ_k cotangents_k · function(*args)_k by each argument that is an array.
 
@@ -48,6 +54,8 @@ def pull_back(function: Callable[..., Sequence[Any]], args: Sequence[Any], cotan
         results = zip(function(*points), cotangents, strict=True)
         pairs = [(result, slope.to(result)) for result, slope in results if getattr(result, "requires_grad", False)]
     parameters = list(recorder.parameters.values())
+    if are_hooked(parameters):
+        raise recorder.watcher.refuse("a tensor that it reads has a hook, or retains its gradient")
     inputs = [*arrays, *parameters, recorder.anchor]
     with as_leaves(parameters):
         outputs, given = [pair[0] for pair in pairs], [pair[1] for pair in pairs]
