@@ -46,12 +46,15 @@ class _OneBlasThread:
         self._lock, self._holders, self._limits = threading.Lock(), 0, contextlib.ExitStack()
 
     def __enter__(self) -> None:
-        from threadpoolctl import ThreadpoolController
+        import threadpoolctl
 
         with self._lock:
             if not self._holders:
                 # Only BLAS is selected, or its end would also set OpenMP's count, which is each thread's own.
-                self._limits.enter_context(ThreadpoolController().select(user_api="blas").limit(limits=1))
+                blas = threadpoolctl.ThreadpoolController().select(user_api="blas")
+                self._limits.enter_context(blas.limit(limits=1))
+                # From threadpoolctl 3.8, only the thread that has set a limit could lift it, and another may be last.
+                getattr(threadpoolctl.OpenBLASController, "clear_controlling_thread", lambda: None)()
             self._holders += 1
 
     def __exit__(self, *_: object) -> None:

@@ -5,6 +5,7 @@
 `Function` is the way in, and `primitives` has the little that recorded code needs beside torch.
 """
 
+from shifr.compiler.comparison import difference
 from shifr.compiler.errors import NotYetError, Refusal, SizeRefusal
 from shifr.compiler.function import ENABLED, OBSTACLE, Function, as_tensor
 from shifr.compiler.primitives import (
@@ -29,7 +30,7 @@ from shifr.compiler.record.derivatives import NotCompiledError, are_hooked, as_l
 from shifr.compiler.runtime import Repeated
 from shifr.compiler.scalars import plain
 from shifr.compiler.watch.origins import is_users
-from shifr.compiler.watch.survey import Survey
+from shifr.compiler.watch.survey import Survey, place_of
 from shifr.compiler.weak import Method
 from shifr.compiler.write.passes import work_of_pairs
 
@@ -49,6 +50,7 @@ __all__ = [
     "are_hooked",
     "as_leaves",
     "as_tensor",
+    "difference",
     "draws",
     "floor",
     "for_user",
@@ -59,6 +61,7 @@ __all__ = [
     "is_unknown",
     "is_users",
     "part",
+    "place_of",
     "plain",
     "pull_back",
     "require",

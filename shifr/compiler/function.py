@@ -1,7 +1,9 @@
 """A torch function that runs as machine code where it can, and as it is where it cannot."""
 
+import contextlib
 import functools
 import os
+import weakref
 from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple
 
@@ -10,6 +12,8 @@ import torch
 from torch import Tensor
 
 from shifr.compiler import internals
+from shifr.compiler.comparison import relative_gap
+from shifr.compiler.costs import Costs, costs_of, is_single
 from shifr.compiler.errors import NotYetError, Refusal, SizeRefusal
 from shifr.compiler.lower.lowering import lower
 from shifr.compiler.recent import Recent
@@ -31,7 +35,6 @@ OBSTACLE = (
     else None
 )
 ENABLED = OBSTACLE is None
-_TOLERANCES = {np.dtype(np.float64): 1e-6, np.dtype(np.float32): 1e-3}
 _FEW_BYTES, _FREE_CHANGES = 2**20, 2
 Results = Sequence[Argument]
 
@@ -46,6 +49,7 @@ class _Compiled(NamedTuple):
 
 _programs = Recent[Program](256)
 _recordings = Recent[_Compiled](64)
+_costs = weakref.WeakKeyDictionary[Program, Costs]()
 
 
 class Function:
@@ -178,6 +182,41 @@ class Function:
         return max((executable.link()[1] for executable, _ in self._compiled.values()), default=0)
 
     @property
+    def costs(self) -> Costs:
+        """Of its latest machine code, with all that it calls."""
+        for executable, _ in reversed(self._compiled.values()):
+            calls = (callee.costs for callee in executable.callees_by_site if isinstance(callee, Function))
+            return functools.reduce(Costs.with_callee, calls, _costs[executable.program])
+        return Costs()
+
+    @property
+    def has_stand_ins(self) -> bool:
+        """Whether the user's code in it has arrays too large to have been computed when it was recorded."""
+        return any(recording.foreign and recording.large for _, recording in self._compiled.values())
+
+    def run_compiled(self, *args: Argument) -> Results | None:
+        """By the machine code that it has, if that serves."""
+        executable = self.compiled_for(signature_of(args))
+        return None if executable is None else executable.run(args)
+
+    def without(self, part: str) -> "Function":
+        """The same function, with that part called in Python."""
+        other = Function(self.in_python, roots=self._roots)
+        other.refused = self.refused | {part: Refusal("it is under suspicion")}
+        return other
+
+    def locate(self, *args: Argument) -> tuple[str, str | None]:
+        """The user's line and the part of the first operation whose machine code differs from torch, if one does."""
+        tensors = list(map(as_tensor, args))
+        with contextlib.suppress(Refusal):
+            recording = record(self.in_python, tensors, _count(tensors), self._roots, True, self.refused, each=True)
+            found = Executable(_program(recording), recording.captured, recording.callees).run(args)
+            for result, value, origin in zip(found or (), recording.values, recording.sources, strict=False):
+                if not relative_gap(result, value) <= _tolerance(recording) / 100:
+                    return origin
+        return "", None
+
+    @property
     def is_foreign(self) -> bool:
         """Whether any of its machine code was made from the user's code."""
         return any(recording.foreign for _, recording in self._compiled.values())
@@ -272,11 +311,10 @@ class Function:
     def _compile(self, args: Sequence[Argument]) -> tuple[Program, Recording]:
         """A part that is refused is left out, and the rest is recorded again."""
         tensors = list(map(as_tensor, args))
-        particles = next((len(tensor) for tensor in tensors if tensor.ndim > 1), 1)
         foreign, apart = self._foreign and not self._apart, set[str]()
         while True:
             try:
-                recording = record(self.in_python, tensors, particles, self._roots, foreign, self.refused, apart)
+                recording = record(self.in_python, tensors, _count(tensors), self._roots, foreign, self.refused, apart)
                 return _programs.get(recording.tape) or _programs.put(recording.tape, _program(recording)), recording
             except Refusal as refusal:
                 if refusal.part is None or refusal.part in {*self.refused, *apart}:
@@ -285,6 +323,11 @@ class Function:
                     apart.add(refusal.part)
                 else:
                     self.refused[refusal.part] = refusal.detached()
+
+
+def _count(args: Sequence[Tensor]) -> int:
+    """Of the particles."""
+    return next((len(tensor) for tensor in args if tensor.ndim > 1), 1)
 
 
 def _is_checkable(program: Program, recording: Recording) -> bool:
@@ -303,25 +346,23 @@ def as_tensor(value: Argument) -> Tensor:
 
 def _program(recording: Recording) -> Program:
     try:
-        return Program(lower(recording.tape, recording.origins))
+        program = Program(lower(recording.tape, recording.origins))
     except RecursionError as error:
         raise SizeRefusal("its formula is nested too deeply") from error
     except Exception as error:
         raise Refusal(f"the compiler has failed, with {type(error).__name__}: {error!s:.200}") from error
+    _costs[program] = costs_of(recording.tape, program.work)
+    return program
 
 
 def _compare(found: Results | None, recording: Recording) -> None:
     """The machine code's results against those that torch gave while it was recorded."""
-    single = any(
-        layout and layout.dtype == torch.float32 for entry in recording.tape.entries for layout in entry.results
-    )
-    tolerance = _TOLERANCES[np.dtype(np.float32 if single else np.float64)]
     for result, value in zip(found or (), recording.values, strict=False):
-        ours, theirs = np.asarray(result, float), value.numpy(force=True).astype(float)
-        finite = np.isfinite(theirs)
-        sizes = abs(theirs[finite])
-        worst = (abs(ours[finite] - theirs[finite]) / (sizes + sizes.sum() / max(1, sizes.size) + 1e-3)).max(initial=0)
-        if not worst <= tolerance:
+        if not (worst := relative_gap(result, value)) <= _tolerance(recording):
             place = next((place for place, _ in reversed(recording.origins) if place), "")
             cause = f"its machine code differs from torch by {worst:.1g}, as rounding does if it is ill-conditioned"
             raise Refusal(cause, place)
+
+
+def _tolerance(recording: Recording) -> float:
+    return 1e-3 if is_single(recording.tape) else 1e-6

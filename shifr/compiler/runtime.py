@@ -120,6 +120,10 @@ class Executable:
             threaded, work = threaded or theirs, work + their_work
         return threaded, work
 
+    @property
+    def callees_by_site(self) -> list[Callee | LibraryCall]:
+        return [self._callees[site.callee] for site in self.program.table.sites]
+
     def _called(self) -> dict[Callee, None]:
         """All the functions that it calls, and that those do."""
         found = dict.fromkeys(callee for callee in self._callees if not isinstance(callee, LibraryCall))

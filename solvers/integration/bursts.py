@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from shifr import compiler
+from shifr.solvers.integration.audit import Audit
 from shifr.solvers.integration.callbacks import UserCallback
 from shifr.solvers.integration.compilation import Compilation
 from shifr.solvers.integration.control import Control, ErrorControl
@@ -40,6 +41,7 @@ class Bursts:
         self._minibatches, logs_times = minibatches, differentiated and stepper.dt is None
         self.loop = Loop(field, stepper, control, Watches(events, records), y, minibatches, logs_times)
         self.compilation = Compilation(field, self.loop, stepper, control, field.split(y)[0])
+        self.audit = Audit(self._field, self.loop, stepper, self.compilation)
         self.loop.holds = compiler.Method(self.compilation, "holds")
 
     @property
@@ -55,6 +57,13 @@ class Bursts:
             self.compilation.refresh(steps)
         elif self._reverse.refusal is None and not (self._reverse.holds() and self.compilation.holds()):
             self._reverse.refusal = compiler.Refusal("what it reads may have changed")
+
+    def distrust(self) -> None:
+        """Take no more steps."""
+        self.loop.field.distrust_machine_code()
+        self._field.distrust_machine_code()
+        if self._reverse is not None:
+            self._reverse.refusal = compiler.Refusal("an audit has failed")
 
     def _compile(self, now: Position, sides: Sides) -> bool:
         """Make the machine code that the next step is to use. Returns whether the loop is to take it."""
@@ -72,6 +81,7 @@ class Bursts:
                 self.loop.compile(now, sides)
             if compilation.guards_against_python(now.steps):
                 return self._compile(now, sides)
+            self.audit.plan(self.usable)
         if reverse is None:
             return self.usable
         if reverse.parameters is None:
@@ -100,7 +110,7 @@ class Bursts:
                 return Burst(_position(now), [])
             until, last_step = (
                 self._output.next_save(now.kept) - self._control.slack,
-                self.compilation.next_change(now.steps),
+                min(self.compilation.next_change(now.steps), self.audit.next_place(now.steps)),
             )
             length = reverse.length(now.steps, now.y, loop.function.work) if reverse else None
             loop.field.evaluations, rejected = self._field.evaluations, self._control.rejected

@@ -39,7 +39,7 @@ class Compilation:
         work = compiler.work_of_pairs(*x.shape) * (field.equations.needs_pairs or not field.equations.uses_target)
         self._enough_for_parts = min(LONG_RUN, _HEAVY // (work + 1))
         self._admitted: tuple[object, ...] = ()
-        self._surveyed: set[str] = set()  # the parts in Python that have been looked at
+        self._foreign: dict[str, bool] = {}  # whether each part that has been looked at is the user's
         self._changes = Counter[compiler.Function]()
         self._restless: dict[compiler.Function, compiler.Refusal] = {}
 
@@ -158,23 +158,38 @@ class Compilation:
             ("metric", "smoothing", "reaction", "bandwidth", "energy", "drift", "noise")
         )
 
+    def foreign_in_python(self, unrecorded: bool = True) -> set[str]:
+        """The parts of the flow, and the solver, that run the user's code in Python within a step.
+
+        The `unrecorded` ones are those that could be compiled, but are not for now.
+        """
+        owners, refusals = self.owners(), self.refusals()
+        names = {name for name, cause in refusals.items() if unrecorded or not isinstance(cause, compiler.NotYetError)}
+        names |= {name for name, target in zip(owners, self._field.targets, strict=False) if not target.density.record}
+        names -= self._loop.watches.owners.keys()
+        for name in names - self._foreign.keys():
+            self._foreign[name] = compiler.Survey(owners.get(name)).has_foreign_code
+        return set(filter(self._foreign.get, names))
+
+    @property
+    def changes(self) -> int:
+        """How often something that machine code has read has changed."""
+        return self._changes.total()
+
     def guards_against_python(self, steps: int) -> bool:
         """After compiling: protect the machine code from the user's code that stays Python, which may change anything.
 
         Returns whether there is code to be made again.
         """
-        field, watches, owners = self._field, self._loop.watches, self.owners()
+        field, watches = self._field, self._loop.watches
         separate = [function for target in field.targets for function in target.functions if function.record]
         if not (separate or self.has_foreign_code):
             return False
         if watches.refusals:
             self.refresh(steps)
-        refused = {name for name, cause in self.refusals().items() if not isinstance(cause, compiler.NotYetError)}
-        refused |= {name for name, target in zip(owners, field.targets, strict=False) if not target.density.record}
-        within_steps = refused - watches.owners.keys() - self._surveyed
-        self._surveyed |= within_steps
-        if any(compiler.Survey(owners.get(name)).has_foreign_code for name in within_steps):
-            assert field.workspace is not None
+        if not field.workspace or field.workspace.wary:
+            return not self._admitted
+        if self.foreign_in_python(unrecorded=False):
             field.workspace.wary = True
             for function in (*separate, *watches.functions):
                 function.wary = True

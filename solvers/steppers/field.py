@@ -126,9 +126,20 @@ class Field(Shared):
         self._known = {(self._key_of(known.y), t): known for (_, t), known in self._known.items()}
 
     def leave_machine_code(self) -> None:
-        """From now on, gradients are wanted."""
+        """From now on, torch does all the work."""
         self.workspace, self.targets, self.function.record = None, [], False
         self.use(self.target)
+
+    def in_torch(self) -> "Field":
+        """A `snapshot` that uses no machine code at all, not even for many particles."""
+        other = self.snapshot()
+        other.function = compiler.Function(other._rates_of, record=False)
+        other.distrust_machine_code()
+        return other
+
+    def distrust_machine_code(self) -> None:
+        self.equations = dataclasses.replace(self.equations, backend="torch")
+        self.leave_machine_code()
 
     def _compiled_target(self, leaf: Target) -> Target:
         self.targets.append(CompiledTarget(leaf, self.equations.curvature))

@@ -21,7 +21,7 @@ def with_gradient(function):
 
 def graph_of(function, *args):
     recording = record(function, args, len(args[0]))
-    return lower(recording.tape, recording.origins), recording.captured
+    return lower(recording.tape, recording.origins), recording.captured, recording.callees
 
 
 def machine_code(function, *args):
@@ -34,8 +34,8 @@ def machine_code(function, *args):
 def assert_all_agree(function, recorded_at, x, tolerance=1e-9):
     """At other points than those of the recording."""
     expected = function(x)
-    graph, captured = graph_of(function, recorded_at)
-    for found in (interpret(graph, [x.numpy()], captured), machine_code(function, recorded_at).run([x])):
+    graph, *given = graph_of(function, recorded_at)
+    for found in (interpret(graph, [x.numpy()], *given), machine_code(function, recorded_at).run([x])):
         assert found is not None, "a check failed"
         for ours, theirs in zip(found, expected, strict=True):
             np.testing.assert_allclose(ours, theirs, rtol=tolerance, atol=tolerance)

@@ -91,6 +91,7 @@ class Recorder(internals.DispatchMode):
         self.parameters: dict[int, Tensor] = {}
         self.differentiated: list[Tensor] = []
         self.anchor: Tensor | None = None  # while a derivative is recorded
+        self.kept: list[tuple[Operand, Tensor, tuple[str, str | None]]] | None = None  # each result, if asked for
         self.made_from_data = 0  # tensors, such as those of torch.tensor
         self._outer_views: dict[int, Tensor] = {}
         self._met: dict[int, Tensor] = {}  # those from outside, and the views that the call has made of them
@@ -316,6 +317,9 @@ class Recorder(internals.DispatchMode):
         masked = name == "index" and any(index is not None and index.dtype == torch.bool for index in args[1])
         if masked or ("index_put" not in name and any(map(self.is_selected, tensors))):
             self._selected.update(_storage(each) for each in results if each is not None and each.ndim)
+        for kept in tensors_in(results[:1]) if self.kept is not None and self.real else ():
+            if self.kept is not None and not self.is_selected(kept):
+                self.kept.append((self.operand(kept), kept.clone(), (self.watcher.place(), self.part)))
         if name in _TRUTHS:
             self._truths.add(_storage(result))
             if stands_in and result.numel() == 1:
@@ -387,6 +391,10 @@ class Recorder(internals.DispatchMode):
         shapes = [tensor.shape for tensor in tensors] + [size for size in args[:2] if isinstance(size, list)]
         counted = any(self.particles in shape for shape in shapes) or (not tensors and args[0] == self.particles)
         return counted or any(map(self.follows, tensors))
+
+    @property
+    def has_stand_ins(self) -> bool:
+        return bool(self._stand_ins)
 
     def _note_stand_ins(self, results: Sequence[Tensor | None]) -> None:
         self.real = False

@@ -23,10 +23,10 @@ _local = threading.local()
 class Recording(NamedTuple):
     """`captured` and `callees` are what the tape's numbers refer to. `origins` has each entry's line and part.
 
-    `place` is the first line of the user's that ran, if it is `foreign`.
-    `values` are what the function returned. They are `real` unless stand-ins took part. `parameters` are the tensors
-    from outside that require a gradient, and `differentiated` the one that each of the tape's totals belongs to.
-    While the `guards` hold, recording again would give the same. They keep some of the user's data if `holds_data`.
+    `values` are what the function returned. They are `real` unless some were made up, as `large` ones are. `place` is
+    the first line of the user's that ran, if it is `foreign`. While the `guards` hold, recording again would give the
+    same. They keep some of the user's data alive if it `holds_data`. `parameters` are the tensors from outside that
+    require a gradient, and `differentiated` the one that each of the tape's totals belongs to.
     """
 
     tape: Tape
@@ -34,7 +34,9 @@ class Recording(NamedTuple):
     callees: list[Any]
     origins: list[tuple[str, str | None]]
     values: list[Tensor]
+    sources: list[tuple[str, str | None]]
     real: bool
+    large: bool
     foreign: bool
     place: str
     guards: Guards
@@ -66,13 +68,16 @@ def record(
     foreign: bool = True,
     refused: Mapping[str, Refusal] | None = None,
     apart: Collection[str] = (),
+    each: bool = False,
 ) -> Recording:
     """Raises `Refusal`. `roots` are what the function can reach. Without `foreign`, a user's code is refused.
 
-    The parts that are `refused` are called in Python, and those that are `apart` as functions of their own.
+    The parts that are `refused` are called in Python, and those that are `apart` as functions of their own. With
+    `each`, the outputs are the results of all operations whose values are real. `sources` has their lines and parts.
     """
     watcher = Watcher(foreign)
     recorder = Recorder(watcher, {*(refused or ()), *apart}, apart, particles)
+    recorder.kept = [] if each else None
     with torch.inference_mode(False):
         inputs = [arg.detach().clone(memory_format=torch.contiguous_format) for arg in args]
     for tensor in inputs:
@@ -87,6 +92,8 @@ def record(
             refusal = Refusal(f"it fails when it is recorded: {type(error).__name__}: {error!s:.200}", watcher.place())
         refusal.part = recorder.part
         raise refusal from error.__cause__ if refusal is error else error
+    if recorder.kept is not None:
+        outputs, values = tuple(kept[0] for kept in recorder.kept), [kept[1] for kept in recorder.kept]
     tape = Tape(particles, tuple(recorder.entries), outputs)
     return Recording(
         tape,
@@ -94,7 +101,9 @@ def record(
         recorder.callees,
         recorder.origins,
         values,
+        [origin for *_, origin in recorder.kept or ()],
         recorder.real,
+        recorder.has_stand_ins,
         watcher.foreign,
         watcher.first,
         watcher.guards,

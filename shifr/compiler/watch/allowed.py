@@ -14,7 +14,7 @@ import torch
 from shifr.compiler import internals
 from shifr.compiler.watch import origins
 
-_RANDOM = "it draws random numbers"
+RANDOM = "it draws random numbers"
 _BUILT_IN = "abs all any bin callable chr divmod format getattr hasattr hash hex id isinstance issubclass iter len max"
 _BUILT_IN += " min next ord pow repr round sorted sum vars setattr delattr __build_class__"
 #: The C functions of Python's own, by module. None stands for all of a module's.
@@ -34,7 +34,8 @@ _OF_TORCH += " utils jit _vmap_internals sparse"
 _PARTS = {"torch": set(_OF_TORCH.split()), "pandas": {"core"}}
 _EXCEPT = ("torch.utils.data", "torch.utils.tensorboard", "numpy.random", "scipy.io", "scipy.stats._qmc")
 #: How the names of the libraries' functions begin that have effects all the same.
-_EFFECTS = ("save", "load", "set_default", "set_num", "set_print", "seterr", "to_csv", "register_", "tofile", "dump")
+_EFFECTS = "save load dump tofile fromfile genfromtxt to_csv to_pickle to_excel to_parquet to_json to_hdf register_"
+_EFFECTS += " set_default set_num set_print seterr"
 _DRAWS = ("rvs", "resample", "seed", "manual_seed", "set_rng")
 _CAUSES = {"print": "it prints", "open": "it opens a file"}
 
@@ -63,10 +64,11 @@ _NUMPY_FUNCTION = type(np.concatenate)
 
 def _of_library(library: str, module: str, name: str) -> str | None:
     if module.startswith(("numpy.random", "torch.random")) or name.startswith(_DRAWS):
-        return _RANDOM
+        return RANDOM
+    effect = name.startswith(tuple(_EFFECTS.split())) and not module.startswith("torch.autograd")
     part = module.split(".")[1:2]
     listed = library not in _PARTS or not part or part[0] in _PARTS[library]
-    if listed and not module.startswith(_EXCEPT) and not name.startswith(_EFFECTS):
+    if listed and not module.startswith(_EXCEPT) and not effect:
         return None
     return _unlisted(module, name)
 
@@ -74,7 +76,7 @@ def _of_library(library: str, module: str, name: str) -> str | None:
 def _unlisted(module: object, name: str) -> str:
     module = str(module).lstrip("_")
     if module in ("random", "secrets"):
-        return _RANDOM
+        return RANDOM
     if module in ("threading", "thread") or module.startswith(("concurrent", "multiprocessing")):
         return f"it uses another thread or process, through {module}"
     return _CAUSES.get(name) or f"it calls {module}.{name}, which is not known to be free of effects"
@@ -87,12 +89,19 @@ def against_code(origin: str, module: str, name: str) -> str | None:
         return None if listed else _unlisted(module, name)
     if origin == origins.SHIFR:
         return None
-    return _RANDOM if (origin, name) == ("pandas", "sample") else _of_library(origin, module, name)
+    return RANDOM if (origin, name) == ("pandas", "sample") else _of_library(origin, module, name)
+
+
+def is_seeded_by_its_call(function: object) -> bool:
+    """Whether it makes a generator of NumPy's. Given a whole number, that draws the same at each call."""
+    return function is np.random.default_rng or function is np.random.RandomState
 
 
 def against_value(value: object) -> str | None:
     """For what can act without running any Python that the watcher would see."""
     kind = type(value)
+    if is_seeded_by_its_call(value):
+        return None
     if isinstance(value, type):
         return _against_class(value)
     if hasattr(kind, "__next__") and not isinstance(kind.__next__, types.FunctionType):
@@ -121,7 +130,7 @@ def _against_class(kind: type) -> str | None:
     if origin in (origins.USER, origins.SHIFR) or isinstance(kind.__init__, types.FunctionType):  # type: ignore[misc]
         return None
     if origin != origins.PYTHON:
-        return _RANDOM if kind.__module__.startswith("numpy.random") else None
+        return RANDOM if kind.__module__.startswith("numpy.random") else None
     listed = kind.__module__.partition(".")[0] in _MODULES and kind.__name__ != "methodcaller"
     return None if listed else _unlisted(kind.__module__, kind.__name__)
 

@@ -112,6 +112,7 @@ class Reach:
         if isinstance(owner, (*allowed.CONTAINERS, np.ndarray)) and value.__name__ in allowed.CHANGING_METHODS:
             self.doubt = self.doubt or f"it changes {described(owner)}"
         for inner in _contents(value) if depth else ():
+            self.doubt = self.doubt or (allowed.RANDOM if allowed.is_seeded_by_its_call(inner) else None)
             if not isinstance(inner, torch.Tensor):
                 self._vet(inner, depth - 1)
 

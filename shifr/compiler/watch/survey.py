@@ -74,6 +74,14 @@ class Survey:
         return bool(self._tensors or self._attributes & {"numpy", "detach"}) or "torch" in self._origins()
 
 
+def place_of(owner: object) -> str:
+    """The file and the first line of the user's code in it, if it has any."""
+    functions = (value for value in Survey(owner)._objects if isinstance(value, types.FunctionType))
+    codes = (function.__code__ for function in functions if origins.is_users(function))
+    named = (code for code in codes if not code.co_filename.startswith("<") or code.co_name == "<lambda>")
+    return next((f"{code.co_filename}:{code.co_firstlineno}" for code in named if code.co_name != "__init__"), "")
+
+
 def _origin(value: object) -> str:
     if isinstance(value, types.ModuleType):
         return origins.of_module(value)

@@ -260,13 +260,15 @@ class Watcher:
                 owner, (*allowed.CONTAINERS, np.ndarray)
             ):
                 raise self.refuse(f"it {'changes' if sure else 'may change'} {described(owner)}")
+        elif isinstance(owner, np.random.Generator | np.random.RandomState) and owner not in reach:
+            return
         elif cause := allowed.against_value(attribute(owner, name)):
             raise self.refuse(cause)
 
     def _call(self, frame: types.FrameType, act: Act) -> None:
         positions = len(act.args) - len(act.keywords)
         for function in candidates(act.target, frame) or ():
-            if isinstance(function, torch.Tensor):
+            if isinstance(function, torch.Tensor) or self._draws_the_same(function, frame, act):
                 continue
             if cause := allowed.against_value(function):
                 raise self.refuse(cause)
@@ -278,6 +280,19 @@ class Watcher:
                 self._change(frame, Act("", target=path))
             elif keyword == "inplace" and path != Path("constant", False) and act.target and act.target.of:
                 self._check_change(candidates(act.target.of, frame) or [])
+
+    def _draws_the_same(self, function: object, frame: types.FrameType, act: Act) -> bool:
+        """Whether it makes a generator from a fixed seed, or draws from one that this call has made."""
+        if allowed.is_seeded_by_its_call(function):
+            seeds = candidates(act.args[0], frame) if act.args else None
+            if not seeds or not all(isinstance(seed, int | np.integer) or seed is NEW for seed in seeds):
+                raise self.refuse(allowed.RANDOM)
+            return True
+        owners = (candidates(act.target.of, frame) if act.target and act.target.how == "attribute" else None) or [None]
+        drawing = all(isinstance(each, np.random.Generator | np.random.RandomState) for each in owners)
+        if drawing and act.target and act.target.name == "shuffle" and act.args:
+            self._change(frame, Act("", target=act.args[0]))
+        return drawing and not any(each in self._reach for each in owners)
 
     def _change(self, frame: types.FrameType, act: Act) -> None:
         """Of an item, or by an operator such as +=."""

@@ -1,0 +1,42 @@
+"""About how long a function takes as machine code and in plain torch. This follows from its tape, and from no clock."""
+
+import math
+from typing import NamedTuple
+
+import torch
+
+from shifr.compiler.lower.tape import Tape
+
+#: In nanoseconds: torch's time for an operation, for an entry of its result, and for a pair in a sum over pairs.
+_AN_OPERATION, _AN_ENTRY, _A_PAIR = 5000, 1.0, 6.0
+#: The same for machine code, for a call and for a unit of a program's `work`.
+_A_CALL, _A_UNIT = 500, 0.1
+_OVER_PAIRS = ("pairs", "nearest", "median")
+
+
+class Costs(NamedTuple):
+    """In nanoseconds. `largest` counts the entries of torch's largest array, and `single` says if any is float32."""
+
+    machine: float = 0.0
+    torch: float = 0.0
+    largest: int = 0
+    single: bool = False
+
+    def with_callee(self, other: "Costs") -> "Costs":
+        largest, single = max(self.largest, other.largest), self.single or other.single
+        return Costs(self.machine + other.machine, self.torch + other.torch, largest, single)
+
+
+def costs_of(tape: Tape, work: int) -> Costs:
+    """Without those of the functions that it calls."""
+    computed = [entry for entry in tape.entries if entry.operation not in ("input", "captured", "literal")]
+    layouts = [layout for entry in computed for layout in entry.results if layout is not None]
+    sizes = [math.prod(layout.shape) for layout in layouts]
+    operations = sum(any(layout and layout.shape for layout in entry.results) for entry in computed)
+    pairs = sum(entry.operation in _OVER_PAIRS for entry in computed) * tape.particles**2
+    plain = _AN_OPERATION * operations + _AN_ENTRY * sum(sizes) + _A_PAIR * pairs
+    return Costs(_A_CALL + _A_UNIT * work, max(plain, _A_UNIT * work), max(sizes, default=0), is_single(tape))
+
+
+def is_single(tape: Tape) -> bool:
+    return any(layout and layout.dtype == torch.float32 for entry in tape.entries for layout in entry.results)
