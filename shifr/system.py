@@ -7,7 +7,7 @@ import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import torch
@@ -83,7 +83,14 @@ class System:
     def equations(self) -> Equations:
         """The system as the solvers see it."""
         parts = self._space(), self.metric, None, self.damping, 1.0, self.reaction, self.backend
-        return SystemEquations(*parts, None, self._changes, self.drift, self.noise)
+        equations = SystemEquations(*parts, None, self._changes, self.drift, self.noise)
+        vars(equations)["recordings"] = self._recordings
+        return equations
+
+    @cached_property
+    def _recordings(self) -> compiler.Recent[Any]:
+        """Shared with the copies that `for_start` makes."""
+        return compiler.Recent(16)
 
     def _space(self, stochastic: bool = False) -> Space:
         count, dim = self._shape or (1, 0)
@@ -111,6 +118,7 @@ class System:
 
     def _with_shape(self: _System, count: int, dim: int) -> _System:
         bound = copy.copy(self)
+        checks.settle(bound, _recordings=self._recordings)
         vars(bound).pop("equations", None)
         checks.settle(bound, _shape=(count, dim))
         return bound

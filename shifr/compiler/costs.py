@@ -8,9 +8,9 @@ import torch
 from shifr.compiler.lower.tape import Tape
 
 #: In nanoseconds: torch's time for an operation, for an entry of its result, and for a pair in a sum over pairs.
-_AN_OPERATION, _AN_ENTRY, _A_PAIR = 5000, 1.0, 6.0
+_AN_OPERATION, _AN_ENTRY, _A_PAIR = 12_000, 3.0, 20.0
 #: The same for machine code, for a call and for a unit of a program's `work`.
-_A_CALL, _A_UNIT = 500, 0.1
+_A_CALL, _A_UNIT = 500, 0.018
 _OVER_PAIRS = ("pairs", "nearest", "median")
 
 
@@ -35,7 +35,7 @@ def costs_of(tape: Tape, work: int) -> Costs:
     operations = sum(any(layout and layout.shape for layout in entry.results) for entry in computed)
     pairs = sum(entry.operation in _OVER_PAIRS for entry in computed) * tape.particles**2
     plain = _AN_OPERATION * operations + _AN_ENTRY * sum(sizes) + _A_PAIR * pairs
-    return Costs(_A_CALL + _A_UNIT * work, max(plain, _A_UNIT * work), max(sizes, default=0), is_single(tape))
+    return Costs(_A_CALL + _A_UNIT * work, max(plain, 6 * _A_UNIT * work), max(sizes, default=0), is_single(tape))
 
 
 def is_single(tape: Tape) -> bool:

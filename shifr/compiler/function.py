@@ -79,6 +79,8 @@ class Function:
         Why it runs in Python.
     refused : dict
         The same for each of its parts that does.
+    builds : int
+        How often it has been given machine code.
     wary : bool
         Whether the user's Python runs between its calls. What it has read is then checked before each.
     """
@@ -99,7 +101,7 @@ class Function:
         self._roots, self._key, self._calls, self._recordings = roots, key, calls, recordings
         self.refusal: Refusal | None = None
         self.refused: dict[str, Refusal] = {}
-        self.wary = False
+        self.wary, self.builds = False, 0
         self._foreign, self._apart, self._changes = True, False, 0
         self._arity = arity
         self._compiled: dict[Signature, tuple[Executable, Recording]] = {}
@@ -276,6 +278,7 @@ class Function:
         if signature not in self._compiled:
             try:
                 self._compiled[signature] = self._build(args, signature)
+                self.builds += 1
             except Refusal as refusal:
                 self.refusal = refusal.detached()
         return self.compiled_for(signature)

@@ -99,6 +99,7 @@ class Executable:
         self._views: dict[tuple[int, Node], np.ndarray] = {}
         self._rounds = 1000  # about as many as `repeat` has lately made
         self._signatures = [tuple((arg.shape, _torch_type(arg)) for arg in site.args) for site in program.table.sites]
+        self._wary = False  # whether any function that it calls is
         self._retired: list[Executable] = []  # callees that may still be running
         self._linked: list[Executable | None] = [None] * len(program.table.sites)
         if program.table.sites or program.table.polls:
@@ -110,7 +111,7 @@ class Executable:
 
     def link(self) -> tuple[bool, int]:
         """Point each call at its callee's present code. Returns whether threads would help, and about the work."""
-        threaded, work = self.program.table.threaded, self.program.work
+        threaded, work, self._wary = self.program.table.threaded, self.program.work, False
         for number, site in enumerate(self.program.table.sites):
             callee = self._callees[site.callee].compiled_for(self._signatures[number])
             if callee is not self._linked[number]:
@@ -118,6 +119,7 @@ class Executable:
                 self.table[site.slot : site.slot + 2] = (callee.program.address, callee.address) if callee else 0
             theirs, their_work = callee.link() if callee else (False, 10**6)
             threaded, work = threaded or theirs, work + their_work
+            self._wary |= self._callees[site.callee].wary or (callee is not None and callee._wary)
         return threaded, work
 
     @property
@@ -165,8 +167,9 @@ class Executable:
             self._write(node, values)
         if callee.compiled_for(self._signatures[number]) is not self._linked[number]:
             self.link()
-        if not isinstance(callee, LibraryCall):
-            _running.program._distrust(failed is not None and callee.is_foreign)
+        strayed = failed is not None and not isinstance(callee, LibraryCall) and callee.is_foreign
+        if strayed or (_running.program._wary and not isinstance(callee, LibraryCall)):
+            _running.program._distrust(strayed)
         if threads:
             threads.wake()
 

@@ -24,12 +24,14 @@ from shifr.solvers.integration.state import RunState
 from shifr.solvers.steppers.base import Stepper, take_step
 from shifr.solvers.steppers.field import Field
 
-#: An audit comes no sooner than after so many times its own cost.
-_PATIENCE = 16
-#: In nanoseconds, as all costs are: what any run may spend on its last step, and what leaving the loop costs.
-_FREE, _LEAVING = 3e6, 5e5
+#: An audit comes no sooner than after so many times its own cost. That of the last step may come in half of that.
+_PATIENCE = 32
+#: In nanoseconds, as all costs are: what any audit takes, and a step in Python. torch's caches are cold by then.
+_OVERHEAD, _A_STEP_IN_PYTHON = 2e6, 3e5
+#: What a run may spend on auditing the user's own code at its end, however short it is.
+_FREE = 1e7
 #: Where plain torch would need an array with more entries, or too long, the audit takes a sample of the particles.
-_MOST_ENTRIES, _SAMPLE, _COST_OF_A_SAMPLE = 2**25, 128, 1e7
+_MOST_ENTRIES, _SAMPLE, _COST_OF_A_SAMPLE = 2**25, 128, 2e7
 
 
 class Mismatch(NamedTuple):
@@ -57,24 +59,29 @@ class Audit:
     def __init__(self, field: Field, loop: Loop, stepper: Stepper, compilation: Compilation) -> None:
         self._field, self._loop, self._stepper, self._compilation = field, loop, stepper, compilation
         self._mode = os.environ.get("SHIFR_AUDIT", "").strip()
-        self._plans: list[_Plan] = []
+        self._plans: list[_Plan] = []  # the most thorough first
+        self._for_own_code: _Plan | None = None
         self._step_cost, self._first = 0.0, math.inf
 
     def plan(self, looped: bool) -> None:
         """After machine code has been made. `looped` says whether the loop takes the steps."""
-        field, in_python = self._loop.field, self._compilation.foreign_in_python()
-        whole = self._loop.function.costs if looped else field.function.costs
-        parts = [function.costs for function in (*self._densities(), *self._loop.watches.functions)]
-        self._step_cost = whole.machine + (0 if looped else _LEAVING)
-        self._plans = [_Plan("targets", sum(costs.torch for costs in parts))]
-        if field.function.costs.machine and in_python <= {"solver", "noise"}:
-            if field.function.has_stand_ins:
-                self._plans = [_Plan("sample", _COST_OF_A_SAMPLE + self._plans[0].cost)]
+        loop, rates, in_python = self._loop.function, self._loop.field.function, self._compilation.foreign_in_python()
+        looped = looped and bool(loop.costs.machine)
+        whole = loop.costs if looped else rates.costs
+        self._step_cost = whole.machine + (0 if looped else _A_STEP_IN_PYTHON)
+        separate = [*self._densities(), *self._loop.watches.functions]
+        cost = sum(function.costs.torch for function in separate)
+        self._plans = [_Plan("targets", _OVERHEAD + cost)] if cost else []
+        self._for_own_code = self._plans[0] if any(function.is_foreign for function in separate) else None
+        if rates.costs.machine and in_python <= {"solver", "noise"}:
+            if rates.has_stand_ins:
+                self._plans.insert(0, _Plan("sample", _COST_OF_A_SAMPLE + cost))
             if whole.largest <= _MOST_ENTRIES:
-                self._plans.insert(0, _Plan("step" if looped and not in_python else "rates", whole.torch))
-        self._plans = [plan for plan in self._plans if plan.cost]
-        costs = (_PATIENCE * (plan.cost + _LEAVING) / max(1.0, self._step_cost) for plan in self._plans[:1])
-        self._first = 2 ** math.ceil(math.log2(max(1.0, next(costs, 2.0**62))))
+                self._plans.insert(0, _Plan("step" if looped and not in_python else "rates", _OVERHEAD + whole.torch))
+            if self._plans and (rates.is_foreign or loop.is_foreign):
+                self._for_own_code = self._plans[0]
+        steps = _PATIENCE * self._plans[0].cost / self._step_cost if self._plans and self._step_cost else 2.0**62
+        self._first = 2 ** math.ceil(math.log2(max(1.0, steps)))
 
     def next_place(self, steps: int) -> float:
         """The number of the next step to be audited, other than the last."""
@@ -84,8 +91,9 @@ class Audit:
         """For the step of that number."""
         if self._mode == "0" or not self._plans or not (last or steps == self.next_place(steps - 1)):
             return None
-        allowed = math.inf if self._mode == "all" else max(_FREE, steps * self._step_cost / _PATIENCE)
-        return next((plan for plan in self._plans if plan.cost <= allowed), None)
+        allowed = math.inf if self._mode == "all" else 2 * steps * self._step_cost / _PATIENCE
+        free = [plan for plan in (self._for_own_code,) if plan is not None and plan.cost <= _FREE]
+        return next((plan for plan in self._plans if plan.cost <= allowed or plan in free), None)
 
     def is_due(self, steps: int, last: bool) -> bool:
         return self._affordable(steps, last) is not None

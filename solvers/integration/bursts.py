@@ -42,6 +42,7 @@ class Bursts:
         self.loop = Loop(field, stepper, control, Watches(events, records), y, minibatches, logs_times)
         self.compilation = Compilation(field, self.loop, stepper, control, field.split(y)[0])
         self.audit = Audit(self._field, self.loop, stepper, self.compilation)
+        self._builds = 0
         self.loop.holds = compiler.Method(self.compilation, "holds")
 
     @property
@@ -65,6 +66,10 @@ class Bursts:
         if self._reverse is not None:
             self._reverse.refusal = compiler.Refusal("an audit has failed")
 
+    def _plan_audits(self) -> None:
+        self._builds = self.loop.function.builds
+        self.audit.plan(self.usable)
+
     def _compile(self, now: Position, sides: Sides) -> bool:
         """Make the machine code that the next step is to use. Returns whether the loop is to take it."""
         field, compilation, reverse = self.loop.field, self.compilation, self._reverse
@@ -81,7 +86,7 @@ class Bursts:
                 self.loop.compile(now, sides)
             if compilation.guards_against_python(now.steps):
                 return self._compile(now, sides)
-            self.audit.plan(self.usable)
+            self._plan_audits()
         if reverse is None:
             return self.usable
         if reverse.parameters is None:
@@ -116,6 +121,8 @@ class Bursts:
             loop.field.evaluations, rejected = self._field.evaluations, self._control.rejected
             seconds = 0.0 if reverse and loop.callback else seconds  # it is given particles with their graph
             burst = loop.advance(position, now.sides, until, last_step, extent, seconds, length)
+        if loop.function.builds != self._builds:  # as for a multistep method, once its memory is full
+            self._plan_audits()
         if reverse and reverse.has_failed:
             reverse.refusal, self._control.rejected = compiler.Refusal("a check of its machine code fails"), rejected
             return Burst(_position(now), [])

@@ -3,9 +3,8 @@
 Here single numbers become tensors, and values are noticed that would leave torch where the recorder cannot follow.
 """
 
-import contextlib
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from types import FunctionType
 from typing import Any, ParamSpec, TypeVar
 
@@ -26,6 +25,8 @@ _TO_NUMBERS = {"__float__", "__int__", "__index__", "__complex__"}
 _SIZES = {"__len__", "__iter__", "size", "numel", "nelement", "shape", "unbind", "split", "chunk"}
 _CONSTRUCTORS = {"tensor", "as_tensor", "asarray", "new_tensor", "scalar_tensor"}
 _FILLS = {"full", "full_like", "new_full"}
+_CHECKED = {*_WAYS_OUT, *_TO_NUMBERS, *_SIZES, *_CONSTRUCTORS, "__getitem__", "__set__", "backward"}
+_CHECKED |= {"register_hook", "retain_grad"}
 _Parameters = ParamSpec("_Parameters")
 _Result = TypeVar("_Result")
 
@@ -49,7 +50,7 @@ class Boundary(TorchFunctionMode):
         super().__init__()
         self._recorder, self._refuse = recorder, recorder.watcher.refuse
 
-    def __torch_function__(self, function: Any, types: object, args: Any = (), kwargs: Any = None) -> object:
+    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> object:
         tracer = pause()
         try:
             name = getattr(function, "__name__", "")
@@ -57,7 +58,7 @@ class Boundary(TorchFunctionMode):
                 return self._attribute(function, args[0])
             if isinstance(function, FunctionType):  # which may call the user's code
                 resume(tracer)
-            return self._call(function, name, args, kwargs or {})
+            return self._call(function, name, types, args, kwargs or {})
         finally:
             resume(tracer)
 
@@ -69,19 +70,23 @@ class Boundary(TorchFunctionMode):
             return recorder.watcher.guards.same_object(functools.partial(getter, tensor))
         return getter(tensor)
 
-    def _call(self, function: Any, name: str, args: Any, kwargs: dict[str, Any]) -> object:
-        recorder = self._recorder
-        if any(type(leaf) is Recorded for leaf in scalars.leaves((args, kwargs))):
-            if name in _CONSTRUCTORS or name in _FILLS:
+    def _call(self, function: Any, name: str, types: Sequence[type], args: Any, kwargs: dict[str, Any]) -> object:
+        recorder, constructs = self._recorder, name in _CONSTRUCTORS or name in _FILLS
+        if Recorded in types or (constructs and Recorded in map(type, scalars.leaves((args, kwargs)))):
+            if constructs:
                 return self._constructed(function, name, args, kwargs)
             args, kwargs = scalars.as_tensors((args, kwargs), _precision_alone(function, args, kwargs))
-        self._check(name, args, kwargs)
+        if name in _CHECKED:
+            self._check(name, args, kwargs)
         if name == "item" and recorder.follows(args[0]) and args[0].is_floating_point():
             return Recorded(args[0].detach().reshape(()).to(torch.float64, copy=True))
-        if name == "__getitem__" and (found := self._looked_up(*args)) is not None:
+        looks_up = name == "__getitem__" and type(args[1]) not in (slice, int)
+        if looks_up and (found := self._looked_up(*args)) is not None:
             return found
-        with self._no_lists_read(name, args, kwargs):
-            result = function(*args, **kwargs)
+        before = recorder.made_from_data
+        result = function(*args, **kwargs)
+        if constructs or recorder.made_from_data > before:
+            self._check_lists(name, args, kwargs)
         if name in _WAYS_OUT:
             recorder.note_read(args[0])
             recorder.watcher.adopt(result if name in _TO_NUMPY else None)
@@ -115,28 +120,22 @@ class Boundary(TorchFunctionMode):
             if not all(recorder.follows(node.variable) for node in nodes if hasattr(node, "variable")):
                 raise self._refuse("it adds to the .grad of a tensor that outlives the call")
 
-    @contextlib.contextmanager
-    def _no_lists_read(self, name: str, args: Any, kwargs: dict[str, Any]) -> Iterator[None]:
-        """To make a tensor of a list, torch reads its entries without any operation."""
-        recorder = self._recorder
+    def _check_lists(self, name: str, args: Any, kwargs: dict[str, Any]) -> None:
+        """For a call that has made a tensor of data. torch reads the entries of a list without any operation."""
         indexes = name in ("__getitem__", "__setitem__") and isinstance(args[1], tuple)
         given = (*args[1], *args[2:]) if indexes else (*args, *kwargs.values())
-        lists = [arg for arg in given if isinstance(arg, list | tuple)]
-        before = recorder.made_from_data
-        yield
-        if lists and (recorder.made_from_data > before or name in _CONSTRUCTORS):
-            for tensor in tensors_in(lists):
-                if recorder.follows(tensor):
-                    way = f"with torch.{name}([…])" if name in _CONSTRUCTORS else "from a list of tensors"
-                    raise self._refuse(f"it copies numbers {way}. torch.stack would compile")
-                recorder.note_read(tensor)
+        for tensor in tensors_in([arg for arg in given if isinstance(arg, list | tuple)]):
+            if self._recorder.follows(tensor):
+                way = f"with torch.{name}([…])" if name in _CONSTRUCTORS else "from a list of tensors"
+                raise self._refuse(f"it copies numbers {way}. torch.stack would compile")
+            self._recorder.note_read(tensor)
 
     def _constructed(self, function: Any, name: str, args: Any, kwargs: dict[str, Any]) -> Tensor:
         """A tensor made of single numbers. It has the shape and the type that plain ones would give it."""
         self._check(name, args, kwargs)
-        with self._no_lists_read(name, args, kwargs):
-            plain_args, plain_kwargs = scalars.replaced(_example, (args, kwargs))
-            model: Tensor = function(*plain_args, **plain_kwargs)
+        self._check_lists(name, args, kwargs)
+        plain_args, plain_kwargs = scalars.replaced(_example, (args, kwargs))
+        model: Tensor = function(*plain_args, **plain_kwargs)
         given = [kwargs.get("fill_value", args[-1])] if name in _FILLS else [kwargs.get("data", args[name[0] == "n"])]
         entries = [torch.as_tensor(scalars.plain(leaf), dtype=model.dtype) for leaf in scalars.leaves(given)]
         values = torch.stack(entries)

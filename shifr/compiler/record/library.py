@@ -45,6 +45,8 @@ class LibraryCall:
     Where torch raises or reports a failure, the machine code gives up, and the user's code meets that in Python.
     """
 
+    wary = False
+
     def __init__(self, operation: internals.Operation, args: Any, kwargs: Any, results: Sequence[Tensor]) -> None:
         self._operation, self._shapes = operation, [result.shape for result in results]
         self._reports = operation.overloadpacket.__name__.endswith("_ex")
