@@ -5,13 +5,18 @@ PYTHON ?= python3
 BIN = .venv/bin
 INSTALL = $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt
 
-.PHONY: demo test docs test-oldest lint wheel
+.PHONY: demo test test-wide docs test-oldest lint wheel
 
 demo: .venv/core
 	$(BIN)/shifr run gmm --out runs/demo
 
 test: .venv/all
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses 2 --dist worksteal
+
+# torch's own operator samples, and many drawn runs.
+test-wide: .venv/all
+	OPENBLAS_NUM_THREADS=1 SHIFR_RUNS=300 $(BIN)/pytest --quiet --numprocesses 2 --dist worksteal \
+		tests/wide tests/solvers/integration/test_whole_runs.py
 
 docs: .venv/docs
 	$(BIN)/sphinx-build --fail-on-warning --quiet --fresh-env docs build/site

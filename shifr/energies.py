@@ -94,8 +94,9 @@ class Energy:
         """W′, summed over its interactions."""
         return torch.zeros_like(distances)
 
-    def collapses(self, like: Tensor) -> bool:
+    def collapses(self, like: Tensor | None = None) -> bool:
         """Whether two particles attract each other without bound as they meet. W is given distances `like` these."""
+        like = torch.empty(0, dtype=torch.float64, device="cpu") if like is None else like
         near, far = self.pull(like.new_tensor([1e-9, 1e-8])).tolist()
         return bool(near > 1.1 * far > 0)
 

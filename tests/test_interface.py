@@ -83,17 +83,17 @@ def test_imports_run_one_way(folder, banned):
 
 
 def test_no_files_or_folders_import_each_other():
-    """Imports for annotations alone do not count."""
+    """Imports for annotations count too. A package's list of names for type checkers does not."""
     imports = {}
     for folder, prefix in (("shifr", ""), ("solvers", "shifr."), ("experiments", "shifr.")):
         for path in (ROOT / folder).rglob("*.py"):
             tree = ast.parse(path.read_text())
-            tree.body = [node for node in tree.body if not isinstance(node, ast.If)]
+            tree.body = [node for node in tree.body if not (isinstance(node, ast.If) and path.stem == "__init__")]
             nodes = [node for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)]
             names = {name for node in nodes for name in (node.module, *(f"{node.module}.{a.name}" for a in node.names))}
             imports[prefix + ".".join(path.relative_to(ROOT).with_suffix("").parts)] = names
     assert len(list(graphlib.TopologicalSorter(imports).static_order())) > 100
-    for depth in (2, 3):
+    for depth in (2, 3, 4):
         folders = collections.defaultdict(set)
         for module, names in imports.items():
             own, *others = (tuple(name.split(".")[:depth]) for name in (module, *names))

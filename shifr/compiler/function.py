@@ -81,6 +81,8 @@ class Function:
         The same for each of its parts that does.
     builds : int
         How often it has been given machine code.
+    compares : bool
+        Whether new machine code is refused if it differs from what torch gave while it was recorded.
     wary : bool
         Whether the user's Python runs between its calls. What it has read is then checked before each.
     """
@@ -101,7 +103,7 @@ class Function:
         self._roots, self._key, self._calls, self._recordings = roots, key, calls, recordings
         self.refusal: Refusal | None = None
         self.refused: dict[str, Refusal] = {}
-        self.wary, self.builds = False, 0
+        self.wary, self.compares, self.builds = False, True, 0
         self._foreign, self._apart, self._changes = True, False, 0
         self._arity = arity
         self._compiled: dict[Signature, tuple[Executable, Recording]] = {}
@@ -204,6 +206,7 @@ class Function:
     def without(self, part: str) -> "Function":
         """The same function, with that part called in Python."""
         other = Function(self.in_python, roots=self._roots)
+        other.compares = False
         other.refused = self.refused | {part: Refusal("it is under suspicion")}
         return other
 
@@ -291,7 +294,7 @@ class Function:
             return Executable(known.program, known.recording.captured, callees), known.recording
         program, recording = self._compile(args)
         executable = Executable(program, recording.captured, recording.callees, recording.differentiated)
-        if recording.real:
+        if recording.real and self.compares:
             _compare(executable.run(args), recording)
             executable.take_totals()
         callees, recording = recording.callees, recording._replace(values=[], callees=[], origins=[])

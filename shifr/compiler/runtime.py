@@ -134,7 +134,7 @@ class Executable:
         return found
 
     def _distrust(self, everything: bool) -> None:
-        """The user's Python has run within this program's call. Check its wary callees, or all, and link anew."""
+        """The user's Python has run. Check the wary functions that this program calls, or all, and link anew."""
         checked = [callee for callee in self._called() if callee.wary or everything]
         self._retired += self._executables() if checked else ()
         for callee in checked:
@@ -229,6 +229,8 @@ class Executable:
         for node, values in zip(self._inputs, args, strict=False):
             self._write(node, values)
         threaded, work = self.link()
+        if self._wary:
+            self._distrust(False)
         outer = getattr(_running, "program", None)
         try:
             _running.program = self

@@ -7,7 +7,7 @@ comparisons give a `Truth`. In a recording it is a `Recorded`, which holds a ten
 import functools
 import operator
 from collections.abc import Callable, Iterator
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import torch
@@ -96,7 +96,6 @@ class Recorded(Number):
     """
 
     __slots__ = ("kind", "tensor")
-    __hash__: ClassVar[None] = None  # type: ignore[assignment]
 
     def __init__(self, tensor: Tensor, kind: type = float) -> None:
         self.tensor, self.kind = tensor, kind
@@ -110,6 +109,9 @@ class Recorded(Number):
 
     def __float__(self) -> float:
         return float(self.tensor)
+
+    def __hash__(self) -> int:
+        return hash(float(self))
 
     def __int__(self) -> int:
         return int(self.tensor)
@@ -168,7 +170,7 @@ def _double(number: Any) -> Tensor:
 def _finite(tensor: Tensor) -> Tensor:
     """The recorder takes the answer of `all` for granted, and its machine code checks it."""
     if not tensor.isfinite().all():
-        raise ArithmeticError("a number is not finite")
+        raise ZeroDivisionError("the result is not a finite number")
     return tensor
 
 

@@ -167,6 +167,7 @@ class Audit:
             field = Field(flow, whole.t1, Workspace(), False, math.inf, whole.brownian)
             state = torch.cat([x.ravel(), v.ravel(), w / w.sum()])
             if not flow.equations.target.stochastic:
+                field.function.compares = False
                 field.function.executable(t, *flow.equations.split(state))
                 return None if field.function.refused else self._in_rates(field, t, state)
         return None

@@ -127,10 +127,6 @@ class EventLocator:
         """The events that the marked entries belong to."""
         return sorted(set(np.repeat(range(len(self.sizes)), self.sizes)[entries].tolist()))
 
-    def may_end(self, entries: np.ndarray) -> bool:
-        """Whether one of the marked entries belongs to an event that has no action."""
-        return any(self.events[index].action is None for index in self.owners(entries))
-
     def forget_firings(self) -> None:
         """The run goes back to an earlier time."""
         self._firings = {}

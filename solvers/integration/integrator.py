@@ -306,7 +306,7 @@ class Integrator:
                 failure.advise_on_stiffness(self._field, self.t, self._state.y, self._state.control_state[0])
         if self._state.status == "finished" and self._wanted and not self._recording:
             self._probe.warn_of_dropped_gradient()
-        if self._state.status == "steady":
+        if self._state.status in ("steady", "event"):
             self._audit_state()
         if callback and callback.stops_after(self._state.steps, self.t, lambda: self.particles):
             self._bursts.refresh(self._state.steps)
@@ -358,8 +358,6 @@ class Integrator:
         fired: list[tuple[int, Scalar]] = []
         ended = False
         if fires.any():
-            if not audited and self._events.may_end(fires):
-                audited = self._audit(now, burst.accepted, last=True)
             end, fired, ended = self._act(now, accepted, step.y, fires)
             step = step if end is step.y else Step(end)
             sides = Sides.of(self._events.values(accepted.t, end), sides.band)
@@ -414,7 +412,7 @@ class Integrator:
     ) -> tuple[Tensor, list[tuple[int, Scalar]], bool]:
         """Run the actions. Returns the new state, each event with its time, and whether the run ends."""
         events, field, t, ends = self._events, self._field, accepted.t, False
-        size = self._stepper.dt or accepted.control_state[0]
+        size = self._stepper.dt or max(accepted.control_state[0], (t - self.t0) / (now.steps + 1))  # short at a kink
         entry, delay = int(fires.argmax()), None
         when: Scalar = t
         if self._recording:

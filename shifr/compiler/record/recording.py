@@ -89,7 +89,8 @@ def record(
     except (Refusal, Exception) as error:
         refusal = watcher.refusal or error
         if not isinstance(refusal, Refusal):
-            refusal = Refusal(f"it fails when it is recorded: {type(error).__name__}: {error!s:.200}", watcher.place())
+            cause = f"it fails when it is recorded: {type(error).__name__}: {error!s:.200}"
+            refusal = Refusal(cause, watcher.place_of_failure())
         refusal.part = recorder.part
         raise refusal from error.__cause__ if refusal is error else error
     if recorder.kept is not None:

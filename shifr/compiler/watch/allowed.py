@@ -31,7 +31,7 @@ _MODULES |= {"itertools", "numbers", "operator", "statistics", "types", "typing"
 _OF_TORCH = "autograd nn distributions functional func _functorch _higher_order_ops _tensor _ops _library _refs _VF _C"
 _OF_TORCH += " linalg special signal fft overrides masked _jit_internal _compile _lowrank _lobpcg compiler amp testing"
 _OF_TORCH += " utils jit _vmap_internals sparse"
-_PARTS = {"torch": set(_OF_TORCH.split()), "pandas": {"core"}}
+_PARTS = {"torch": set(_OF_TORCH.split()), "pandas": {"core", "util", "_libs"}}
 _EXCEPT = ("torch.utils.data", "torch.utils.tensorboard", "numpy.random", "scipy.io", "scipy.stats._qmc")
 #: How the names of the libraries' functions begin that have effects all the same.
 _EFFECTS = "save load dump tofile fromfile genfromtxt to_csv to_pickle to_excel to_parquet to_json to_hdf register_"

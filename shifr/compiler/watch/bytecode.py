@@ -6,12 +6,13 @@ from a variable, which the tracer can follow. An instruction that is not known h
 
 import dis
 import functools
+import sys
 import types
 from typing import Any, NamedTuple
 
 
 class Path(NamedTuple):
-    """How a value was found: as the "local", "global" or "module" `name`, as a "constant", or as a "new" object.
+    """How a value was found: as the "local", "global" or "module" `name`, as a "constant", or as "new" by arithmetic.
 
     Or it was found from the value `of`: as its "attribute" `name`, as an "item", or by a "call".
     """
@@ -35,7 +36,6 @@ _NEW = Path("new")
 _LOCALS = ("LOAD_FAST", "LOAD_DEREF", "LOAD_CLASSDEREF")
 _ONLY_POP = ("POP_", "STORE_", "DELETE_", "JUMP", "NOP", "RESUME", "EXTENDED_ARG", "NOT_TAKEN", "END_FOR", "MAKE_CELL")
 _ONLY_PUSH = ("PUSH_NULL", "LOAD_BUILD_CLASS", "LOAD_CLOSURE", "LOAD_ASSERTION_ERROR", "LOAD_COMMON_CONSTANT")
-_MAKE_NEW = ("BUILD_", "UNARY_", "COMPARE_OP", "FORMAT_", "MAKE_FUNCTION", "LIST_TO_TUPLE")
 _ENDS = ("RETURN_VALUE", "RETURN_CONST", "RAISE_VARARGS", "RERAISE", "JUMP_FORWARD", "JUMP_BACKWARD")
 _JUMPS = {*dis.hasjrel, *dis.hasjabs}
 _HAS_PRECALL = "PRECALL" in dis.opmap  # Python 3.11, which takes the arguments off the stack with it
@@ -91,9 +91,8 @@ class _Stack:
         """For a step whose result, if it has one, is not followed."""
         effect, name = _effect(step, jump), step.opname
         gives_none = (name.startswith(_ONLY_POP) and effect <= 0) or name in _ONLY_PUSH
-        makes_new = name.startswith(_MAKE_NEW)
-        taken = max(0, -effect) if gives_none else 1 - effect if makes_new else max(1, 1 - effect)
-        self._push(step, taken, _NEW if makes_new else None, jump)
+        taken = max(0, -effect) if gives_none else max(not name.startswith("BUILD_"), 1 - effect)
+        self._push(step, taken, _NEW if name.startswith(("UNARY_", "COMPARE_OP")) else None, jump)
 
     def run(self, step: dis.Instruction) -> Act | None:
         name, value = step.opname, step.argval
@@ -105,6 +104,8 @@ class _Stack:
             self.paths.append(Path("constant", value))
         elif name in ("LOAD_GLOBAL", "LOAD_NAME"):
             self._push(step, 0, Path("global" if name == "LOAD_GLOBAL" else "local", value))
+            if _effect(step) == 2:  # with an empty place, for a call
+                self.paths[-1 if sys.version_info >= (3, 13) else -2] = None
             return Act("read_global", value)
         elif name in ("LOAD_ATTR", "LOAD_METHOD", "LOAD_SUPER_ATTR", "IMPORT_FROM"):
             return self._attribute(step)

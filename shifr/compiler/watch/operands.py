@@ -12,7 +12,7 @@ import torch
 from shifr.compiler.watch import allowed, origins
 from shifr.compiler.watch.bytecode import Path
 
-#: Stands for an object that the instruction before has made, or a tensor, whose changes the recorder sees.
+#: Stands for the result of arithmetic, or a tensor, whose changes the recorder sees.
 NEW = torch.empty(0, device="cpu")
 _UNKNOWN = object()
 _MOST_CANDIDATES = 64
@@ -26,7 +26,7 @@ def candidates(path: Path | None, frame: types.FrameType) -> list[Any] | None:
     found: Iterable[object]
     if path.of is None:
         found = [_root(path, frame)]
-    elif (owners := candidates(path.of, frame)) is None or (path.how == "item" and path.of.how == "new"):
+    elif (owners := candidates(path.of, frame)) is None:
         return None
     elif path.how == "attribute":
         found = (attribute(owner, path.name) for owner in owners)

@@ -92,6 +92,11 @@ class Reach:
                 self.names -= self._unread.keys()
                 self.read_names(list(self._unread))
 
+    def expose_attributes(self) -> None:
+        """Code has asked for an object's `__dict__`, so a dictionary of unknown origin may be one."""
+        self.changeable.append(some := dict[str, object]())
+        self._hidden[id(some)] = some
+
     def enter(self, code: types.CodeType) -> bool:
         """A function of the user's starts. Returns whether it is one from outside."""
         if code not in self._entered:
@@ -171,6 +176,7 @@ class Reach:
 
     def _add_attributes(self, attributes: Mapping[str, object], eagerly: bool, methods: bool = True) -> None:
         self.guards.same_value(attributes.__len__)
+        self._hidden[id(attributes)] = attributes
         for name in list(attributes):
             if name != "__builtins__":
                 self._later(name, functools.partial(attributes.get, name, ABSENT), eagerly, methods)
@@ -255,10 +261,10 @@ def _contents(value: Any) -> list[object]:
         return [value.fget if isinstance(value, property) else value.__func__]
     if not isinstance(value, _SEQUENCES):
         return []
-    entries = list(dict.values(value) if isinstance(value, dict) else value)
+    entries = dict.values(value) if isinstance(value, dict) else value
     if set(map(type, entries)) <= {int, float, str, bool}:
         return []
-    return [entry for entry in entries if not isinstance(entry, _SKIPPED)]
+    return [entry for entry in list(entries) if not isinstance(entry, _SKIPPED)]
 
 
 def _contents_of(cell: types.CellType) -> object:

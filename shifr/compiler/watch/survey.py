@@ -16,6 +16,9 @@ class _Unguarded(Guards):
     def same_numbers(self, array: np.ndarray) -> None:
         """Nothing will be compared."""
 
+    def same_entries(self, container: object) -> None:
+        """Nor here."""
+
 
 class Survey:
     """All that the `roots` hold, with the globals that their functions name."""

@@ -25,7 +25,8 @@ from shifr.compiler.watch.reach import Reach, described
 
 #: What runs within these modules is no part of the call.
 _ASIDE = {"importlib", "_frozen_importlib", "weakref", "_weakrefset", "warnings", "_py_warnings"}
-_BY_ANY_NAME = {"getattr", "hasattr", "vars", "__dict__", "attrgetter", "__getattribute__", "copy", "dataclasses"}
+_BY_ANY_NAME = {"getattr", "hasattr", "vars", "__dict__", "attrgetter", "__getattribute__"}
+_COPYING = ("copy", "dataclasses")  # modules, which read attributes in that way
 _CONSTRUCTORS = ("__init__", "__post_init__", "__new__")
 _ROUTINE = (Refusal, StopIteration, GeneratorExit)  # exceptions that say nothing about the arguments
 _Trace = Callable[..., Any]
@@ -48,6 +49,7 @@ class Watcher:
         self._frames: list[types.FrameType] = []
         self._made: dict[int, object] = {}  # instances of the user's classes
         self._cells: dict[types.CodeType, set[str]] = {}  # the variables of enclosing functions that this call has made
+        self._drawing = 0  # instructions, within which NumPy's compiled code may call Python for a seeded generator
         self._aside: types.FrameType | None = None
         self._depth, self._instructions, self._debugged = 0, 0, False
 
@@ -62,6 +64,10 @@ class Watcher:
         """To be raised. It is also kept, in case the recorded code swallows it."""
         self.refusal = self.refusal or kind(cause, self.place())
         return self.refusal
+
+    def place_of_failure(self) -> str:
+        """Once an exception has ended the call."""
+        return self._caught.place if self._caught else self.place()
 
     def note_failure(self, error: BaseException) -> None:
         """The call is refused if it goes on, since with other arguments it might not have failed here."""
@@ -146,7 +152,7 @@ class Watcher:
             raise
 
     def _is_called_by_user(self, frame: types.FrameType) -> bool:
-        return bool(self._frames) and frame.f_back is self._frames[-1]
+        return bool(self._frames) and frame.f_back is self._frames[-1] and not self._drawing
 
     def _enter(self, frame: types.FrameType) -> _Trace | None:
         code, module = frame.f_code, str(frame.f_globals.get("__name__"))
@@ -160,7 +166,7 @@ class Watcher:
         elif by_user and (cause := allowed.against_code(origin, module, code.co_name)):
             raise self.refuse(cause)
         elif not (by_user and module == "collections"):  # whose classes change as the built-in ones do
-            if by_user and module in _BY_ANY_NAME:
+            if by_user and module in _COPYING:
                 self._reach.read_any_name()
             self._libraries.add(code)
             if self.refusal is None and code.co_name != "__exit__":
@@ -204,6 +210,7 @@ class Watcher:
         """In a frame of the user's."""
         if event == "opcode":
             self._instructions += 1
+            self._drawing = max(0, self._drawing - 1)
             if (act := acts_of(frame.f_code).get(frame.f_lasti)) is not None:
                 getattr(self, f"_{act.kind}")(frame, act)
                 self._check_doubt()
@@ -224,8 +231,13 @@ class Watcher:
         self._reach.read_key(frame.f_globals, act.name)
         if act.name not in frame.f_globals:
             self._reach.read_key(frame.f_builtins, act.name)
-        if act.name in _BY_ANY_NAME and act.name not in frame.f_globals:
+            self._note_reflection(act.name)
+
+    def _note_reflection(self, name: str) -> None:
+        if name in _BY_ANY_NAME:
             self._reach.read_any_name()
+        if name in ("vars", "__dict__"):
+            self._reach.expose_attributes()
 
     def _load(self, frame: types.FrameType, act: Act) -> None:
         modules = candidates(act.target, frame)
@@ -237,8 +249,7 @@ class Watcher:
         reach, name, owners = self._reach, act.name, candidates(act.target, frame)
         if owners is not None and all(isinstance(owner, torch.Tensor) and not vars(owner) for owner in owners):
             return
-        if name in _BY_ANY_NAME and name != "copy":
-            reach.read_any_name()
+        self._note_reflection(name)
         for owner in reach.changeable if owners is None else owners:
             self._read_of(owner, name, sure=owners is not None)
         if owners is None or not all(isinstance(owner, types.ModuleType) for owner in owners):
@@ -268,7 +279,10 @@ class Watcher:
     def _call(self, frame: types.FrameType, act: Act) -> None:
         positions = len(act.args) - len(act.keywords)
         for function in candidates(act.target, frame) or ():
-            if isinstance(function, torch.Tensor) or self._draws_the_same(function, frame, act):
+            if isinstance(function, torch.Tensor):
+                continue
+            if self._draws_the_same(function, frame, act):
+                self._drawing = 2
                 continue
             if cause := allowed.against_value(function):
                 raise self.refuse(cause)
