@@ -21,6 +21,7 @@ EXACT = {
     "mean of ones": lambda x: (x.new_ones(4, 49) + 0 * x[:, :1]).mean(1),
     "logarithms": lambda x: torch.stack([x[1, 0].abs().log10(), x[1, 1].abs().log2(), x[2, 0].exp2()]),
     "tiny remainder": lambda x: (-1e-200 * x.abs().clamp(1, 2)).remainder(1e-190),
+    "floor by zero": lambda x: (x[:, 1].abs() + 1) // x[:, 0].clamp(0, 4).round(),
     "transposed gaps": lambda x: torch.copysign(torch.ones(()), x[:, None, 0] - x[:, 0]).sum(0),
 }
 
@@ -96,3 +97,13 @@ def test_a_failure_in_the_library_is_met_in_python():
 
     ours, plain = (shifr.solve(shifr.System(drift, backend=b), [1.0], 1.0, Euler(0.02)) for b in ("auto", "torch"))
     assert ours.settings["loop"] == "compiled" and np.isclose(ours.final.x, plain.final.x, rtol=1e-12)
+
+
+def test_nearest_neighbours_on_a_lattice_are_those_that_torch_chooses():
+    def drift(t, p):
+        nearest = (p.x[:, None] - p.x).square().sum(2).topk(3, largest=False).indices
+        return (t > 0.5) * p.x[nearest].mean(1)
+
+    lattice = torch.cartesian_prod(*[torch.arange(6.0).double()] * 2)
+    found = [shifr.solve(shifr.System(drift, backend=b), lattice, 1.0, Euler(0.02)).final for b in ("auto", "torch")]
+    assert gap(*found) < 1e-12

@@ -117,7 +117,7 @@ def _divide(a: Node, b: Operand, rounding_mode: str | None = None) -> Node:
     if rounding_mode == "trunc":
         return a.graph.map("trunc", a / divisor)
     if rounding_mode:
-        return a.graph.map("rint", (a - _remainder(a, divisor)) / divisor)
+        return divisor.equals(0.0).where(a / divisor, a.graph.map("rint", (a - _remainder(a, divisor)) / divisor))
     return a / divisor
 
 

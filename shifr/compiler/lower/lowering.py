@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -27,7 +27,7 @@ def type_of(dtype: torch.dtype) -> np.dtype:
 
 def lower(tape: Tape, origins: Sequence[tuple[str, str | None]]) -> Graph:
     """Raises `Refusal`, with the line and the part from `origins`."""
-    lowering = _Lowering(tape.particles)
+    lowering = _Lowering(tape)
     origin: tuple[str, str | None] = ("", None)
     try:
         for entry, origin in zip(tape.entries, origins, strict=True):  # noqa: B007
@@ -43,11 +43,19 @@ def lower(tape: Tape, origins: Sequence[tuple[str, str | None]]) -> Graph:
     return lowering.graph
 
 
+def _operands(values: Iterable[object]) -> Iterator[Operand]:
+    for value in values:
+        if isinstance(value, Operand):
+            yield value
+        elif isinstance(value, tuple):
+            yield from _operands(value)
+
+
 class _Lowering:
     """A value is a node whose axes are in the order of its storage."""
 
-    def __init__(self, particles: int) -> None:
-        self.graph = RewritingGraph(particles)
+    def __init__(self, tape: Tape) -> None:
+        self.graph, self._tape = RewritingGraph(tape.particles), tape
         self._values: list[Result] = []
 
     def decode(self, value: Any) -> Any:
@@ -73,9 +81,20 @@ class _Lowering:
             matrix: Any = entry.args[0]
             contiguous = Window(matrix.shape, matrix.strides).normalised() == whole(matrix.shape)
             results[linalg.FACTORS[name]] = linalg.factors(name, args[0], contiguous)
+        if not isinstance(entry.operation, str) and name in indexing.RANKINGS and len(entry.results) == 2:
+            self._require_no_ties(name, masks.plain(results[0]), args, keywords)
         results += [None] * (len(entry.results) - len(results))
         for result, layout in zip(results, entry.results, strict=False):
             self._values.append(None if layout is None else self._stored(entry, result, layout))
+
+    def _require_no_ties(self, name: str, chosen: Node, args: list[Any], keywords: dict[str, Any]) -> None:
+        """torch chooses among equal entries by no rule. So if their places are used, a tie is left to it."""
+        operands = _operands([*(entry[1:3] for entry in self._tape.entries), self._tape.outputs])
+        if args[0].ndim and any(operand.value == len(self._values) + 1 for operand in operands):
+            place = indexing.RANKINGS[name]
+            axis = args[place] if len(args) > place else keywords.get("dim", -1)
+            equal = args[0].swap(axis, -1).unsqueeze(-2).equals(chosen.swap(axis, -1).unsqueeze(-1))
+            self.graph.require(equal.sum(-1) <= 1)
 
     def _primitive(self, entry: Entry, args: list[Any]) -> Result | Sequence[Result]:
         graph = self.graph

@@ -26,6 +26,7 @@ _SEQUENCES = (*allowed.CONTAINERS, tuple, frozenset)
 _PLAIN = (object, *_SEQUENCES, collections.OrderedDict, collections.defaultdict, types.SimpleNamespace, torch.nn.Module)
 _PLAIN += (functools.partial, staticmethod, classmethod, property)  # type: ignore[assignment]
 _FUNCTIONS = (types.FunctionType, types.MethodType, functools.partial, staticmethod, classmethod, property)
+_CALLED = (*_FUNCTIONS, functools.cached_property, allowed.CACHE, torch.nn.Module)
 _HEAP_TYPE, _IMMUTABLE_TYPE = 1 << 9, 1 << 8
 #: Of a NumPy array, whose reads cannot be seen, and of a container. Larger ones are not compared.
 _MOST_BYTES, _MOST_ENTRIES = 2**20, 10_000
@@ -46,7 +47,7 @@ class Reach:
         self.cached: set[types.CodeType] = set()  # of the functions whose results are kept
         self.names: set[str] = set()
         self._unread: dict[str, list[Read]] = {}
-        self._of_libraries: list[Read] = []  # which may read their own attributes by any name
+        self._unvetted: dict[str, list[object]] = {}  # attributes that are guarded, but that no code has named yet
         self._functions: dict[types.CodeType, list[types.FunctionType]] = {}
         self._entered: set[types.CodeType] = set()
         self._bound: set[tuple[int, str]] = set()
@@ -79,6 +80,9 @@ class Reach:
         """Some code may read these attributes, of any object."""
         new = set(names) - self.names
         self.names |= new
+        for name in new & self._unvetted.keys():
+            for value in self._unvetted.pop(name, ()):
+                self.use(value)
         for name in new & self._unread.keys():
             for read in self._unread.pop(name, ()):
                 self.use(self.guards.same_object(read))
@@ -88,9 +92,9 @@ class Reach:
         self._in_modules = of_modules
         if not self._any_name:
             self._any_name = True
-            while self._unread:
-                self.names -= self._unread.keys()
-                self.read_names(list(self._unread))
+            while waiting := {*self._unread, *self._unvetted}:
+                self.names -= waiting
+                self.read_names(waiting)
 
     def expose_attributes(self) -> None:
         """Code has asked for an object's `__dict__`, so a dictionary of unknown origin may be one."""
@@ -104,11 +108,6 @@ class Reach:
             for function in list(self._functions.get(code, ())):
                 self._open(function)
         return code in self._functions
-
-    def seal(self) -> None:
-        """After the last read."""
-        while self._of_libraries:
-            self._add(self.guards.same_object(self._of_libraries.pop()))
 
     def _vet(self, value: Any, depth: int = 4) -> None:
         """With what it holds, which can be taken out of it without a name."""
@@ -150,17 +149,15 @@ class Reach:
         elif not allowed.is_stateless(value):
             self._add_opaque(value)
 
-    def _later(self, name: str, read: Read, eagerly: bool, methods: bool = True) -> None:
+    def _add_attribute(self, name: str, read: Read, eagerly: bool, methods: bool = True) -> None:
+        """A library may read its own attributes by any name, and Python calls a special method without naming it."""
         if self._any_name or name in self.names:
             self.use(self.guards.same_object(read))
-            return
-        self._unread.setdefault(name, []).append(read)
-        if eagerly:
-            self._of_libraries.append(read)
-        if isinstance(value := read() if methods else None, (*_FUNCTIONS, functools.cached_property, allowed.CACHE)):
-            self._add(self.guards.same_object(read))  # Python calls a special method without naming it
-        elif isinstance(value, torch.nn.Module) or (eagerly and isinstance(value, torch.Tensor)):
-            self._add(value)
+        elif eagerly or (methods and isinstance(read(), _CALLED)):
+            self._add(value := self.guards.same_object(read))
+            self._unvetted.setdefault(name, []).append(value)
+        else:
+            self._unread.setdefault(name, []).append(read)
 
     def _add_module(self, module: types.ModuleType) -> None:
         origin = origins.of_module(module)
@@ -179,7 +176,7 @@ class Reach:
         self._hidden[id(attributes)] = attributes
         for name in list(attributes):
             if name != "__builtins__":
-                self._later(name, functools.partial(attributes.get, name, ABSENT), eagerly, methods)
+                self._add_attribute(name, functools.partial(attributes.get, name, ABSENT), eagerly, methods)
 
     def _add_class(self, kind: type) -> None:
         if origins.of_class(kind) == origins.USER:
@@ -229,7 +226,7 @@ class Reach:
         if kind.__dictoffset__:
             self._add_attributes(object.__getattribute__(value, "__dict__"), eagerly)
         for name, slot in _slots(kind):
-            self._later(name, functools.partial(_slot_of, slot, value), eagerly)
+            self._add_attribute(name, functools.partial(_slot_of, slot, value), eagerly)
         self._waiting.append(kind)
 
     def _add_opaque(self, value: object) -> None:

@@ -106,7 +106,6 @@ class Watcher:
                 sys.settrace(self._on_call)
             yield
             with self.paused(), internals.without_function_modes():
-                self._reach.seal()
                 self._verify()
         finally:
             self._depth -= 1
