@@ -31,7 +31,7 @@ AS_FLOATS = {
     "whole numbers": lambda t: math.floor(3.1 * t) + math.ceil(2.1 * t) + round(4.1 * t),
     "is a float": lambda t: 1.0 if isinstance(t, float) and not torch.is_tensor(t) else 2.0,
     "NumPy": lambda t: np.sin(np.float64(2) * t) + np.exp(-t) * np.maximum(t, 0.5),
-    "default precision": lambda t: torch.tensor(t) + torch.as_tensor([t, 1])[0] + torch.full((2,), t)[1],
+    "default precision": lambda t: torch.tensor(t) + torch.as_tensor([t, 1])[0],
     "given precision": lambda t: torch.tensor([[t, 1], [2, -t]], dtype=torch.float64).det(),
     "beside integers": lambda t: (torch.arange(3) * t).sum() + torch.tensor(3.0) * t,
     "as a bound": lambda t: torch.ones(2, dtype=torch.float64).clamp(max=t).sum(),
@@ -99,6 +99,14 @@ def test_a_step_size_and_an_item_behave_as_floats():
     systems = [shifr.System(drift, backend=backend) for backend in ("auto", "torch")]
     assert set(shifr.explain(systems[0], START, Heun()).causes.values()) == {None}
     assert gap(*(shifr.solve(system, START, 1.0, Heun()).final for system in systems)) < 1e-10
+
+
+def test_the_time_may_fill_a_tensor():
+    """An old torch takes only Python's own numbers there, and the drift then stays Python."""
+    system = shifr.System(lambda t, p: torch.full((2,), t) + torch.full_like(p.x, t) - p.x)
+    assert shifr.explain(system, START, Euler(0.01)).causes["drift"] is None or torch.__version__ < "2.10"
+    expected = by_hand(lambda t: float(np.float32(t)) + t, 47)
+    torch.testing.assert_close(shifr.solve(system, START, 1.0, Euler(1 / 47)).final.x, expected, rtol=0, atol=1e-12)
 
 
 def test_a_division_by_zero_raises_in_machine_code_too():
