@@ -1,11 +1,12 @@
 """The time and other single numbers, as a user's code is given them. They mean the same in Python and when recorded.
 
-They behave as Python's floats do, and `math`, NumPy and torch all accept them. In Python that is a `Float`, whose
-comparisons give a `Truth`. In a recording it is a `Recorded`, which holds a tensor with no axes.
+They behave as Python's floats do, and `math`, NumPy and torch all accept them. In Python that is a `Float`. In a
+recording it is a `Recorded`, which holds a tensor with no axes.
 """
 
 import functools
 import operator
+import sys
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -52,7 +53,7 @@ class _Plain(Number):
     def __array_ufunc__(self, function: np.ufunc, method: str, *args: object, **kwargs: object) -> Any:
         return getattr(function, method)(*map(plain, args), **replaced(plain, kwargs))
 
-    def __reduce__(self) -> tuple[type, tuple[object]]:
+    def __reduce_ex__(self, protocol: object) -> tuple[type, tuple[object]]:
         return type(plain(self)), (plain(self),)
 
 
@@ -63,15 +64,28 @@ class Float(_Plain, float):
     __hash__ = float.__hash__
 
 
-class Truth(_Plain, int):
-    """A bool that torch's functions accept. Python lets no class derive from its own."""
+class Truth(_Plain, np.ndarray):  # type: ignore[misc]
+    """A bool for `torch.where(t > 1, a, b)`, which does not take Python's own.
 
-    __slots__ = ()
-    __hash__ = int.__hash__
+    No class can derive from bool. This one is an array with no axes, so that torch and NumPy make booleans of it, and
+    it has a bool's operators. That imitation is not perfect, so only code that names `where` is given one.
+    """
+
     __class__ = bool  # type: ignore[assignment]
 
-    def __repr__(self) -> str:
-        return repr(bool(self))
+    def __new__(cls, value: bool) -> "Truth":
+        return np.array(value).view(cls)
+
+    def __hash__(self) -> int:  # type: ignore[override]
+        return int(self)
+
+    def __index__(self) -> int:
+        return int(self)
+
+    def __format__(self, form: str = "") -> str:
+        return format(bool(self), form)
+
+    __repr__ = __str__ = __format__
 
 
 _PLAIN_KINDS = (float, int, bool, Float, Truth)
@@ -83,7 +97,10 @@ def _plain_operator(name: str, swapped: bool = False) -> Callable[..., object]:
     def method(self: object, *others: object) -> object:
         if others and type(others[0]) not in _PLAIN_KINDS:
             return function(*(plain(self), *others)[:: -1 if swapped else 1])
-        return as_number(function(*[*map(plain, (self, *others))][:: -1 if swapped else 1]))
+        result = function(*[*map(plain, (self, *others))][:: -1 if swapped else 1])
+        if type(result) is bool and "where" in sys._getframe(1).f_code.co_names:
+            return Truth(result)
+        return as_number(result)
 
     return method
 
@@ -201,17 +218,19 @@ def _recorded_operator(name: str, swapped: bool = False) -> Callable[..., object
 for _name in (*_ARITHMETIC, *_COMPARISONS, *_LOGIC):
     for _swapped in (False,) if _name in _COMPARISONS else (False, True):
         _method = f"__{'r' * _swapped}{_name}__"
-        setattr(Truth if _name in _LOGIC else Float, _method, _plain_operator(_name, _swapped))
-        if _name in _ARITHMETIC:
-            setattr(Truth, _method, _plain_operator(_name, _swapped))
+        for _class in (Truth,) if _name in _LOGIC else (Float, Truth):
+            setattr(_class, _method, _plain_operator(_name, _swapped))
         setattr(Recorded, _method, _recorded_operator(_name, _swapped))
+    if _name not in _COMPARISONS:
+        setattr(Truth, f"__i{_name}__", _plain_operator(_name))
 for _name in ("neg", "abs", "pos"):
-    setattr(Float, f"__{_name}__", _plain_operator(_name))
+    for _class in (Float, Truth):
+        setattr(_class, f"__{_name}__", _plain_operator(_name))
 
 
 def as_number(value: Any) -> Any:
-    """A float or a bool that torch accepts. Anything else stays as it is."""
-    return Float(value) if type(value) is float else Truth(value) if type(value) is bool else value
+    """A float that torch accepts. Anything else stays as it is."""
+    return Float(value) if type(value) is float else value
 
 
 def plain(value: Any) -> Any:

@@ -124,7 +124,7 @@ def check_stepper(stepper: Stepper) -> None:
 
 def take_step(stepper: Stepper, field: Field, t: float, y: Tensor, dt: float) -> Step:
     """One call of the stepper, held to the protocol, and then any noise."""
-    version, field.time = internals.version_of(y), t
+    version, field.time = internals.version_of(y), compiler.for_user(t)
     in_numpy = field.workspace is not None and wants_numpy(stepper, stepper.step) and not compiler.is_recording()
     time, size = map(compiler.for_user, (t, dt)) if compiler.is_users(stepper.step) else (t, dt)
     result = call_in_numpy(stepper.step, field, time, y, size) if in_numpy else stepper.step(field, time, y, size)

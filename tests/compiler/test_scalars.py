@@ -25,6 +25,8 @@ def shifted(t):
 #: Each gives what it gives for a plain float.
 AS_FLOATS = {
     "truths add up": lambda t: 0.5 ** ((t > 0.3) + (t > 0.6)),
+    "truths as masks": lambda t: torch.where(torch.as_tensor(t > 0.3), 1.0, 2.0),
+    "a list of truths": lambda t: (~torch.tensor([t > 0.5, True])).sum(),
     "truths combine": lambda t: 1 + ((t > 0.3) & (t < 0.6)) - ((t > 0.8) | False),
     "immutable": lambda t: shifted(t) + t,
     "remainders": lambda t: (t - 0.51) % 0.3 + (t - 0.51) // 0.3 + abs(-t) + 2**t,
@@ -42,7 +44,7 @@ AS_TENSORS = {
     "function": (lambda t: torch.sin(2 * math.pi * t), lambda t: math.sin(2 * math.pi * t)),
     "two arguments": (lambda t: torch.atan2(t, 1 + t), lambda t: math.atan2(t, 1 + t)),
     "list": (lambda t: torch.stack([t, -t / 2]).sum(), lambda t: t / 2),
-    "switch": (lambda t: torch.where(t > 0.5, 1.0, -2.0), lambda t: 1.0 if t > 0.5 else -2.0),
+    "switch": (lambda t: torch.where((t > 0.5) & (t < 0.9), 1.0, -2.0), lambda t: 1.0 if 0.5 < t < 0.9 else -2.0),
     "method": (lambda t: (-t).exp(), lambda t: math.exp(-t)),
 }
 
@@ -121,6 +123,8 @@ def test_outside_torch_it_is_an_ordinary_float():
     assert (repr(t), f"{t:.1f}", json.dumps(t), {0.25: 1}[t], repr(t > 0)) == ("0.25", "0.2", "0.25", 1, "True")
     assert type(pickle.loads(pickle.dumps(t))) is type(copy.deepcopy(t)) is float and isinstance(t > 0, bool)
     assert (np.ones(2, np.float32) * t).dtype == np.float32 and (np.ones(2, bool) & (t > 0)).dtype == bool
+    assert np.array([t > 0, t > 1]).dtype == bool and [5, 7][t > 0] == 7 and sum([t > 0, t > 0]) == 2
+    assert (lambda: t > 0)() is True
     assert np.clip(t, 0, 0.1) == 0.1 and np.where(t > 0, 1, 2) == 1 and np.interp(t, [0, 1], [0, 4]) == 1
     assert shifr.solve(shifr.System(lambda t, p: p.x), [1.0], 9.0, Euler(0.5), callback=lambda t, p: t > 1).times == [
         1.5

@@ -14,8 +14,10 @@ import heapq
 import importlib
 import io
 import itertools
+import logging
 import math
 import operator
+import os
 import pdb
 import queue
 import re
@@ -292,6 +294,7 @@ class Layers(torch.nn.Module):
         return x
 
 
+LOGGER = logging.getLogger("drift")
 Pair = collections.namedtuple("Pair", "a b")
 SETTINGS, RATES, TABLE, LAYERS = Settings(), [0.5, 0.25], pandas.DataFrame({"y": [1.0, 2.0]}), Layers()
 NAMED, MATRIX, LEVELS = {"rate": 0.3, "folder": io}, np.array([[2.0, 0.3], [0.3, 1.0]]), torch.linspace(0, 1, 101)
@@ -369,6 +372,9 @@ ORDINARY = {
     "cache": lambda t, p: -IDENTITY(len(p.x)) @ p.x,
     "look-up": lambda t, p: LEVELS[(torch.as_tensor(t, dtype=torch.float64) / 0.01).round().long()] - p.x,
     "look-up of a row": lambda t, p: p.x[p.x[:, 0].argmax(), None] - p.x[..., p.x[0].argmin(), None] + 0 * p.x,
+    "logging that is off": lambda t, p: LOGGER.debug("at %s", t) or -p.x,
+    "environment": lambda t, p: -p.x * float(os.getenv("RATE", os.environ.get("OTHER", "2"))),
+    "functional call": lambda t, p: -torch.func.functional_call(LAYERS, {"layers.0.bias": p.x[0]}, p.x),
     "caught later": lambda t, p: -p.x / (2 - t),
 }
 
@@ -387,6 +393,12 @@ def test_a_stand_in_never_reaches_a_cache():
     system = shifr.System(lambda t, p: others(len(p.x)) @ p.x / (len(p.x) - 1) - p.x)
     assert shifr.solve(system, start, 2.0, Euler(0.05)).final.x.sub(start).mean().abs() < 1e-9
     assert others(1100).sum() == 1100 * 1099
+
+
+def test_a_stand_in_never_reaches_a_lazy_property():
+    prior = torch.distributions.MultivariateNormal(torch.zeros(1100).double(), scale_tril=2 * torch.eye(1100).double())
+    system = shifr.System(lambda t, p: -prior.covariance_matrix @ p.x)
+    assert shifr.solve(system, torch.ones(1100, 1).double(), 0.1, Euler(0.1)).final.x.unique().tolist() == [0.6]
 
 
 def test_a_file_is_not_trusted_for_its_name(tmp_path, monkeypatch):

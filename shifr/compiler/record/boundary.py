@@ -5,7 +5,6 @@ Here single numbers become tensors, and values are noticed that would leave torc
 
 import functools
 from collections.abc import Callable, Sequence
-from types import FunctionType
 from typing import Any, ParamSpec, TypeVar
 
 import torch
@@ -56,9 +55,7 @@ class Boundary(TorchFunctionMode):
             name = getattr(function, "__name__", "")
             if name == "__get__":
                 return self._attribute(function, args[0])
-            if isinstance(function, FunctionType):  # which may call the user's code
-                resume(tracer)
-            return self._call(function, name, types, args, kwargs or {})
+            return self._call(functools.partial(_watched, tracer, function), name, types, args, kwargs or {})
         finally:
             resume(tracer)
 
@@ -159,6 +156,15 @@ class Boundary(TorchFunctionMode):
             found = found.movedim(axis, 0)[indices[k].long().reshape(1)][0]
         recorder.freeze(table, found)
         return found
+
+
+def _watched(tracer: Any, function: Callable[..., object], /, *args: object, **kwargs: object) -> object:
+    """It may call the user's code, such as the `__index__` of an argument."""
+    resume(tracer)
+    try:
+        return function(*args, **kwargs)
+    finally:
+        pause()
 
 
 def _example(number: Any) -> object:

@@ -275,6 +275,8 @@ class Recorder(internals.DispatchMode):
         name, passes, random, writes = _traits(operation)
         if random:
             raise self.watcher.refuse(f"it draws random numbers, with {name}")
+        if operation.namespace not in ("aten", "prims", "profiler"):
+            raise self.watcher.refuse(f"the compiler does not know the operation {operation.namespace}.{name}")
         if passes and name not in _SHAPED_LIKE:
             return self._view(operation, args, kwargs)
         tensors = list(tensors_in([*args, *kwargs.values()]))

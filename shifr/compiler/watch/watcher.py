@@ -7,6 +7,8 @@ first effect, and there is nothing to undo.
 import contextlib
 import functools
 import gc
+import logging
+import os
 import sys
 import types
 from collections.abc import Callable, Iterator
@@ -162,6 +164,12 @@ class Watcher:
         by_user = self._is_called_by_user(frame)
         if origin == origins.USER:
             self._enter_users(frame, by_user)
+        elif code.co_name == "__get__" and origin == "torch":  # a lazy property, which could keep a stand-in
+            if frame.f_locals.get("instance") in self._reach:
+                raise self.refuse("it fills a cache")
+            return None
+        elif by_user and origin == origins.PYTHON and self._only_reads(frame, module):
+            return None
         elif by_user and (cause := allowed.against_code(origin, module, code.co_name)):
             raise self.refuse(cause)
         elif not (by_user and module == "collections"):  # whose classes change as the built-in ones do
@@ -176,6 +184,17 @@ class Watcher:
         frame.f_trace_lines, frame.f_trace = False, _Rearming(self)
         frame.f_trace_opcodes = True
         return frame.f_trace
+
+    def _only_reads(self, frame: types.FrameType, module: str) -> bool:
+        """Whether it looks up the environment, or logs at a level that is switched off."""
+        name = frame.f_code.co_name
+        if module == "os" and name in ("getenv", "__getitem__"):
+            self._reach.use(os.environ)
+            return True
+        if module == "logging" and name in ("debug", "info") and (logger := frame.f_locals.get("self")):
+            is_on = functools.partial(logger.isEnabledFor, getattr(logging, name.upper()))
+            return not self.guards.same_object(is_on)
+        return False
 
     def _enter_users(self, frame: types.FrameType, by_user: bool) -> None:
         code, reach = frame.f_code, self._reach
