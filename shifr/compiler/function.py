@@ -132,7 +132,8 @@ class Function:
     def _call(self, recorder: Recorder, pure: bool, *args: Tensor) -> list[Tensor]:
         assert self._results is not None
         with internals.without_dispatch():
-            results = [result.detach().clone(memory_format=torch.contiguous_format) for result in self._results(*args)]
+            likes = [torch.ones_like(like) if recorder.is_stand_in(like) else like for like in self._results(*args)]
+            results = [like.detach().clone(memory_format=torch.contiguous_format) for like in likes]
         recorder.real &= not args  # or else its results are stand-ins
         recorder.call(self, args, results, pure)
         return results

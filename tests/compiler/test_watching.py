@@ -37,6 +37,7 @@ from scipy import special, stats
 
 import shifr
 from shifr import compiler
+from shifr.compiler.record import stand_ins
 from shifr.compiler.runtime import Executable
 from shifr.solvers import Euler
 from tests.support import gap, normal
@@ -231,6 +232,7 @@ UNSEEN = {
     "typed tensor": (lambda t, p: torch.DoubleTensor([p.x[0, 0], 1.0]) - p.x, "Python number"),
     "list as an index": (lambda t, p: p.x[:, [(p.x[0, 0] > 0.1).long(), 1]] - 3 * p.x, "list|Python number"),
     "slice of a selection": (lambda t, p: 2 - p.x[p.x[:, 0] > 2.0][:1].sum() + 0 * p.x, "mask"),
+    "split": (lambda t, p: p.x.tensor_split((p.x[:1, 0] > 0.5).long())[1].sum() - p.x, "Python number"),
     "apply": (lambda t, p: p.x.clone().apply_(math.sin), "apply_"),
     "math": (lambda t, p: math.sin(t) * p.x, "Python number"),
     "caught": (falls_back, "catches an exception"),
@@ -393,6 +395,29 @@ def test_a_stand_in_never_reaches_a_cache():
     system = shifr.System(lambda t, p: others(len(p.x)) @ p.x / (len(p.x) - 1) - p.x)
     assert shifr.solve(system, start, 2.0, Euler(0.05)).final.x.sub(start).mean().abs() < 1e-9
     assert others(1100).sum() == 1100 * 1099
+
+
+@pytest.mark.parametrize(
+    "read",
+    [
+        lambda gaps: gaps[0, 1].item(),
+        lambda gaps: float(bool((gaps > 0)[1, 0])),
+        lambda gaps: torch.tensor([gaps[0, 1], gaps[1, 0]]).sum(),
+        lambda gaps: gaps.new_ones(()).clamp(max=gaps[0, 1]) + torch.full((), gaps[0, 1]),
+        lambda gaps: gaps[0][[(gaps > 0).long()[1, 0]]],
+        lambda gaps: gaps.T.reshape(-1)[1] + gaps.contiguous().to(torch.float64).tolist()[0][1],
+        lambda gaps: gaps.T.reshape(-1)[1] + torch.zeros_like(gaps).add_(gaps).diagonal().sum(),
+    ],
+)
+def test_a_stand_in_without_memory_is_never_read(read, monkeypatch):
+    monkeypatch.setattr(stand_ins, "_MOST_MAPPED", 2**20)
+    monkeypatch.setattr(stand_ins, "_is_limited", lambda: True)
+    x = normal(800, 1)
+
+    def function(x):
+        return [x * read(x - x.T)]
+
+    torch.testing.assert_close(compiler.Function(function, roots=[function])(x), function(x))
 
 
 def test_a_stand_in_never_reaches_a_lazy_property():

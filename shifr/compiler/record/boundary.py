@@ -23,9 +23,10 @@ _WAYS_OUT |= {"apply_", "map_", "map2_", "untyped_storage", "storage"}
 _TO_NUMBERS = {"__float__", "__int__", "__index__", "__complex__"}
 _SIZES = {"__len__", "__iter__", "size", "numel", "nelement", "shape", "unbind", "split", "chunk"}
 _CONSTRUCTORS = {"tensor", "as_tensor", "asarray", "new_tensor", "scalar_tensor"}
+_INDEXING = ("__getitem__", "__setitem__")
 _FILLS = {"full", "full_like", "new_full"}
 _CHECKED = {*_WAYS_OUT, *_TO_NUMBERS, *_SIZES, *_CONSTRUCTORS, "__getitem__", "__set__", "backward"}
-_CHECKED |= {"register_hook", "retain_grad"}
+_CHECKED |= {"register_hook", "retain_grad", "tensor_split"}
 _Parameters = ParamSpec("_Parameters")
 _Result = TypeVar("_Result")
 
@@ -80,9 +81,11 @@ class Boundary(TorchFunctionMode):
         looks_up = name == "__getitem__" and type(args[1]) not in (slice, int)
         if looks_up and (found := self._looked_up(*args)) is not None:
             return found
+        if constructs or (name in _INDEXING and recorder.has_stand_ins and _has_lists(args[1])):
+            self._check_lists(name, args, kwargs)
         before = recorder.made_from_data
         result = function(*args, **kwargs)
-        if constructs or recorder.made_from_data > before:
+        if recorder.made_from_data > before:
             self._check_lists(name, args, kwargs)
         if name in _WAYS_OUT:
             recorder.note_read(args[0])
@@ -98,7 +101,7 @@ class Boundary(TorchFunctionMode):
             raise self._refuse(
                 f"it takes numbers out of torch {'for NumPy' if name in _TO_NUMPY else f'with .{name}()'}"
             )
-        if name in _TO_NUMBERS and followed:
+        if (name in _TO_NUMBERS and followed) or (name == "tensor_split" and any(map(recorder.follows, args[1:]))):
             raise self._refuse(AS_A_NUMBER)
         if name in _SIZES and recorder.is_selected(args[0]):
             raise self._refuse(UNKNOWN_SIZE)
@@ -119,7 +122,7 @@ class Boundary(TorchFunctionMode):
 
     def _check_lists(self, name: str, args: Any, kwargs: dict[str, Any]) -> None:
         """For a call that has made a tensor of data. torch reads the entries of a list without any operation."""
-        indexes = name in ("__getitem__", "__setitem__") and isinstance(args[1], tuple)
+        indexes = name in _INDEXING and isinstance(args[1], tuple)
         given = (*args[1], *args[2:]) if indexes else (*args, *kwargs.values())
         for tensor in tensors_in([arg for arg in given if isinstance(arg, list | tuple)]):
             if self._recorder.follows(tensor):
@@ -182,6 +185,10 @@ def _precision_alone(function: Any, args: Any, kwargs: dict[str, Any]) -> torch.
     except (TypeError, AttributeError):
         return torch.float64
     return torch.get_default_dtype()
+
+
+def _has_lists(index: object) -> bool:
+    return any(isinstance(each, list | tuple) for each in (index if isinstance(index, tuple) else [index]))
 
 
 def _is_whole(tensor: Tensor) -> bool:

@@ -298,8 +298,8 @@ class Recorder(internals.DispatchMode):
                     self._owners.setdefault(_storage(tensor), tensor)
             return result.zero_() if "empty" in name else result  # or the tape would depend on what memory held
         if name in ("_local_scalar_dense", "is_nonzero"):
-            return self._assertion(args[0], operation(*args, **kwargs))
-        stands_in = large or (bool(self._stand_ins) and any(_storage(tensor) in self._stand_ins for tensor in tensors))
+            return self._assertion(operation, args[0])
+        stands_in = large or any(map(self.is_stand_in, tensors))
         if operation.namespace == "aten" and not writes and is_for_library(name, args, kwargs, tensors):
             return self._by_library(operation, args, kwargs, tensors, stands_in)
         if name.removesuffix("_") not in RULES or "out" in kwargs or operation.namespace != "aten":
@@ -319,9 +319,8 @@ class Recorder(internals.DispatchMode):
         masked = name == "index" and any(index is not None and index.dtype == torch.bool for index in args[1])
         if masked or ("index_put" not in name and any(map(self.is_selected, tensors))):
             self._selected.update(_storage(each) for each in results if each is not None and each.ndim)
-        for kept in tensors_in(results[:1]) if self.kept is not None and self.real else ():
-            if self.kept is not None and not self.is_selected(kept):
-                self.kept.append((self.operand(kept), kept.clone(), (self.watcher.place(), self.part)))
+        if self.kept is not None and self.real and torch.is_tensor(result) and not self.is_selected(result):
+            self.kept.append((self.operand(result), result.clone(), (self.watcher.place(), self.part)))
         if name in _TRUTHS:
             self._truths.add(_storage(result))
             if stands_in and result.numel() == 1:
@@ -336,7 +335,7 @@ class Recorder(internals.DispatchMode):
             if base.untyped_storage().resizable():  # or else the memory is NumPy's, and may outlive the call
                 self._owners.setdefault(_storage(base), base)
             return operation(*args, **kwargs)
-        if self.follows(base) and _storage(base) in self._stand_ins and _is_composite(operation):
+        if self.follows(base) and self.is_stand_in(base) and _is_composite(operation):
             return self._decomposed(operation, args, kwargs)
         outer = self.note_outer(base)
         if outer and traits.writes and id(base) not in self._outer_views:
@@ -355,12 +354,12 @@ class Recorder(internals.DispatchMode):
         return result
 
     def _check_writes(self, operation: Operation, name: str, args: Any, kwargs: dict[str, Any]) -> None:
-        written = [args[0]] if _traits(operation).writes and name.endswith("_") else []
-        written += [value for key, value in kwargs.items() if _traits(operation).writes and not written]
         if name == "native_batch_norm" and args[5]:  # its schema does not say that it updates the statistics
             written = args[3:5]
-        elif _traits(operation).writes and not written:
-            written = args
+        elif not _traits(operation).writes:
+            return
+        else:
+            written = args[:1] if name.endswith("_") else list(kwargs.values()) or args
         for tensor in tensors_in(written):
             if self.is_outer(tensor):
                 raise self.watcher.refuse("it changes a tensor that outlives the call")
@@ -397,6 +396,10 @@ class Recorder(internals.DispatchMode):
     @property
     def has_stand_ins(self) -> bool:
         return bool(self._stand_ins)
+
+    def is_stand_in(self, tensor: Tensor) -> bool:
+        """Its memory must then not be read."""
+        return bool(self._stand_ins) and _storage(internals.unwrapped(tensor)) in self._stand_ins
 
     def _note_stand_ins(self, results: Sequence[Tensor | None]) -> None:
         self.real = False
@@ -439,10 +442,11 @@ class Recorder(internals.DispatchMode):
                 found.append(index)
         return found
 
-    def _assertion(self, tensor: Tensor, answer: object) -> object:
+    def _assertion(self, operation: Operation, tensor: Tensor) -> object:
         """`all` or `any`, as in torch's validation. The machine code is used only where it has the same answer."""
         if _storage(tensor) not in self._truths:
             raise self.watcher.refuse("it takes a branch on a value" if tensor.dtype == torch.bool else AS_A_NUMBER)
+        answer = operation(tensor)
         self.write("require", [tensor, bool(answer)], [])
         return answer
 

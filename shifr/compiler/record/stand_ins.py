@@ -3,9 +3,11 @@
 Its result is a *stand-in*: a tensor of the right shape, on memory that is never touched.
 """
 
+import contextlib
 import ctypes
 import math
 import mmap
+import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -25,6 +27,7 @@ _KEEP_SIZES = {*_PRODUCTS, "mv", "dot", "_cdist_backward", "_to_copy", "clone", 
 _KEEP_SIZES |= {"sum", "mean", "amax", "amin", "max", "min", "argmin", "argmax", "logsumexp", "all", "any", "_softmax"}
 _SMALL = 16
 _MOST_MAPPED = 2**26  # bytes
+_NO_RESERVE = 0x4000  # Linux would otherwise refuse more than it has
 _NOWHERE = 2**62  # an address that no process has
 
 
@@ -83,5 +86,17 @@ def _empty(shape: Sequence[int], dtype: torch.dtype) -> Tensor:
 
 
 def _memory(size: int) -> object:
-    """Even untouched memory counts against `ulimit -v`, and Windows commits it. So a large stand-in has none at all."""
-    return mmap.mmap(-1, size) if size <= _MOST_MAPPED else (ctypes.c_char * size).from_address(_NOWHERE)
+    """Zeros that are not reserved. Where even those would count against a limit, there is no memory at all."""
+    if size <= _MOST_MAPPED:
+        return mmap.mmap(-1, size)
+    if sys.platform == "linux" and not _is_limited():
+        with contextlib.suppress(OSError):
+            return mmap.mmap(-1, size, mmap.MAP_PRIVATE | _NO_RESERVE)
+    return (ctypes.c_char * size).from_address(_NOWHERE)
+
+
+def _is_limited() -> bool:
+    """As by `ulimit -v`."""
+    import resource
+
+    return resource.getrlimit(resource.RLIMIT_AS)[0] != resource.RLIM_INFINITY
