@@ -1,15 +1,9 @@
-"""Writing on a tape what torch code does with its arguments.
-
-What does not depend on them is left to torch, and captured where it is first used. The record is kept for each
-storage, not each tensor, so views need no entries.
-"""
+"""Deciding, for each of torch's operations, whether it is run, written on the tape, taken apart or refused."""
 
 import functools
-import math
-from collections.abc import Collection, Hashable, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any, NamedTuple, cast
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,22 +11,18 @@ from shifr.compiler import internals
 from shifr.compiler.errors import SizeRefusal
 from shifr.compiler.internals import Operation
 from shifr.compiler.lower.aten import RULES
-from shifr.compiler.lower.tape import Entry, Layout, Operand
+from shifr.compiler.lower.tape import Operand
 from shifr.compiler.record import stand_ins
 from shifr.compiler.record.decompositions import DECOMPOSITIONS
 from shifr.compiler.record.library import LibraryCall, is_for_library
-from shifr.compiler.simplify.windows import whole
+from shifr.compiler.record.writer import Writer, storage_of
 from shifr.compiler.watch.watcher import Watcher, pause, resume
 
-#: The budget of one function. Compiling takes about a millisecond for each.
-LONGEST_TAPE = 16_000
 _SHAPED_LIKE = {"zeros_like", "ones_like", "full_like", "empty_like"}
 _SHAPED_LIKE |= {"new_zeros", "new_ones", "new_full", "new_empty", "new_empty_strided"}
 #: In these a Python number is only ever an operand. It is captured, so that another one needs no new code.
 _ARITHMETIC = {"add", "sub", "rsub", "mul", "div", "lt", "le", "gt", "ge", "eq", "clamp", "clamp_min", "clamp_max"}
-_COMMON = {0, 1, -1, 2, -2, 0.5, -0.5, math.inf, -math.inf}
 _TRUTHS = {"all", "any", "_is_all_true", "_is_any_true"}
-_DTYPES = {torch.float64, torch.float32, torch.bool, torch.int64, torch.int32, torch.int16, torch.int8, torch.uint8}
 AS_A_NUMBER = "it takes a value as a Python number, as float() and the functions of math do"
 
 
@@ -56,210 +46,27 @@ def _is_composite(operation: Operation) -> bool:
     return operation.has_kernel_for_dispatch_key(internals.COMPOSITE)
 
 
-def _storage(tensor: Tensor) -> int:
-    return internals.address_of_storage(tensor.untyped_storage())
-
-
-def _bits(array: np.ndarray) -> np.ndarray:
-    """In which the two zeros differ."""
-    return array.view(f"i{array.itemsize}")
-
-
-def _is_negative_zero(value: object) -> bool:
-    return isinstance(value, float) and value == 0 and math.copysign(1, value) < 0
-
-
-def _is_diagonal(array: np.ndarray) -> bool:
-    """Whether a square array has one number on its diagonal, and another everywhere else."""
-    array = _bits(array)
-    on, off = array.flat[0], array.flat[1]
-    return bool((array.diagonal() == on).all() and np.count_nonzero(array != off) == len(array))
-
-
-class Recorder(internals.DispatchMode):
+class Recorder(Writer, internals.DispatchMode):
     """`refused` holds the parts that are not to be recorded. Those that are `apart` compile by themselves."""
 
     def __init__(self, watcher: Watcher, refused: Collection[str], apart: Collection[str], particles: int) -> None:
-        super().__init__()
-        self.watcher, self.refused, self.apart, self.particles = watcher, refused, apart, particles
-        self.entries: list[Entry] = []
-        self.origins: list[tuple[str, str | None]] = []
-        self.captured: list[np.ndarray] = []
-        self.callees: list[Any] = []
-        self.part: str | None = None
+        internals.DispatchMode.__init__(self)
+        Writer.__init__(self, watcher, particles)
+        self.refused, self.apart = refused, apart
         self.real = True
-        self.parameters: dict[int, Tensor] = {}
         self.differentiated: list[Tensor] = []
         self.anchor: Tensor | None = None  # while a derivative is recorded
         self.kept: list[tuple[Operand, Tensor, tuple[str, str | None]]] | None = None  # each result, if asked for
         self.made_from_data = 0  # tensors, such as those of torch.tensor
-        self._outer_views: dict[int, Tensor] = {}
-        self._met: dict[int, Tensor] = {}  # those from outside, and the views that the call has made of them
-        self._read: set[Hashable] = set()
         self._frozen: set[int] = set()
-        self._count = 0
-        self._values: dict[int, int] = {}
-        self._owners: dict[int, Tensor] = {}  # of each storage that the call has made
-        self._captures: dict[Hashable, tuple[Tensor, Operand]] = {}
-        self._numbers: dict[tuple[float, float, torch.dtype], int] = {}
-        self._first_values: dict[Entry, int] = {}
         self._truths: set[int] = set()
         self._selected: set[int] = set()
         self._stand_ins: set[int] = set()
         self._open: tuple[Operation, ...] = ()  # those that are being taken apart
 
-    def follows(self, value: object) -> bool:
-        """Whether it depends on the arguments."""
-        value = internals.unwrapped(value) if isinstance(value, Tensor) else value
-        return isinstance(value, Tensor) and value.layout == torch.strided and _storage(value) in self._values
-
-    def write(self, operation: Operation | str, args: Sequence[object], results: Sequence[Tensor | None]) -> None:
-        """An entry whose results have storages of their own."""
-        with self.watcher.paused(), internals.without_function_modes():
-            self._write(operation, self.encode(args), (), results)
-
-    def call(self, callee: object, args: Sequence[Tensor], results: Sequence[Tensor], pure: bool) -> None:
-        """An entry for a call of another function. A `pure` one is left out if its results are not used."""
-        if callee not in self.callees:
-            self.callees.append(callee)
-        self.write("call", [self.callees.index(callee), args, pure], results)
-
-    def is_outer(self, tensor: Tensor) -> bool:
-        """Whether its numbers outlive the call."""
-        tensor = internals.unwrapped(tensor)
-        return tensor.layout != torch.strided or _storage(tensor) not in self._owners
-
-    def note_outer(self, tensor: Tensor) -> bool:
-        """Guard the layout of a tensor from outside. Returns whether it is one."""
-        outer = self.is_outer(tensor)
-        if outer and id(tensor := internals.unwrapped(tensor)) not in self._met and tensor.layout == torch.strided:
-            self._met[id(tensor)] = tensor
-            with internals.without_function_modes():
-                self.watcher.guards.same_layout(tensor)
-        return outer
-
-    def note_read(self, tensor: Tensor) -> None:
-        """Guard the numbers of a tensor from outside."""
-        if not self.note_outer(tensor):
-            return
-        with internals.without_dispatch(), internals.without_function_modes():
-            try:
-                tensor = internals.unwrapped(tensor)
-                if (key := (tensor.data_ptr(), tensor.shape, tensor.stride())) not in self._read:
-                    self._read.add(key)
-                    self.watcher.guards.same_numbers(tensor.detach().numpy())
-            except (TypeError, RuntimeError):  # NumPy has no such array
-                self.watcher.guards.exact = False
-
     def freeze(self, *tensors: Tensor) -> None:
         """In torch they share their memory, and here they do not. So neither may be changed."""
-        self._frozen.update(_storage(internals.unwrapped(tensor)) for tensor in tensors)
-
-    def _write(
-        self,
-        operation: Operation | str,
-        args: Any,
-        keywords: Any,
-        results: Sequence[Tensor | None],
-        writes: bool = False,
-    ) -> None:
-        """An operation of torch's that is on the tape already gives the values that it gave there."""
-        layouts = tuple(
-            None if each is None else Layout(tuple(each.shape), each.stride(), each.dtype) for each in results
-        )
-        entry = Entry(operation, args, keywords, layouts, writes)
-        first = self._count if isinstance(operation, str) else self._first_values.setdefault(entry, self._count)
-        if first == self._count:
-            self._append(entry, self.watcher.place())
-        for value, result in enumerate(results, first):
-            if result is not None:
-                self._check_kind(result)
-                self._values[_storage(result)] = value
-                self._owners.setdefault(_storage(result), result)
-
-    def _append(self, entry: Entry, place: str = "") -> int:
-        """Returns the number of its last value."""
-        if len(self.entries) >= LONGEST_TAPE:
-            raise self.watcher.refuse(f"it takes more than {LONGEST_TAPE:,} operations", SizeRefusal)
-        self.entries.append(entry)
-        self.origins.append((place, self.part))
-        self._count += len(entry.results)
-        return self._count - 1
-
-    def _check_kind(self, tensor: Tensor) -> None:
-        if tensor.dtype not in _DTYPES or not tensor.is_cpu:
-            raise self.watcher.refuse(f"it uses a tensor of {tensor.dtype} on the {tensor.device.type} device")
-
-    def encode(self, value: object) -> Any:
-        if isinstance(value, Tensor):
-            return self.operand(value)
-        if _is_negative_zero(value):  # which a tape could not tell from zero
-            return Operand(self._number(-0.0, torch.float64), (), (), 0)
-        return tuple(map(self.encode, value)) if isinstance(value, list | tuple) else value
-
-    def _encode_operand(self, value: object) -> Any:
-        if not isinstance(value, float | int) or value in _COMMON:
-            return self.encode(value)
-        if isinstance(value, int) and abs(value) > 2**53:
-            raise self.watcher.refuse("it uses whole numbers past 2⁵³")
-        return Operand(self._number(value, torch.float64), (), (), 0)
-
-    def _number(self, number: float, dtype: torch.dtype) -> int:
-        """Its value on the tape. Zeros and ones are part of the code."""
-        key = number, math.copysign(1, number), dtype
-        if key not in self._numbers:
-            literal = Entry("literal", (number,), (), (Layout((), (), dtype),))
-            in_code = number in (0, 1) and not _is_negative_zero(number)
-            self._numbers[key] = self._append(literal) if in_code else self._add_captured(np.array(number), dtype)
-        return self._numbers[key]
-
-    def operand(self, tensor: Tensor) -> Operand:
-        storage = _storage(tensor)
-        window = tuple(tensor.shape), tensor.stride(), tensor.storage_offset()
-        if storage in self._values:
-            if tensor.dtype != self._owners[storage].dtype:
-                raise self.watcher.refuse("it reads the bits of a tensor as another type")
-            return Operand(self._values[storage], *window)  # type: ignore[arg-type]
-        self._note_parameter(tensor)
-        self.note_read(tensor)
-        order = sorted(range(tensor.ndim), key=lambda axis: (-tensor.shape[axis], -tensor.stride()[axis]))
-        key = storage, tensor.storage_offset(), tuple((tensor.shape[axis], tensor.stride(axis)) for axis in order)
-        if key not in self._captures:
-            self._captures[key] = tensor, self._capture(tensor, order)
-        value, _, strides, _ = self._captures[key][1]
-        return Operand(value, window[0], tuple(strides[order.index(axis)] for axis in range(tensor.ndim)), 0)
-
-    def _capture(self, tensor: Tensor, order: list[int]) -> Operand:
-        """With its axes in that order: the longest first, since rows of data are taken a few at a time.
-
-        A number that is repeated throughout, or everywhere off the diagonal of all pairs, is captured once.
-        """
-        self._check_kind(tensor)
-        with internals.without_dispatch(), internals.without_function_modes():
-            array = tensor.numpy(force=True).transpose(order)
-        array = array[(..., *(slice(None) if step else slice(1) for step in array.strides))]
-        if array.size > 1 and array.flat[0] == array.flat[-1] and (_bits(array) == _bits(array).flat[0]).all():
-            array = array.ravel()[:1].reshape([1] * array.ndim)
-        if array.dtype == np.int64 and array.size and abs(array).max() > 2**53:
-            raise self.watcher.refuse("it uses whole numbers past 2⁵³")
-        if array.size == 1:
-            value = self._number(array.item(), tensor.dtype)
-        elif array.shape[:2] == (self.particles,) * 2 and array.size == self.particles**2 and _is_diagonal(array):
-            value = self._diagonal(array.flat[0].item(), array.flat[1].item(), tensor.dtype)
-        else:
-            value = self._add_captured(array, tensor.dtype)
-        return Operand(value, array.shape, whole(array.shape).strides, 0)
-
-    def _diagonal(self, on: float, off: float, dtype: torch.dtype) -> int:
-        numbers = tuple(Operand(self._number(number, dtype), (), (), 0) for number in (on, off))
-        return self._append(
-            Entry("diagonal", numbers, (), (Layout((self.particles,) * 2, (self.particles, 1), dtype),))
-        )
-
-    def _add_captured(self, array: np.ndarray, dtype: torch.dtype) -> int:
-        self.captured.append(np.array(array, np.float32 if dtype == torch.float32 else float, order="C"))
-        layout = Layout(array.shape, whole(array.shape).strides, dtype)
-        return self._append(Entry("captured", (len(self.captured) - 1,), (), (layout,)))
+        self._frozen.update(storage_of(internals.unwrapped(tensor)) for tensor in tensors)
 
     def __torch_dispatch__(self, operation: Operation, types: object, args: Any = (), kwargs: Any = None) -> object:
         tracer = pause()
@@ -291,11 +98,11 @@ class Recorder(internals.DispatchMode):
         if large and (name == "eye" or name.removeprefix("new_").removesuffix("_like") in stand_ins.FILLS):
             return self._filled(operation, args, kwargs)
         self._check_writes(operation, name, args, kwargs)
-        if passes or not (large or any(_storage(tensor) in self._values for tensor in tensors)):
+        if passes or not (large or any(storage_of(tensor) in self._values for tensor in tensors)):
             result = operation(*args, **kwargs)
             for tensor in tensors_in([result]):
                 if tensor.layout == torch.strided:
-                    self._owners.setdefault(_storage(tensor), tensor)
+                    self._owners.setdefault(storage_of(tensor), tensor)
             return result.zero_() if "empty" in name else result  # or the tape would depend on what memory held
         if name in ("_local_scalar_dense", "is_nonzero"):
             return self._assertion(operation, args[0])
@@ -306,8 +113,8 @@ class Recorder(internals.DispatchMode):
             return self._decomposed(operation, args, kwargs)
         if name.startswith(("index", "_index_put")) and isinstance(args[1], list | tuple):
             args = (args[0], self._without_fixed_masks(args[1]), *args[2:])
-        if writes and _storage(args[0]) not in self._values:
-            owner = self._owners[_storage(args[0])]
+        if writes and storage_of(args[0]) not in self._values:
+            owner = self._owners[storage_of(args[0])]
             self.write(torch.ops.aten.clone.default, [owner], [owner])
         encode = self._encode_operand if name.removesuffix("_") in _ARITHMETIC else self.encode
         encoded = tuple(map(encode, args)), tuple((key, self.encode(value)) for key, value in kwargs.items())
@@ -318,11 +125,11 @@ class Recorder(internals.DispatchMode):
             self._note_stand_ins(results)
         masked = name == "index" and any(index is not None and index.dtype == torch.bool for index in args[1])
         if masked or ("index_put" not in name and any(map(self.is_selected, tensors))):
-            self._selected.update(_storage(each) for each in results if each is not None and each.ndim)
+            self._selected.update(storage_of(each) for each in results if each is not None and each.ndim)
         if self.kept is not None and self.real and torch.is_tensor(result) and not self.is_selected(result):
             self.kept.append((self.operand(result), result.clone(), (self.watcher.place(), self.part)))
         if name in _TRUTHS:
-            self._truths.add(_storage(result))
+            self._truths.add(storage_of(result))
             if stands_in and result.numel() == 1:
                 result.fill_("all" in name)  # the answer with which a validation passes
         return result
@@ -333,7 +140,7 @@ class Recorder(internals.DispatchMode):
         if traits.name == "lift_fresh":
             self.made_from_data += 1
             if base.untyped_storage().resizable():  # or else the memory is NumPy's, and may outlive the call
-                self._owners.setdefault(_storage(base), base)
+                self._owners.setdefault(storage_of(base), base)
             return operation(*args, **kwargs)
         if self.follows(base) and self.is_stand_in(base) and _is_composite(operation):
             return self._decomposed(operation, args, kwargs)
@@ -346,7 +153,7 @@ class Recorder(internals.DispatchMode):
             return self._decomposed(operation, args, kwargs)
         if outer:
             self._note_parameter(base)
-            if base.layout != torch.strided or any(_storage(view) != _storage(base) for view in views):
+            if base.layout != torch.strided or any(storage_of(view) != storage_of(base) for view in views):
                 self.note_read(base)
             made = {id(view): view for view in views if view is not base}
             self._outer_views |= made
@@ -363,7 +170,7 @@ class Recorder(internals.DispatchMode):
         for tensor in tensors_in(written):
             if self.is_outer(tensor):
                 raise self.watcher.refuse("it changes a tensor that outlives the call")
-            if _storage(tensor) in self._frozen:
+            if storage_of(tensor) in self._frozen:
                 raise self.watcher.refuse("it changes a tensor in which it has looked up an entry")
             self._captures.clear()
 
@@ -379,14 +186,6 @@ class Recorder(internals.DispatchMode):
             self._note_stand_ins(written)
         return results[0] if isinstance(found, Tensor) else tuple(results)
 
-    def _note_parameter(self, tensor: Tensor) -> bool:
-        """Returns whether it is one, or a view of one that the call has made."""
-        if not tensor.requires_grad or (tensor.layout == torch.strided and _storage(tensor) in self._owners):
-            return False
-        if id(tensor) not in self._outer_views:
-            self.parameters[id(tensor)] = tensor
-        return True
-
     def _is_for_particles(self, args: Any, tensors: Sequence[Tensor]) -> bool:
         """What is done to large data alone is left to torch, like all else that does not depend on the arguments."""
         shapes = [tensor.shape for tensor in tensors] + [size for size in args[:2] if isinstance(size, list)]
@@ -399,7 +198,7 @@ class Recorder(internals.DispatchMode):
 
     def is_stand_in(self, tensor: Tensor) -> bool:
         """Its memory must then not be read."""
-        return bool(self._stand_ins) and _storage(internals.unwrapped(tensor)) in self._stand_ins
+        return bool(self._stand_ins) and storage_of(internals.unwrapped(tensor)) in self._stand_ins
 
     def _note_stand_ins(self, results: Sequence[Tensor | None]) -> None:
         self.real = False
@@ -414,8 +213,8 @@ class Recorder(internals.DispatchMode):
             number = Operand(self._number(args[-1] if fill is None else fill, result.dtype), (), (), 0)
             self._write(torch.ops.aten.clone.default, (number,), (), [result])
         elif result.shape == (self.particles,) * 2:
-            self._values[_storage(result)] = self._diagonal(1.0, 0.0, result.dtype)
-            self._owners[_storage(result)] = result
+            self._values[storage_of(result)] = self._diagonal(1.0, 0.0, result.dtype)
+            self._owners[storage_of(result)] = result
         else:
             raise self.watcher.refuse("it makes a very large identity matrix", SizeRefusal)
         self._note_stand_ins([result])
@@ -423,7 +222,7 @@ class Recorder(internals.DispatchMode):
 
     def is_selected(self, tensor: object) -> bool:
         """Whether a mask has chosen its rows, so that their number depends on the arguments."""
-        return bool(self._selected) and isinstance(tensor, Tensor) and _storage(tensor) in self._selected
+        return bool(self._selected) and isinstance(tensor, Tensor) and storage_of(tensor) in self._selected
 
     def _densely(self, operation: Operation, args: Any, kwargs: Any) -> object:
         """A small sparse matrix in a product is taken as a dense one."""
@@ -444,7 +243,7 @@ class Recorder(internals.DispatchMode):
 
     def _assertion(self, operation: Operation, tensor: Tensor) -> object:
         """`all` or `any`, as in torch's validation. The machine code is used only where it has the same answer."""
-        if _storage(tensor) not in self._truths:
+        if storage_of(tensor) not in self._truths:
             raise self.watcher.refuse("it takes a branch on a value" if tensor.dtype == torch.bool else AS_A_NUMBER)
         answer = operation(tensor)
         self.write("require", [tensor, bool(answer)], [])

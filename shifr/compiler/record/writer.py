@@ -1,0 +1,220 @@
+"""Writing a tape: its entries, and the tensors from outside that they read.
+
+What does not depend on a function's arguments is captured where it is first used. The record is kept for each storage,
+not each tensor, so views need no entries.
+"""
+
+import math
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from shifr.compiler import internals
+from shifr.compiler.errors import SizeRefusal
+from shifr.compiler.internals import Operation
+from shifr.compiler.lower.tape import Entry, Layout, Operand
+from shifr.compiler.simplify.windows import whole
+from shifr.compiler.watch.watcher import Watcher
+
+#: The budget of one function. Compiling takes about a millisecond for each.
+LONGEST_TAPE = 16_000
+_COMMON = {0, 1, -1, 2, -2, 0.5, -0.5, math.inf, -math.inf}
+_DTYPES = {torch.float64, torch.float32, torch.bool, torch.int64, torch.int32, torch.int16, torch.int8, torch.uint8}
+
+
+def storage_of(tensor: Tensor) -> int:
+    return internals.address_of_storage(tensor.untyped_storage())
+
+
+def _bits(array: np.ndarray) -> np.ndarray:
+    """In which the two zeros differ."""
+    return array.view(f"i{array.itemsize}")
+
+
+def _is_negative_zero(value: object) -> bool:
+    return isinstance(value, float) and value == 0 and math.copysign(1, value) < 0
+
+
+def _is_diagonal(array: np.ndarray) -> bool:
+    """Whether a square array has one number on its diagonal, and another everywhere else."""
+    array = _bits(array)
+    on, off = array.flat[0], array.flat[1]
+    return bool((array.diagonal() == on).all() and np.count_nonzero(array != off) == len(array))
+
+
+class Writer:
+    """`origins` has each entry's line and `part`. `parameters` are the tensors from outside that require a gradient."""
+
+    def __init__(self, watcher: Watcher, particles: int) -> None:
+        self.watcher, self.particles = watcher, particles
+        self.entries: list[Entry] = []
+        self.origins: list[tuple[str, str | None]] = []
+        self.captured: list[np.ndarray] = []
+        self.callees: list[Any] = []
+        self.part: str | None = None
+        self.parameters: dict[int, Tensor] = {}
+        self._outer_views: dict[int, Tensor] = {}  # that the call has made of tensors from outside
+        self._met: dict[int, Tensor] = {}  # those, and the tensors from outside themselves
+        self._read: set[Hashable] = set()
+        self._count = 0
+        self._values: dict[int, int] = {}
+        self._owners: dict[int, Tensor] = {}  # of each storage that the call has made
+        self._captures: dict[Hashable, tuple[Tensor, Operand]] = {}
+        self._numbers: dict[tuple[float, float, torch.dtype], int] = {}
+        self._first_values: dict[Entry, int] = {}
+
+    def follows(self, value: object) -> bool:
+        """Whether it depends on the arguments."""
+        value = internals.unwrapped(value) if isinstance(value, Tensor) else value
+        return isinstance(value, Tensor) and value.layout == torch.strided and storage_of(value) in self._values
+
+    def write(self, operation: Operation | str, args: Sequence[object], results: Sequence[Tensor | None]) -> None:
+        """An entry whose results have storages of their own."""
+        with self.watcher.paused(), internals.without_function_modes():
+            self._write(operation, self.encode(args), (), results)
+
+    def call(self, callee: object, args: Sequence[Tensor], results: Sequence[Tensor], pure: bool) -> None:
+        """An entry for a call of another function. A `pure` one is left out if its results are not used."""
+        if callee not in self.callees:
+            self.callees.append(callee)
+        self.write("call", [self.callees.index(callee), args, pure], results)
+
+    def is_outer(self, tensor: Tensor) -> bool:
+        """Whether its numbers outlive the call."""
+        tensor = internals.unwrapped(tensor)
+        return tensor.layout != torch.strided or storage_of(tensor) not in self._owners
+
+    def note_outer(self, tensor: Tensor) -> bool:
+        """Guard the layout of a tensor from outside. Returns whether it is one."""
+        outer = self.is_outer(tensor)
+        if outer and id(tensor := internals.unwrapped(tensor)) not in self._met and tensor.layout == torch.strided:
+            self._met[id(tensor)] = tensor
+            with internals.without_function_modes():
+                self.watcher.guards.same_layout(tensor)
+        return outer
+
+    def note_read(self, tensor: Tensor) -> None:
+        """Guard the numbers of a tensor from outside."""
+        if not self.note_outer(tensor):
+            return
+        with internals.without_dispatch(), internals.without_function_modes():
+            try:
+                tensor = internals.unwrapped(tensor)
+                if (key := (tensor.data_ptr(), tensor.shape, tensor.stride())) not in self._read:
+                    self._read.add(key)
+                    self.watcher.guards.same_numbers(tensor.detach().numpy())
+            except (TypeError, RuntimeError):  # NumPy has no such array
+                self.watcher.guards.exact = False
+
+    def _write(
+        self,
+        operation: Operation | str,
+        args: Any,
+        keywords: Any,
+        results: Sequence[Tensor | None],
+        writes: bool = False,
+    ) -> None:
+        """An operation of torch's that is on the tape already gives the values that it gave there."""
+        layouts = tuple(
+            None if each is None else Layout(tuple(each.shape), each.stride(), each.dtype) for each in results
+        )
+        entry = Entry(operation, args, keywords, layouts, writes)
+        first = self._count if isinstance(operation, str) else self._first_values.setdefault(entry, self._count)
+        if first == self._count:
+            self._append(entry, self.watcher.place())
+        for value, result in enumerate(results, first):
+            if result is not None:
+                self._check_kind(result)
+                self._values[storage_of(result)] = value
+                self._owners.setdefault(storage_of(result), result)
+
+    def _append(self, entry: Entry, place: str = "") -> int:
+        """Returns the number of its last value."""
+        if len(self.entries) >= LONGEST_TAPE:
+            raise self.watcher.refuse(f"it takes more than {LONGEST_TAPE:,} operations", SizeRefusal)
+        self.entries.append(entry)
+        self.origins.append((place, self.part))
+        self._count += len(entry.results)
+        return self._count - 1
+
+    def _check_kind(self, tensor: Tensor) -> None:
+        if tensor.dtype not in _DTYPES or not tensor.is_cpu:
+            raise self.watcher.refuse(f"it uses a tensor of {tensor.dtype} on the {tensor.device.type} device")
+
+    def encode(self, value: object) -> Any:
+        if isinstance(value, Tensor):
+            return self.operand(value)
+        if _is_negative_zero(value):  # which a tape could not tell from zero
+            return Operand(self._number(-0.0, torch.float64), (), (), 0)
+        return tuple(map(self.encode, value)) if isinstance(value, list | tuple) else value
+
+    def _encode_operand(self, value: object) -> Any:
+        if not isinstance(value, float | int) or value in _COMMON:
+            return self.encode(value)
+        if isinstance(value, int) and abs(value) > 2**53:
+            raise self.watcher.refuse("it uses whole numbers past 2⁵³")
+        return Operand(self._number(value, torch.float64), (), (), 0)
+
+    def _number(self, number: float, dtype: torch.dtype) -> int:
+        """Its value on the tape. Zeros and ones are part of the code."""
+        key = number, math.copysign(1, number), dtype
+        if key not in self._numbers:
+            literal = Entry("literal", (number,), (), (Layout((), (), dtype),))
+            in_code = number in (0, 1) and not _is_negative_zero(number)
+            self._numbers[key] = self._append(literal) if in_code else self._add_captured(np.array(number), dtype)
+        return self._numbers[key]
+
+    def operand(self, tensor: Tensor) -> Operand:
+        storage = storage_of(tensor)
+        window = tuple(tensor.shape), tensor.stride(), tensor.storage_offset()
+        if storage in self._values:
+            if tensor.dtype != self._owners[storage].dtype:
+                raise self.watcher.refuse("it reads the bits of a tensor as another type")
+            return Operand(self._values[storage], *window)  # type: ignore[arg-type]
+        self._note_parameter(tensor)
+        self.note_read(tensor)
+        order = sorted(range(tensor.ndim), key=lambda axis: (-tensor.shape[axis], -tensor.stride()[axis]))
+        key = storage, tensor.storage_offset(), tuple((tensor.shape[axis], tensor.stride(axis)) for axis in order)
+        if key not in self._captures:
+            self._captures[key] = tensor, self._capture(tensor, order)
+        value, _, strides, _ = self._captures[key][1]
+        return Operand(value, window[0], tuple(strides[order.index(axis)] for axis in range(tensor.ndim)), 0)
+
+    def _capture(self, tensor: Tensor, order: list[int]) -> Operand:
+        """With its axes in that order: the longest first, since rows of data are taken a few at a time.
+
+        A number that is repeated throughout, or everywhere off the diagonal of all pairs, is captured once.
+        """
+        self._check_kind(tensor)
+        with internals.without_dispatch(), internals.without_function_modes():
+            array = tensor.numpy(force=True).transpose(order)
+        array = array[(..., *(slice(None) if step else slice(1) for step in array.strides))]
+        if array.size > 1 and array.flat[0] == array.flat[-1] and (_bits(array) == _bits(array).flat[0]).all():
+            array = array.ravel()[:1].reshape([1] * array.ndim)
+        if array.dtype == np.int64 and array.size and abs(array).max() > 2**53:
+            raise self.watcher.refuse("it uses whole numbers past 2⁵³")
+        if array.size == 1:
+            value = self._number(array.item(), tensor.dtype)
+        elif array.shape[:2] == (self.particles,) * 2 and array.size == self.particles**2 and _is_diagonal(array):
+            value = self._diagonal(array.flat[0].item(), array.flat[1].item(), tensor.dtype)
+        else:
+            value = self._add_captured(array, tensor.dtype)
+        return Operand(value, array.shape, whole(array.shape).strides, 0)
+
+    def _diagonal(self, on: float, off: float, dtype: torch.dtype) -> int:
+        numbers = tuple(Operand(self._number(number, dtype), (), (), 0) for number in (on, off))
+        return self._append(
+            Entry("diagonal", numbers, (), (Layout((self.particles,) * 2, (self.particles, 1), dtype),))
+        )
+
+    def _add_captured(self, array: np.ndarray, dtype: torch.dtype) -> int:
+        self.captured.append(np.array(array, np.float32 if dtype == torch.float32 else float, order="C"))
+        layout = Layout(array.shape, whole(array.shape).strides, dtype)
+        return self._append(Entry("captured", (len(self.captured) - 1,), (), (layout,)))
+
+    def _note_parameter(self, tensor: Tensor) -> None:
+        if tensor.requires_grad and self.is_outer(tensor) and id(tensor) not in self._outer_views:
+            self.parameters[id(tensor)] = tensor
