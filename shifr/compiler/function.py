@@ -105,7 +105,7 @@ class Function:
         self.refused: dict[str, Refusal] = {}
         self.wary, self.compares, self.builds = False, True, 0
         self._foreign, self._apart, self._changes = True, False, 0
-        self._arity = arity
+        self._arity, self._has_failed = arity, False
         self._compiled: dict[Signature, tuple[Executable, Recording]] = {}
 
     def __getstate__(self) -> dict[str, object]:
@@ -170,7 +170,8 @@ class Function:
 
     @property
     def has_failed(self) -> bool:
-        return any(executable.has_failed for executable, _ in self._compiled.values())
+        """Whether its machine code has ever given up."""
+        return self._has_failed or any(executable.has_failed for executable, _ in self._compiled.values())
 
     @property
     def derived(self) -> list["Function"]:
@@ -240,7 +241,7 @@ class Function:
 
     def forget(self) -> None:
         """Record it anew at its next call."""
-        self._compiled = {}
+        self._has_failed, self._compiled = self.has_failed, {}
 
     def check(self) -> None:
         """Forget machine code that no longer holds. If that happens time and again, it runs in Python from then on."""
@@ -248,7 +249,7 @@ class Function:
             self._changes += 1
             if self._changes > _FREE_CHANGES or not self.can_be_checked:
                 self.refusal = self.why_not_trusted()
-            self._compiled = {}
+            self.forget()
 
     @property
     def can_be_checked(self) -> bool:

@@ -105,12 +105,14 @@ class Audit:
         with torch.no_grad():
             if plan is None:
                 return None
-            if plan.scope == "step" and accepted is not None:
+            # Where machine code gives up, the user's code takes a branch that may have effects. That is not repeated.
+            scope = "targets" if any(density.has_failed for density in self._densities()) else plan.scope
+            if scope == "step" and accepted is not None and not self._loop.field.function.has_failed:
                 found = self._in_step(now, accepted)
-            elif plan.scope in ("step", "rates"):
+            elif scope in ("step", "rates"):
                 found = self._in_rates(self._loop.field, now.t, y)
             else:
-                found = self._in_targets(now.t, y) or (self._in_sample(now.t, y) if plan.scope == "sample" else None)
+                found = self._in_targets(now.t, y) or (self._in_sample(now.t, y) if scope == "sample" else None)
             t, end = (now.t, y) if accepted is None else (accepted.t, accepted.step.y.detach())
             for function in (each for each in watches.functions if not each.refused):
                 args = (t, *self._field.parts(end))

@@ -49,6 +49,13 @@ class Bursts:
     def usable(self) -> bool:
         return self.loop.usable and not self.compilation.parts_have_python
 
+    @property
+    def has_machine_code(self) -> bool:
+        """Whether the steps are taken with any. Those with a graph are torch's alone, unless the loop takes them."""
+        reverse = self._reverse
+        in_use = reverse is None or (reverse.parameters is not None and reverse.refusal is None)
+        return in_use and self.loop.field.workspace is not None
+
     def call_back(self, callback: UserCallback) -> None:
         self.loop.callback.use(callback, self.loop.holds)
 

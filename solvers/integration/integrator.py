@@ -7,9 +7,7 @@ import functools
 import hashlib
 import math
 import time
-import warnings
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -17,7 +15,7 @@ from torch import Tensor
 
 from shifr import arrays, checks, compiler
 from shifr.arrays import ArrayLike, Scalar
-from shifr.errors import ArgumentError, BudgetError, ShifrError, ShifrWarning, StiffnessError
+from shifr.errors import ArgumentError, BudgetError, ShifrError, StiffnessError
 from shifr.graphs import asks_for_graph, leaves, refuse_forward_mode
 from shifr.pairwise import Workspace
 from shifr.particles import Particles, Start, as_particles
@@ -33,6 +31,7 @@ from shifr.solvers.integration.loop import Burst
 from shifr.solvers.integration.minibatches import Minibatches, batch_at
 from shifr.solvers.integration.output import Output, Records
 from shifr.solvers.integration.state import RunState, Snapshot
+from shifr.solvers.integration.trust import AuditFailed, Trust
 from shifr.solvers.solution import Solution, Stats
 from shifr.solvers.steppers import names
 from shifr.solvers.steppers.base import Step, Stepper, take_step
@@ -48,19 +47,6 @@ from shifr.threads import fork_safe
 _BUDGET, _BUDGET_A_FIXED_STEP = 10**6, 1000
 _MANY_EVALUATIONS = 10_000
 _PATIENCE = 1000  # attempts in a row with a step too short ever to reach the end
-
-
-class _AuditFailed(Exception):
-    """With the finding."""
-
-
-class _Trusted(NamedTuple):
-    """The state after the last step that was audited, with the counts there."""
-
-    state: RunState
-    evaluations: int
-    rejected: int
-    changes: int
 
 
 class Integrator:
@@ -154,7 +140,7 @@ class Integrator:
         self._settings |= {"save_at": times, "backend": "compiled" if self._compiled else "torch"}
         if earlier is not None:
             self._go_on_from(earlier)
-        self._trust(self._state)
+        self._trust = Trust(self._bursts, self._field, self._control, self._state)
         if earlier is None:
             validation.warn_of_twins(flow, packed)
             continuation.warn_of_replay(flow, flow.equations.split(packed)[0], self._path, self.t1)
@@ -275,15 +261,9 @@ class Integrator:
             self._bursts.refresh(self._state.steps)
         try:
             self._step(seconds)
-        except _AuditFailed as failed:
-            self._go_back(str(failed))
+        except AuditFailed as finding:
+            self._go_back(finding)
             self._step(seconds)
-
-    def _audit_state(self) -> None:
-        """Where the run ends before its last step could be known as such."""
-        if self._state.steps > self._trusted.state.steps:
-            with _autograd(False):
-                self._audit(self._state, None, last=True)
 
     def _step(self, seconds: float) -> None:
         deadline, callback = time.perf_counter() + seconds, self._bursts.loop.callback
@@ -294,7 +274,7 @@ class Integrator:
                     torch.set_grad_enabled(self._recording)
                     self._state = self._advance(self._state, left)
         except ShifrError as caught:
-            self._audit_state()
+            self._trust.audit_end(self._state)
             error, (wanted, _, short_attempts) = caught, self._state.control_state or (0, 0, 0)
             if isinstance(error, BudgetError) and short_attempts > _PATIENCE and not self._has_own_budget:
                 error = StiffnessError(f"{error}, in steps of only {wanted:.2g}")
@@ -307,10 +287,10 @@ class Integrator:
         if self._state.status == "finished" and self._wanted and not self._recording:
             self._probe.warn_of_dropped_gradient()
         if self._state.status in ("steady", "event"):
-            self._audit_state()
+            self._trust.audit_end(self._state)
         if callback and callback.stops_after(self._state.steps, self.t, lambda: self.particles):
             self._bursts.refresh(self._state.steps)
-            self._audit_state()
+            self._trust.audit_end(self._state)
             self.stop()
 
     def _causes(self) -> dict[str, str | None]:
@@ -344,7 +324,7 @@ class Integrator:
         if accepted is None:
             accepted = advance(self._control, field, t, y, now.control_state, clock.longest_step(t, y))
             failure.check_state(field, accepted.step.y, self._extent)
-        audited = self._audit(now, burst.accepted, last=accepted.t >= self.t1)
+        audited = self._trust.audit(now, burst.accepted, last=accepted.t >= self.t1)
 
         whole = accepted
         accepted, sides = clock.shorten(t, y, accepted), now.sides
@@ -376,36 +356,17 @@ class Integrator:
         status = "event" if ended else self._status(accepted.t, step.y)
         state = RunState(accepted.t, step.y, kept, sides, memory, accepted.control_state, now.steps + 1, status)
         if audited:
-            self._trust(state)
+            self._trust.keep(state)
         return state
 
-    def _audit(self, now: RunState, accepted: AcceptedStep | None, last: bool) -> bool:
-        """Of the step from `now`, if it is due. Returns whether there was one, and raises if it fails."""
-        audit = self._bursts.audit
-        if self._bursts.loop.field.workspace is None or not audit.is_due(now.steps + 1, last):
-            return False
-        if (mismatch := audit.find(now, accepted)) is not None:
-            raise _AuditFailed(f"{mismatch}, at t = {now.t:g}.")
-        return True
-
-    def _trust(self, state: RunState) -> None:
-        counts = self._field.evaluations, self._control.rejected, self._bursts.compilation.changes
-        self._trusted = _Trusted(state, *counts)
-
-    def _go_back(self, finding: str) -> None:
+    def _go_back(self, finding: AuditFailed) -> None:
         """To the last state that was audited, to go on from there in torch."""
-        trusted, steps = self._trusted, self._state.steps
-        changed = self._bursts.compilation.changes > trusted.changes
-        self._state, self._field.evaluations, self._control.rejected = trusted[:3]
+        seen = self._trust.cannot_undo(self._state, watched=not self._undisturbed)
+        self._state = self._trust.restore()
         self._bursts.distrust()
         self._events.forget_firings()
         self._compiled, self._settings["backend"] = False, "torch"
-        remedy = 'Please report this. Until it is mended, pass backend="torch".'
-        if steps > trusted.state.steps and (changed or not self._undisturbed):
-            error = ShifrError(f"{finding} Your code has seen states after t = {self.t:g} that may be wrong. {remedy}")
-            error.partial = self.solution
-            raise error
-        warnings.warn(f"{finding} The run goes on in torch from t = {self.t:g}. {remedy}", ShifrWarning, stacklevel=5)
+        finding.report(self.solution if seen else None, self.t)
 
     def _act(
         self, now: RunState, accepted: AcceptedStep, y: Tensor, fires: np.ndarray
@@ -492,7 +453,7 @@ class Integrator:
             field.workspace.used.update(solution.settings.get("sums", ()))
         self._looped = bool(stats.steps) and solution.settings.get("loop") == "compiled"
         self._control.rejected, field.evaluations = stats.rejected, stats.evaluations
-        self._trust(self._state)
+        self._trust.keep(self._state)
 
 
 @contextlib.contextmanager

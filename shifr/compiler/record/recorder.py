@@ -202,7 +202,7 @@ class Recorder(Writer, internals.DispatchMode):
 
     def _note_stand_ins(self, results: Sequence[Tensor | None]) -> None:
         self.real = False
-        self._stand_ins.update(map(_storage, tensors_in(results)))
+        self._stand_ins.update(map(storage_of, tensors_in(results)))
 
     def _filled(self, operation: Operation, args: Any, kwargs: dict[str, Any]) -> Tensor:
         """A stand-in for a large new array."""

@@ -210,3 +210,21 @@ def test_ties_rest_and_bad_conditioning_raise_no_alarm(function, start, monkeypa
     monkeypatch.setenv("SHIFR_AUDIT", "all")
     with warnings.catch_warnings(action="error"):
         shifr.solve(shifr.System(function), start, 2.0, Euler(0.02), record={"top": lambda t, p: p.x[:, 0].argmax()})
+
+
+@pytest.mark.parametrize("as_target", [False, True])
+def test_an_audit_repeats_no_effect(as_target, monkeypatch):
+    def calls(backend):
+        seen = []
+
+        def pull(x):
+            if (x.mean() > 1).any():
+                seen.append(1)
+            return 3 - x
+
+        made = flow(lambda x: -pull(x).square().sum(1)) if as_target else system(lambda t, p: pull(p.x))
+        shifr.solve(made(backend), START, 3.0, Euler(0.05))
+        return len(seen)
+
+    monkeypatch.setenv("SHIFR_AUDIT", "all")
+    assert calls("auto") == calls("torch") > 0
