@@ -200,6 +200,11 @@ class Function:
         """Whether the user's code in it has arrays too large to have been computed when it was recorded."""
         return any(recording.foreign and recording.large for _, recording in self._compiled.values())
 
+    @property
+    def branches(self) -> bool:
+        """Whether the user's code in it has a way that was not recorded, which Python would take."""
+        return any(recording.branches for _, recording in self._compiled.values())
+
     def run_compiled(self, *args: Argument) -> Results | None:
         """By the machine code that it has, if that serves."""
         executable = self.compiled_for(signature_of(args))

@@ -100,6 +100,7 @@ class Executable:
         self._rounds = 1000  # about as many as `repeat` has lately made
         self._signatures = [tuple((arg.shape, _torch_type(arg)) for arg in site.args) for site in program.table.sites]
         self._wary = False  # whether any function that it calls is
+        self._strayed = False  # whether, in this call, the user's code has taken a branch that was not recorded
         self._retired: list[Executable] = []  # callees that may still be running
         self._linked: list[Executable | None] = [None] * len(program.table.sites)
         if program.table.sites or program.table.polls:
@@ -133,9 +134,9 @@ class Executable:
             found |= callee._called() if callee else {}
         return found
 
-    def _distrust(self, everything: bool) -> None:
-        """The user's Python has run. Check the wary functions that this program calls, or all, and link anew."""
-        checked = [callee for callee in self._called() if callee.wary or everything]
+    def _distrust(self) -> None:
+        """The user's Python has run. Check the wary functions that this program calls, or all if it has strayed."""
+        checked = [callee for callee in self._called() if callee.wary or self._strayed]
         self._retired += self._executables() if checked else ()
         for callee in checked:
             callee.check()
@@ -167,9 +168,11 @@ class Executable:
             self._write(node, values)
         if callee.compiled_for(self._signatures[number]) is not self._linked[number]:
             self.link()
-        strayed = failed is not None and not isinstance(callee, LibraryCall) and callee.is_foreign
-        if strayed or (_running.program._wary and not isinstance(callee, LibraryCall)):
-            _running.program._distrust(strayed)
+        if not isinstance(callee, LibraryCall):
+            outermost = _running.program
+            outermost._strayed |= failed is not None and callee.is_foreign
+            if outermost._strayed or outermost._wary:
+                outermost._distrust()
         if threads:
             threads.wake()
 
@@ -230,7 +233,7 @@ class Executable:
             self._write(node, values)
         threaded, work = self.link()
         if self._wary:
-            self._distrust(False)
+            self._distrust()
         outer = getattr(_running, "program", None)
         try:
             _running.program = self
@@ -238,7 +241,7 @@ class Executable:
                 self.table[POOL] = threads
                 entry(self.address, *words)
         finally:
-            _running.program, self._retired = outer, []
+            _running.program, self._retired, self._strayed = outer, [], False
 
     def _error(self) -> BaseException | None:
         return vars(_raised).pop("error", KeyboardInterrupt()) if self.table[STATUS] == IN_PYTHON else None

@@ -77,7 +77,7 @@ class Audit:
             if rates.has_stand_ins:
                 self._plans.insert(0, _Plan("sample", _COST_OF_A_SAMPLE + cost))
             if whole.largest <= _MOST_ENTRIES:
-                self._plans.insert(0, _Plan("step" if looped and not in_python else "rates", _OVERHEAD + whole.torch))
+                self._plans.insert(0, _Plan("step" if looped else "rates", _OVERHEAD + whole.torch))
             if self._plans and (rates.is_foreign or loop.is_foreign):
                 self._for_own_code = self._plans[0]
         steps = _PATIENCE * self._plans[0].cost / self._step_cost if self._plans and self._step_cost else 2.0**62
@@ -105,9 +105,8 @@ class Audit:
         with torch.no_grad():
             if plan is None:
                 return None
-            # Where machine code gives up, the user's code takes a branch that may have effects. That is not repeated.
-            scope = "targets" if any(density.has_failed for density in self._densities()) else plan.scope
-            if scope == "step" and accepted is not None and not self._loop.field.function.has_failed:
+            scope = self._without_effects(plan.scope)
+            if scope == "step" and accepted is not None:
                 found = self._in_step(now, accepted)
             elif scope in ("step", "rates"):
                 found = self._in_rates(self._loop.field, now.t, y)
@@ -119,6 +118,14 @@ class Audit:
                 if found is None and (how := _difference(function, function.in_python, args)):
                     found = self._blamed(function, function.in_python, args, how, list(watches.owners))
         return found
+
+    def _without_effects(self, scope: str) -> str:
+        """A part that stays Python may have effects, and so may a branch where machine code has given up."""
+        in_python = self._compilation.foreign_in_python()
+        if in_python - {"solver", "noise"} or any(density.has_failed for density in self._densities()):
+            return "targets"
+        failed = self._loop.function.has_failed or self._loop.field.function.has_failed
+        return "rates" if scope == "step" and (in_python or failed) else scope
 
     def _densities(self) -> list[compiler.Function]:
         return [target.density for target in self._loop.field.targets]

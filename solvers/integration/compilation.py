@@ -39,6 +39,7 @@ class Compilation:
         work = compiler.work_of_pairs(*x.shape) * (field.equations.needs_pairs or not field.equations.uses_target)
         self._enough_for_parts = min(LONG_RUN, _HEAVY // (work + 1))
         self._admitted: tuple[object, ...] = ()
+        self._refused: set[str] = set()
         self._foreign: dict[str, bool] = {}  # whether each part that has been looked at is the user's
         self._changes = Counter[compiler.Function]()
         self._restless: dict[compiler.Function, compiler.Refusal] = {}
@@ -93,6 +94,8 @@ class Compilation:
 
     def refresh(self, steps: int) -> None:
         """Other code has run, and may have changed anything."""
+        if self._refused != self.refusals().keys():  # a function has been recorded again within a step
+            self._refused, self._admitted = set(self.refusals()), ()
         for function in self._functions():
             if not function.holds():
                 self._changes[function] += 1
@@ -176,6 +179,15 @@ class Compilation:
         """How often something that machine code has read has changed."""
         return self._changes.total()
 
+    def _may_turn_to_python(self) -> bool:
+        """Whether one of the user's parts may take a branch in Python, and another is inlined beside it."""
+        densities = [target.density for target in self._field.targets]
+        inlined = [function for function in (self._field.function, self._loop.function) if function.is_foreign]
+        if not (inlined and any(function.branches for function in (*densities, *inlined))):
+            return False
+        parts = (owner for name, owner in self.owners().items() if name not in self._loop.watches.owners)
+        return sum(compiler.Survey(owner).has_foreign_code for owner in parts) > 1
+
     def guards_against_python(self, steps: int) -> bool:
         """After compiling: protect the machine code from the user's code that stays Python, which may change anything.
 
@@ -183,18 +195,21 @@ class Compilation:
         """
         field, watches = self._field, self._loop.watches
         separate = [function for target in field.targets for function in target.functions if function.record]
+        self._refused = set(self.refusals())
         if not (separate or self.has_foreign_code):
             return False
         if watches.refusals:
             self.refresh(steps)
         if not field.workspace or field.workspace.wary:
             return not self._admitted
-        if self.foreign_in_python(unrecorded=False):
+        in_python = bool(self.foreign_in_python(unrecorded=False))
+        if in_python or self._may_turn_to_python():
             field.workspace.wary = True
             for function in (*separate, *watches.functions):
                 function.wary = True
-            for function in (field.function, self._loop.function):
-                function.keep_parts_apart()
+            field.function.keep_parts_apart()
+            if in_python or not compiler.is_users(self._stepper.step):  # type: ignore[attr-defined]
+                self._loop.function.keep_parts_apart()
             self._admitted = ()
         return not self._admitted
 

@@ -562,3 +562,19 @@ def test_a_branch_that_is_first_taken_in_mid_run_may_have_effects():
         return shifr.solve(shifr.System(drift, backend=backend), [[1.0, 1.0]], 1.0, Euler(0.02)).final
 
     assert gap(run("auto"), run("torch")) < 1e-12
+
+
+def test_a_part_that_turns_to_python_in_mid_run_is_watched_from_then_on():
+    def run(backend):
+        state = {"gain": 1.0}
+
+        def log_prob(x):
+            if (x.mean() > 1).any():
+                state["gain"] += 0.01
+            return -(x - 3).square().sum(1)
+
+        record = {"gain": lambda t, p: state["gain"] * p.x[0]}
+        flow = shifr.Flow(shifr.Target(log_prob, 2), damping=lambda t: state["gain"] + 0 * t, backend=backend)
+        return shifr.solve(flow, START, 3.0, Euler(0.03), record=record).records
+
+    torch.testing.assert_close(run("auto"), run("torch"), rtol=1e-10, atol=1e-10)

@@ -4,6 +4,7 @@ Here single numbers become tensors, and values are noticed that would leave torc
 """
 
 import functools
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any, ParamSpec, TypeVar
 
@@ -56,6 +57,8 @@ class Boundary(TorchFunctionMode):
             name = getattr(function, "__name__", "")
             if name == "__get__":
                 return self._attribute(function, args[0])
+            if name == "__bool__" and self._recorder.follows(args[0]):
+                self._recorder.watcher.note_branch(sys._getframe(1))
             return self._call(functools.partial(_watched, tracer, function), name, types, args, kwargs or {})
         finally:
             resume(tracer)

@@ -39,6 +39,7 @@ class Recording(NamedTuple):
     large: bool
     foreign: bool
     place: str
+    branches: bool
     guards: Guards
     holds_data: bool
     parameters: list[Tensor]
@@ -107,6 +108,7 @@ def record(
         recorder.has_stand_ins,
         watcher.foreign,
         watcher.first,
+        watcher.branches,
         watcher.guards,
         watcher.holds_data,
         list(recorder.parameters.values()),

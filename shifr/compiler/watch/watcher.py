@@ -5,6 +5,7 @@ first effect, and there is nothing to undo.
 """
 
 import contextlib
+import dis
 import functools
 import gc
 import logging
@@ -31,18 +32,20 @@ _BY_ANY_NAME = {"getattr", "hasattr", "vars", "__dict__", "attrgetter", "__getat
 _COPYING = ("copy", "dataclasses")  # modules, which read attributes in that way
 _CONSTRUCTORS = ("__init__", "__post_init__", "__new__")
 _ROUTINE = (Refusal, StopIteration, GeneratorExit)  # exceptions that say nothing about the arguments
+_CATCHES = dis.opmap["CHECK_EXC_MATCH"]
 _Trace = Callable[..., Any]
 
 
 class Watcher:
     """`foreign` says whether any of the user's code has run. Without `welcome`, the first of it is refused.
 
-    `first` is where that began, and `guards` check all that the call has read.
+    `first` is where that began, and `guards` check all that the call has read. `branches` says whether the user's code
+    might take another way with other arguments, by an `if` or an `except`.
     """
 
     def __init__(self, welcome: bool) -> None:
         self.foreign, self.guards, self._welcome = False, Guards(), welcome
-        self.first = ""
+        self.first, self.branches = "", False
         self.refusal: Refusal | None = None
         self._caught: Refusal | None = None
         self._reach, self._strict, self._first = Reach(guards=self.guards), False, ""
@@ -74,6 +77,10 @@ class Watcher:
     def note_failure(self, error: BaseException) -> None:
         """The call is refused if it goes on, since with other arguments it might not have failed here."""
         self._caught = self._caught or Refusal(f"it catches an exception, {type(error).__name__}", self.place())
+
+    def note_branch(self, frame: types.FrameType) -> None:
+        """That frame asks for the truth of a recorded value."""
+        self.branches |= frame in self._frames[-1:]
 
     def adopt(self, value: object) -> None:
         """Treat it as from outside."""
@@ -206,6 +213,7 @@ class Watcher:
             raise self.refuse("a debugger is running")
         if code in reach.cached:
             raise self.refuse("it fills a cache")
+        self.branches |= _CATCHES in code.co_code[::2]
         known, values = reach.enter(code), frame.f_locals
         if not known and code.co_freevars and code not in self._cells:
             self.guards.exact = False  # its closure is not known, only what that holds now
