@@ -45,6 +45,9 @@ def with_adjoint(field: Field, t: float, y: Tensor, dt: float, end: Tensor, meth
         return slopes.detach(), leaves(slopes)
 
     slopes, sources = sample()
+    if not set(map(id, sources)) <= set(map(id, field.parameters)):
+        lasting = {id(leaf): leaf for leaf in sample()[1]}  # and not the points at which autograd takes a score
+        sources = [leaf for leaf in sources if id(leaf) in lasting]
     parameters = list({id(each): each for each in (*field.parameters, *sources)}.values())
 
     def pull_back(gradient: Tensor) -> tuple[Tensor, ...]:
@@ -64,7 +67,7 @@ def with_adjoint(field: Field, t: float, y: Tensor, dt: float, end: Tensor, meth
 
 def _check_unchanged(slopes: Tensor, sources: list[Tensor], now: Tensor, sources_now: list[Tensor]) -> None:
     allowed = torch.finfo(now.dtype).eps ** 0.5 * slopes.abs().max()
-    if not (now - slopes).abs().max() <= allowed or set(map(id, sources)) != set(map(id, sources_now)):
+    if not (now - slopes).abs().max() <= allowed or not set(map(id, sources)) <= set(map(id, sources_now)):
         raise ArgumentError(
             "adjoint=True evaluates the flow again for its gradient, and the flow has changed since the solve. "
             "Leave it and its data unchanged until then, or leave out adjoint=True."

@@ -89,7 +89,7 @@ def test_a_profile_is_inlined_and_later_passes_find_its_planes(profile, kept):
         return distances.kernel_sum(kernel, slope, 1 / rho, (x, x * rho))
 
     x = normal(37, 3)
-    graph, captured = graph_of(sums, x)
+    graph, captured, _ = graph_of(sums, x)
     *_, last = planes.plan(Schedule(graph)).values()
     assert len(last.uses) == kept and set(last.uses) <= last.finds.keys()
     for found, expected in zip(machine_code(sums, x).run([x]), interpret(graph, [x.numpy()], captured), strict=True):

@@ -233,5 +233,5 @@ RULES: dict[str, Callable[..., object]] = {
     "searchsorted": _search,
     "bucketize": lambda x, edges, **options: _search(edges, x, **options),
 }
-#: These give entries by their rank, with their places. Each has the place of its argument that names the axis.
-RANKINGS = {"topk": 2, "kthvalue": 2, "median": 1}
+#: These choose among equal entries by no rule. Their arguments are the array, a count and the axis.
+RANKINGS = ("topk", "kthvalue")

@@ -81,18 +81,17 @@ class _Lowering:
             matrix: Any = entry.args[0]
             contiguous = Window(matrix.shape, matrix.strides).normalised() == whole(matrix.shape)
             results[linalg.FACTORS[name]] = linalg.factors(name, args[0], contiguous)
-        if not isinstance(entry.operation, str) and name in indexing.RANKINGS and len(entry.results) == 2:
-            self._require_no_ties(name, masks.plain(results[0]), args, keywords)
+        if not isinstance(entry.operation, str) and name in indexing.RANKINGS:
+            self._require_no_ties(masks.plain(results[0]), args, keywords)
         results += [None] * (len(entry.results) - len(results))
         for result, layout in zip(results, entry.results, strict=False):
             self._values.append(None if layout is None else self._stored(entry, result, layout))
 
-    def _require_no_ties(self, name: str, chosen: Node, args: list[Any], keywords: dict[str, Any]) -> None:
-        """torch chooses among equal entries by no rule. So if their places are used, a tie is left to it."""
+    def _require_no_ties(self, chosen: Node, args: list[Any], keywords: dict[str, Any]) -> None:
+        """If the places of the chosen entries are used, a tie is left to torch."""
         operands = _operands([*(entry[1:3] for entry in self._tape.entries), self._tape.outputs])
         if args[0].ndim and any(operand.value == len(self._values) + 1 for operand in operands):
-            place = indexing.RANKINGS[name]
-            axis = args[place] if len(args) > place else keywords.get("dim", -1)
+            axis = args[2] if len(args) > 2 else keywords.get("dim", -1)
             equal = args[0].swap(axis, -1).unsqueeze(-2).equals(chosen.swap(axis, -1).unsqueeze(-1))
             self.graph.require(equal.sum(-1) <= 1)
 
