@@ -296,6 +296,8 @@ class Layers(torch.nn.Module):
         return x
 
 
+with warnings.catch_warnings(action="ignore"):
+    SCRIPTED = torch.jit.trace(torch.neg, START)
 LOGGER = logging.getLogger("drift")
 Pair = collections.namedtuple("Pair", "a b")
 SETTINGS, RATES, TABLE, LAYERS = Settings(), [0.5, 0.25], pandas.DataFrame({"y": [1.0, 2.0]}), Layers()
@@ -377,6 +379,7 @@ ORDINARY = {
     "logging that is off": lambda t, p: LOGGER.debug("at %s", t) or -p.x,
     "environment": lambda t, p: -p.x * float(os.getenv("RATE", os.environ.get("OTHER", "2"))),
     "functional call": lambda t, p: -torch.func.functional_call(LAYERS, {"layers.0.bias": p.x[0]}, p.x),
+    "TorchScript": lambda t, p: SCRIPTED(p.x),
     "caught later": lambda t, p: -p.x / (2 - t),
 }
 

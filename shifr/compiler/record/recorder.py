@@ -71,7 +71,8 @@ class Recorder(Writer, internals.DispatchMode):
     def __torch_dispatch__(self, operation: Operation, types: object, args: Any = (), kwargs: Any = None) -> object:
         tracer = pause()
         try:
-            return self._dispatch(operation, args, kwargs or {})
+            with internals.without_function_modes():  # TorchScript comes here without passing the boundary
+                return self._dispatch(operation, args, kwargs or {})
         except Exception as error:
             self.watcher.note_failure(error)
             raise

@@ -109,16 +109,8 @@ class Reach:
                 self._open(function)
         return code in self._functions
 
-    def _vet(self, value: Any, depth: int = 4) -> None:
-        """With what it holds, which can be taken out of it without a name."""
-        self.doubt = self.doubt or allowed.against_value(value)
-        owner = value.__self__ if isinstance(value, types.BuiltinMethodType | types.MethodWrapperType) else None
-        if isinstance(owner, (*allowed.CONTAINERS, np.ndarray)) and value.__name__ in allowed.CHANGING_METHODS:
-            self.doubt = self.doubt or f"it changes {described(owner)}"
-        for inner in _contents(value) if depth else ():
-            self.doubt = self.doubt or (allowed.RANDOM if allowed.is_seeded_by_its_call(inner) else None)
-            if not isinstance(inner, torch.Tensor):
-                self._vet(inner, depth - 1)
+    def _vet(self, value: object) -> None:
+        self.doubt = self.doubt or _doubt(value)
 
     def _add(self, value: object) -> None:
         self._waiting.append(value)
@@ -248,6 +240,23 @@ class Reach:
 def described(value: object) -> str:
     """For a cause."""
     return "a NumPy array" if isinstance(value, np.ndarray) else f"a {type(value).__name__}"
+
+
+def _doubt(value: Any, depth: int = 4) -> str | None:
+    """About the value, or about what it holds, which can be taken out of it without a name."""
+    owner = value.__self__ if isinstance(value, types.BuiltinMethodType | types.MethodWrapperType) else None
+    if isinstance(owner, (*allowed.CONTAINERS, np.ndarray)) and value.__name__ in allowed.CHANGING_METHODS:
+        return f"it changes {described(owner)}"
+    if cause := allowed.against_value(value):
+        return cause
+    for inner in _contents(value) if depth else ():
+        if not isinstance(inner, torch.Tensor):
+            cause = allowed.RANDOM if allowed.is_seeded_by_its_call(inner) else _doubt(inner, depth - 1)
+            if cause and isinstance(value, _SEQUENCES) and not isinstance(inner, _SEQUENCES):
+                return f"it reads {described(value)} through which it may be that {cause}"
+            if cause:
+                return cause
+    return None
 
 
 def _contents(value: Any) -> list[object]:
