@@ -17,6 +17,7 @@ from torch import Tensor
 _ARITHMETIC = ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow")
 _COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
 _LOGIC = ("and", "or", "xor")
+_FLOATS, _TRUTHS = {float, np.float64}, {bool, np.bool_}
 #: NumPy's functions that can be recorded, by their names in Python's `operator` or in torch.
 _NUMPY_OPERATORS = {"add": "add", "subtract": "sub", "multiply": "mul", "divide": "truediv", "power": "pow"}
 _NUMPY_OPERATORS |= {"less": "lt", "less_equal": "le", "greater": "gt", "greater_equal": "ge"}
@@ -106,7 +107,7 @@ def _plain_operator(name: str, swapped: bool = False) -> Callable[..., object]:
 
 
 class Recorded(Number):
-    """A number of the `kind` float, int or bool that depends on a recorded function's arguments.
+    """A number that depends on a recorded function's arguments. Its `kind` is the type that it has in Python.
 
     It is no float underneath, so no C code can read it unseen. Where Python would raise, as for a division by zero,
     the machine code gives up.
@@ -142,10 +143,10 @@ class Recorded(Number):
         return self.tensor.numpy()
 
     def __neg__(self) -> "Recorded":
-        return Recorded(-_double(self)) if self.kind is float else _computed("sub", 0, self)
+        return Recorded(-_double(self), self.kind) if self.kind in _FLOATS else _computed("sub", 0, self)
 
     def __abs__(self) -> "Recorded":
-        return Recorded(_double(self).abs(), float if self.kind is float else int)
+        return Recorded(_double(self).abs(), self.kind if self.kind in _FLOATS else int)
 
     def __pos__(self) -> "Recorded":
         return self
@@ -161,21 +162,21 @@ class Recorded(Number):
 
     def __array_ufunc__(self, function: np.ufunc, method: str, *args: Any, **kwargs: object) -> Any:
         name = function.__name__
-        if method == "__call__" and not kwargs and all(map(_is_double, args)):
+        if method == "__call__" and not kwargs and all(map(_is_double, args)) and set(map(_kind, args)) & _FLOATS:
             if name in _NUMPY_OPERATORS:
-                return _computed(_NUMPY_OPERATORS[name], *args)
+                return _computed(_NUMPY_OPERATORS[name], args[0], args[1], in_numpy=True)
             if name in _NUMPY_FUNCTIONS:
-                return Recorded(getattr(torch, name)(*map(_double, args)))
+                return Recorded(getattr(torch, name)(*map(_double, args)), np.float64)
         return getattr(function, method)(*map(np.asarray, args), **kwargs)
 
 
 def _kind(number: Any) -> type:
-    return number.kind if type(number) is Recorded else float if isinstance(number, float) else type(plain(number))
+    return number.kind if type(number) is Recorded else type(plain(number))
 
 
 def _is_double(value: object) -> bool:
     """Whether NumPy would compute with it in double precision."""
-    return _kind(value) in (float, int) or isinstance(value, np.integer)
+    return _kind(value) in (*_FLOATS, int) or isinstance(value, np.integer)
 
 
 def _double(number: Any) -> Tensor:
@@ -191,17 +192,19 @@ def _finite(tensor: Tensor) -> Tensor:
     return tensor
 
 
-def _computed(name: str, first: Any, second: Any) -> Recorded:
+def _computed(name: str, first: Any, second: Any, in_numpy: bool = False) -> Recorded:
     kinds, function = {_kind(first), _kind(second)}, getattr(operator, f"__{name}__")
+    in_numpy |= bool(kinds & {np.float64, np.bool_})
+    truth = np.bool_ if in_numpy else bool
     if name in _LOGIC:
-        return Recorded(function(*(_double(each) != 0 for each in (first, second))), bool)
+        return Recorded(function(*(_double(each) != 0 for each in (first, second))), truth)
     operands = (each.tensor.double() if type(each) is Recorded else float(each) for each in (first, second))
     result = function(*operands)
     if name in _COMPARISONS:
-        return Recorded(result, bool)
+        return Recorded(result, truth)
     may_raise = name == "pow" or (name in ("truediv", "floordiv", "mod") and (type(second) is Recorded or not second))
-    whole = float not in kinds and name not in ("truediv", "pow")
-    return Recorded(_finite(result) if may_raise else result, int if whole else float)
+    whole = not kinds & _FLOATS and name not in ("truediv", "pow")
+    return Recorded(_finite(result) if may_raise else result, int if whole else np.float64 if in_numpy else float)
 
 
 def _recorded_operator(name: str, swapped: bool = False) -> Callable[..., object]:
@@ -209,7 +212,9 @@ def _recorded_operator(name: str, swapped: bool = False) -> Callable[..., object
         operands = (other, self) if swapped else (self, other)
         if isinstance(other, Tensor):
             return getattr(operator, f"__{name}__")(*as_tensors(operands))
-        known = {_kind(self), _kind(other)} <= ({bool} if name in _LOGIC else {bool, int, float})
+        kinds = {_kind(self), _kind(other)}
+        known = kinds <= (_TRUTHS if name in _LOGIC else {bool, int, *_FLOATS})
+        known |= name not in _LOGIC and np.bool_ in kinds and bool(kinds & _FLOATS)  # two of NumPy's truths do not add
         return _computed(name, *operands) if known else NotImplemented
 
     return method
@@ -261,7 +266,7 @@ def leaves(tree: Any) -> Iterator[Any]:
 
 def _as_tensor(number: Any, dtype: torch.dtype, device: torch.device | str = "cpu") -> Tensor:
     """`dtype` is for a float."""
-    dtype = {bool: torch.bool, int: torch.int64}.get(_kind(number), dtype)
+    dtype = {bool: torch.bool, np.bool_: torch.bool, int: torch.int64}.get(_kind(number), dtype)
     if type(number) is Recorded:
         return number.tensor.to(dtype, copy=True)
     return torch.tensor(plain(number), dtype=dtype, device=device)

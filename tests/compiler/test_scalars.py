@@ -33,6 +33,7 @@ AS_FLOATS = {
     "whole numbers": lambda t: math.floor(3.1 * t) + math.ceil(2.1 * t) + round(4.1 * t),
     "is a float": lambda t: 1.0 if isinstance(t, float) and not torch.is_tensor(t) else 2.0,
     "NumPy": lambda t: np.sin(np.float64(2) * t) + np.exp(-t) * np.maximum(t, 0.5),
+    "NumPy's precision": lambda t: torch.tensor(np.sin(t)) + (np.cos(t) > 0.7) * t,
     "default precision": lambda t: torch.tensor(t) + torch.as_tensor([t, 1])[0],
     "given precision": lambda t: torch.tensor([[t, 1], [2, -t]], dtype=torch.float64).det(),
     "beside integers": lambda t: (torch.arange(3) * t).sum() + torch.tensor(3.0) * t,

@@ -33,17 +33,17 @@ import numpy as np
 import pandas
 import pytest
 import torch
-from scipy import special, stats
+from scipy import sparse, special, stats
 
 import shifr
 from shifr import compiler
 from shifr.compiler.record import stand_ins
 from shifr.compiler.runtime import Executable
 from shifr.solvers import Euler
-from tests.support import gap, normal
+from tests.support import flow_of, gap, normal
 
 START, SOLVER, END = normal(5, 2), Euler(0.02), 1.0
-CALLS = 0
+CALLS, APPEND = 0, "append"
 
 
 def solve(drift, backend="auto", **options):
@@ -154,6 +154,12 @@ EFFECTS = {
     "handed out": (list, lambda s: (lambda: s)().append(1), len, "change a list"),
     "alias": (lambda: [[0]], through_an_alias, lambda s: s[0][0], "changes a list"),
     "operator": (lambda: [0], lambda s: operator.setitem(s, 0, s[0] + 1), first, "changes a list"),
+    "partial": (holder, lambda s: functools.partial(setattr, s, "count")(s.count + 1), count_of, "passes setattr on"),
+    "reduce": (list, lambda s: functools.reduce(operator.iadd, [[1]], s), len, "passes iadd on"),
+    "by name": (list, lambda s: getattr(s, APPEND)(1), len, "changes a list"),
+    "by a computed name": (list, lambda s: getattr(s, APPEND.lower())(1), len, "name it computes"),
+    "NumPy spread": (lambda: np.zeros(1), lambda s: np.add(*[s, 1, s]), first, "change a NumPy array"),
+    "NumPy method": (lambda: np.zeros(1), lambda s: np.clip(s + 1, 0, 999, s), first, "changes a NumPy array"),
     "methodcaller": (list, operator.methodcaller("append", 1), len, "methodcaller"),
     "heap": (list, lambda s: heapq.heappush(s, 1), len, "heappush"),
     "finally": (list, after_a_refusal, len, "changes a list"),
@@ -242,6 +248,7 @@ UNSEEN = {
     "warning": (lambda t, p: warnings.warn("slow", ImportWarning, stacklevel=1) or -p.x, "warn"),
     "no seed": (lambda t, p: -p.x + 0 * np.random.default_rng().normal(), "random"),
     "SciPy's draws": (lambda t, p: -p.x + 0 * stats.norm.rvs(), "random"),
+    "SciPy's own generator": (lambda t, p: -p.x + 0 * sparse.random(1, 1, 1.0).sum(), "random"),
     "eval": (lambda t, p: eval("-p.x"), "eval"),
     "cache by time": (lambda t, p: -p.x * GROWTH(t), "Python number"),
 }
@@ -368,6 +375,7 @@ ORDINARY = {
     "properties": lambda t, p: -p.x * SETTINGS.half * SETTINGS.third * Kind.SOFT.value,
     "by any name": lambda t, p: -p.x * getattr(SETTINGS, "missing", 1.0) * NAMED.get("rate"),
     "NumPy": lambda t, p: -p.x @ torch.tensor(np.linalg.inv(MATRIX)) * np.log(2 * np.pi) * MATRIX.sum(),
+    "NumPy's sums": lambda t, p: -p.x * np.einsum("ij,jk->", MATRIX, MATRIX) * MATRIX.dot(MATRIX).clip(0, 1).sum(),
     "SciPy": lambda t, p: -p.x * special.gammaln(3.5) * stats.norm.ppf(0.9) * stats.norm(0, 2).pdf(1.0),
     "pandas": lambda t, p: -p.x * torch.tensor(TABLE["y"].values) * TABLE.y.mean(),
     "seeded": lambda t, p: -p.x * np.random.default_rng(3).normal(),
@@ -581,3 +589,33 @@ def test_a_part_that_turns_to_python_in_mid_run_is_watched_from_then_on():
         return shifr.solve(flow, START, 3.0, Euler(0.03), record=record).records
 
     torch.testing.assert_close(run("auto"), run("torch"), rtol=1e-10, atol=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("state", "every", "compiled"),
+    [
+        (lambda: [1.0], 100, True),
+        (lambda: [1.0], 5, False),
+        (lambda: np.ones(1000), 1000, True),
+        (lambda: np.ones(200_000), 1000, False),
+        (lambda: [1.0] * 20_000, 1000, False),
+        (lambda: pandas.Series([1.0]), 1000, False),
+    ],
+)
+def test_between_steps_a_function_stays_machine_code_if_it_can_be_checked_and_seldom_changes(state, every, compiled):
+    gain = state()
+    run = shifr.Integrator(shifr.System(lambda t, p: -gain[0] * p.x), [1.0], 2.0, Euler(0.01))
+    expected = 1.0
+    for step in range(1, 201):
+        run.step()
+        expected *= 1 - 0.01 * gain[0]
+        if step % every == 0:
+            gain[0] += 0.1
+    assert run._bursts.compilation.has_foreign_code == compiled and run.particles.x.item() == pytest.approx(expected)
+
+
+def test_a_stepper_of_ones_own_stays_python_beside_a_part_that_does():
+    solver = types.SimpleNamespace(dt=0.02, step=lambda field, t, y, dt: y + dt * field(t, y))
+    assert shifr.explain(shifr.System(lambda t, p: -p.x), START, solver).causes["solver"] is None
+    causes = shifr.explain(flow_of(damping=lambda t: math.exp(t)), START, solver).causes
+    assert "could change what it reads" in causes["solver"]

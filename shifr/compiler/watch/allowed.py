@@ -5,6 +5,7 @@ Each function here gives the cause for which something is refused, or None.
 
 import collections
 import functools
+import inspect
 import types
 from collections.abc import Callable
 
@@ -163,10 +164,40 @@ def written_argument(function: object) -> int | None:
     """The place of the argument that a C function or one of NumPy's changes, if it is given one."""
     if isinstance(function, np.ufunc):
         return function.nin
+    if is_writer(function):
+        return 0
+    if isinstance(function, _NUMPY_FUNCTION):
+        return _place_of_out(function.__name__)
+    if isinstance(getattr(function, "__self__", None), np.ndarray):
+        place = _place_of_out(function.__name__)  # type: ignore[attr-defined]
+        return place and place - 1
+    return None
+
+
+@functools.cache
+def _place_of_out(name: str) -> int | None:
+    try:
+        parameters = inspect.signature(getattr(np, name)).parameters.values()
+        return [each.name for each in parameters if each.kind < each.VAR_POSITIONAL].index("out")
+    except (AttributeError, TypeError, ValueError):
+        return 2 if name == "dot" else None  # older NumPy has no signature for it
+
+
+def is_writer(function: object) -> bool:
+    """Whether it changes its first argument. It may be called, but not handed on, since its argument is then unseen."""
     if isinstance(function, _DESCRIPTORS):
-        return 0 if function.__name__ in CHANGING_METHODS else None
-    if isinstance(function, (types.BuiltinFunctionType, _NUMPY_FUNCTION)) and function.__name__ in _WRITERS:
-        return None if isinstance(getattr(function, "__self__", None), np.ndarray | torch.Tensor) else 0
+        return function.__name__ in CHANGING_METHODS
+    is_method = isinstance(getattr(function, "__self__", None), np.ndarray | torch.Tensor)
+    in_c = isinstance(function, (types.BuiltinFunctionType, _NUMPY_FUNCTION))
+    return in_c and not is_method and function.__name__ in _WRITERS  # type: ignore[attr-defined]
+
+
+def against_handing_on(function: object) -> str | None:
+    """For what is safe only where the watcher sees its arguments."""
+    if is_seeded_by_its_call(function):
+        return RANDOM
+    if is_writer(function) or function is getattr:
+        return f"it passes {function.__name__} on, whose arguments cannot be seen"  # type: ignore[attr-defined]
     return None
 
 

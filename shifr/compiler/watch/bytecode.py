@@ -124,6 +124,10 @@ class _Stack:
             self._keywords = self._code.co_consts[step.arg or 0]
         elif name in ("PRECALL", "CALL", "CALL_KW"):
             return self._call(step)
+        elif name == "CALL_FUNCTION_EX":
+            first, second, *_ = self._top(1 - _effect(step))
+            self.shift(step)
+            return Act("spread", target=first or second)
         elif name.startswith("BINARY_"):
             return self._binary(step)
         else:

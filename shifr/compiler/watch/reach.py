@@ -9,6 +9,7 @@ import functools
 import gc
 import sys
 import types
+import weakref
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -63,6 +64,10 @@ class Reach:
             if not isinstance(value := value.base, np.ndarray):
                 return True
         return id(value) in self.objects or id(value) in self._hidden
+
+    def has_methods_in_c(self, value: object) -> bool:
+        """Whether it is a module or an object of which some function could act unseen."""
+        return isinstance(value, types.ModuleType) or any(value is other for other in self.changeable)
 
     def use(self, value: object) -> None:
         """Of a value that code has in hand, and may call."""
@@ -215,6 +220,8 @@ class Reach:
         if isinstance(value, functools.cached_property):
             self.cached.add(getattr(value.func, "__code__", None))  # type: ignore[arg-type]
         eagerly = origins.of_class(kind) != origins.USER or isinstance(value, torch.distributions.Distribution)
+        if kind not in _PLAIN:
+            self.guards.same_object(functools.partial(type, value))
         if kind.__dictoffset__:
             self._add_attributes(object.__getattribute__(value, "__dict__"), eagerly)
         for name, slot in _slots(kind):
@@ -227,6 +234,7 @@ class Reach:
         self.changeable.append(value)
         if isinstance(value, allowed.CACHE):
             self.cached.add(getattr(value.__wrapped__, "__code__", None))  # type: ignore[arg-type]
+        self._waiting += [value()] if type(value) is weakref.ref else []
         held = [value]
         for outer in held:
             for inner in gc.get_referents(outer):
@@ -251,7 +259,7 @@ def _doubt(value: Any, depth: int = 4) -> str | None:
         return cause
     for inner in _contents(value) if depth else ():
         if not isinstance(inner, torch.Tensor):
-            cause = allowed.RANDOM if allowed.is_seeded_by_its_call(inner) else _doubt(inner, depth - 1)
+            cause = allowed.against_handing_on(inner) or _doubt(inner, depth - 1)
             if cause and isinstance(value, _SEQUENCES) and not isinstance(inner, _SEQUENCES):
                 return f"it reads {described(value)} through which it may be that {cause}"
             if cause:
@@ -267,10 +275,9 @@ def _contents(value: Any) -> list[object]:
         return [value.fget if isinstance(value, property) else value.__func__]
     if not isinstance(value, _SEQUENCES):
         return []
-    entries = dict.values(value) if isinstance(value, dict) else value
-    if set(map(type, entries)) <= {int, float, str, bool}:
-        return []
-    return [entry for entry in list(entries) if not isinstance(entry, _SKIPPED)]
+    views: list[Any] = [dict.keys(value), dict.values(value)] if isinstance(value, dict) else [value]
+    mixed = [list(view) for view in views if not set(map(type, view)) <= {int, float, str, bool}]
+    return [entry for entries in mixed for entry in entries if not isinstance(entry, _SKIPPED)]
 
 
 def _contents_of(cell: types.CellType) -> object:

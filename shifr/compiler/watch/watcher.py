@@ -28,8 +28,9 @@ from shifr.compiler.watch.reach import Reach, described
 
 #: What runs within these modules is no part of the call.
 _ASIDE = {"importlib", "_frozen_importlib", "weakref", "_weakrefset", "warnings", "_py_warnings"}
-_BY_ANY_NAME = {"getattr", "hasattr", "vars", "__dict__", "attrgetter", "__getattribute__"}
+_BY_ANY_NAME = {"vars", "__dict__", "attrgetter", "__getattribute__"}
 _COPYING = ("copy", "dataclasses")  # modules, which read attributes in that way
+_SEEDINGS = ("check_random_state", "random_state")  # with which these libraries begin to draw
 _CONSTRUCTORS = ("__init__", "__post_init__", "__new__")
 _ROUTINE = (Refusal, StopIteration, GeneratorExit)  # exceptions that say nothing about the arguments
 _CATCHES = dis.opmap["CHECK_EXC_MATCH"]
@@ -175,6 +176,10 @@ class Watcher:
             if frame.f_locals.get("instance") in self._reach:
                 raise self.refuse("it fills a cache")
             return None
+        elif code.co_name in _SEEDINGS and origin in ("scipy", "pandas"):
+            if frame.f_back is not None and frame.f_back.f_code.co_name != "__init__":  # as of a frozen distribution
+                raise self.refuse(allowed.RANDOM)
+            return None
         elif by_user and origin == origins.PYTHON and self._only_reads(frame, module):
             return None
         elif by_user and (cause := allowed.against_code(origin, module, code.co_name)):
@@ -312,14 +317,40 @@ class Watcher:
                 continue
             if cause := allowed.against_value(function):
                 raise self.refuse(cause)
+            if function is getattr or function is hasattr:
+                self._read_by_name(frame, *act.args[:2])
             if (place := allowed.written_argument(function)) is not None and place < positions:
                 attributes = "attr" in function.__name__
                 (self._set_attribute if attributes else self._change)(frame, Act("", target=act.args[place]))
+        for path in act.args:
+            for function in filter(callable, candidates(path, frame) or ()):
+                if cause := allowed.against_handing_on(function):
+                    raise self.refuse(cause)
         for keyword, path in zip(act.keywords, act.args[positions:], strict=True):
             if keyword == "out":
                 self._change(frame, Act("", target=path))
             elif keyword == "inplace" and path != Path("constant", False) and act.target and act.target.of:
                 self._check_change(candidates(act.target.of, frame) or [])
+
+    def _spread(self, frame: types.FrameType, act: Act) -> None:
+        """A call with * or **, whose arguments cannot be told apart."""
+        for function in filter(callable, candidates(act.target, frame) or ()):
+            if cause := allowed.against_value(function) or allowed.against_handing_on(function):
+                raise self.refuse(cause)
+            if allowed.written_argument(function) is not None:
+                arrays = [each for each in self._reach.changeable if isinstance(each, np.ndarray)]
+                self._check_change(arrays, "may change")
+
+    def _read_by_name(self, frame: types.FrameType, owner: Path | None = None, name: Path | None = None) -> None:
+        """As `getattr` does."""
+        names, owners = candidates(name, frame), candidates(owner, frame)
+        if names is not None and all(isinstance(each, str) for each in names):
+            for each in names:
+                self._read_attribute(frame, Act("", each, owner))
+        elif owners is not None and not any(map(self._reach.has_methods_in_c, owners)):
+            self._reach.read_any_name()
+        else:
+            raise self.refuse("it reads an attribute whose name it computes")
 
     def _draws_the_same(self, function: object, frame: types.FrameType, act: Act) -> bool:
         """Whether it makes a generator from a fixed seed, or draws from one that this call has made."""

@@ -228,3 +228,18 @@ def test_an_audit_repeats_no_effect(as_target, monkeypatch):
 
     monkeypatch.setenv("SHIFR_AUDIT", "all")
     assert calls("auto") == calls("torch") > 0
+
+
+def test_a_short_run_audits_only_the_users_code(places):
+    shifr.solve(flow_of(), START, 1.0, Euler(0.02))
+    assert places == []
+    shifr.solve(flow_of(shifr.Target(quartic, 2)), START, 1.0, Euler(0.02))
+    assert places == [50]
+
+
+def test_beside_a_part_in_python_the_target_is_still_audited(planted):
+    calls = []
+    make = flow(lambda x: -(x - 4).square().sum(1) - x.atan().square().sum(1), damping=lambda t: calls.append(t) or 2.0)
+    with pytest.warns(shifr.ShifrWarning, match="of the target"):
+        found = shifr.solve(make("auto"), START, 4.0, Euler(0.05))
+    assert gap(found.final, shifr.solve(make("torch"), START, 4.0, Euler(0.05)).final) < 1e-13

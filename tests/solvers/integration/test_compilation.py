@@ -108,6 +108,17 @@ def deep():
     return lambda: boxes[-1][0], functools.partial(boxes[-1].__setitem__, 0)
 
 
+def key():
+    owner = types.new_class("Key")()
+    owner.scale, table = 1.0, {owner: None}
+    return lambda: next(iter(table)).scale, functools.partial(setattr, owner, "scale")
+
+
+def kind():
+    owner = type("First", (), {"scale": 1.0})()
+    return lambda: owner.scale, lambda value: setattr(owner, "__class__", type("Other", (), {"scale": value}))
+
+
 class Slotted:
     __slots__ = ("scale",)
 
@@ -130,6 +141,8 @@ STATES = {
     "its data": lambda: of_tensor(lambda tensor, value: setattr(tensor, "data", torch.full_like(tensor, value))),
     "its array": lambda: of_tensor(lambda tensor, value: tensor.numpy().fill(value)),
     **{make.__name__: make for make in (closure, default, by_name, new_key, cached, context, frame, layer, view, deep)},
+    "key": key,
+    "its class": kind,
 }
 
 
