@@ -165,7 +165,8 @@ class Executable:
             failed.has_failed = True
         results = callee(*args) if failed is None else callee.in_python(*args)
         for node, values in zip(site.results, results, strict=True):
-            self._write(node, values)
+            if node in self.program.used_results:
+                self._write(node, values)
         if callee.compiled_for(self._signatures[number]) is not self._linked[number]:
             self.link()
         if not isinstance(callee, LibraryCall):

@@ -12,45 +12,63 @@ from torch import Tensor
 
 from shifr.compiler import internals
 from shifr.compiler.errors import CheckFailed
+from shifr.compiler.record.writer import Writer
 
 _ALWAYS = {"_linalg_svd", "linalg_qr", "linalg_pinv", "linalg_lstsq"}
+_ITERATIVE = ("_linalg_eigh", "linalg_matrix_exp")
 #: Each with the place of its matrix among its tensors.
 _OF_LARGE_MATRICES = {
     **dict.fromkeys(("_linalg_solve_ex", "linalg_inv_ex", "linalg_cholesky_ex", "cholesky_inverse"), 0),
     **dict.fromkeys(("_linalg_det", "_linalg_slogdet", "linalg_lu_solve", "linalg_solve_triangular"), 0),
-    **dict.fromkeys(("_linalg_eigh", "linalg_matrix_exp"), 0),
+    **dict.fromkeys(_ITERATIVE, 0),
     "cholesky_solve": 1,
 }
 _PRODUCTS = ("mm", "addmm", "bmm", "baddbmm")
-#: The most rows of a matrix that machine code factorises itself.
-LARGEST_MATRIX = 40
+_NAMES = {*_ALWAYS, *_OF_LARGE_MATRICES, *_PRODUCTS}
+#: The most rows of a matrix that machine code factorises itself, and the same if each particle has its own.
+_LARGEST_MATRIX, _LARGEST_IN_LANES = 40, 96
 #: A product is torch's if each of its three sizes is at least this, unless an array of it has more entries than that.
 _WIDE, _MOST_ENTRIES = 128, 2**24
+#: It also is if a fixed matrix in it has so many rows and columns, or if it sums such wide rows over the particles.
+_WIDE_IF_FIXED, _WIDE_ROWS = 256, 40
 
 
-def is_for_library(name: str, args: Sequence[Any], kwargs: dict[str, Any], tensors: Sequence[Tensor]) -> bool:
+def is_for_library(name: str, args: Sequence[Any], kwargs: dict[str, Any], writer: Writer) -> bool:
+    if name not in _NAMES:
+        return False
+    tensors = [arg for arg in args if isinstance(arg, Tensor)]
     if name in _PRODUCTS:
         left, right = tensors[-2:]
         entries = max(left.numel(), right.numel(), math.prod(left.shape[:-1]) * right.shape[-1])
-        return min(*left.shape[-2:], right.shape[-1]) >= _WIDE and entries <= _MOST_ENTRIES
+        (rows, inner), columns = left.shape[-2:], right.shape[-1]
+        fixed = any(min(each.shape[-2:]) >= _WIDE_IF_FIXED and not writer.follows(each) for each in (left, right))
+        over_particles = inner == writer.particles >= _WIDE and inner not in (rows, columns)
+        moments = over_particles and _WIDE_ROWS <= min(rows, columns) <= max(rows, columns) <= 4 * _WIDE
+        return (min(rows, inner, columns) >= _WIDE or fixed or moments) and entries <= _MOST_ENTRIES
     if name == "_linalg_eigh" and (args[2] if len(args) > 2 else kwargs.get("compute_v", True)):
         return True
-    large = name in _OF_LARGE_MATRICES and tensors[_OF_LARGE_MATRICES[name]].shape[-1] > LARGEST_MATRIX
-    return large or name in _ALWAYS
+    if name in _ALWAYS:
+        return True
+    shape = tensors[_OF_LARGE_MATRICES[name]].shape
+    in_lanes = len(shape) > 2 and shape[0] == writer.particles >= 8 and name not in _ITERATIVE
+    return shape[-1] > (_LARGEST_IN_LANES if in_lanes else _LARGEST_MATRIX)
 
 
 class LibraryCall:
-    """One operation with its settings, as a function of its tensors. It gives the results that have any entries.
+    """One operation with its settings, as a function of those of its tensors that vary.
 
-    Where torch raises or reports a failure, the machine code gives up, and the user's code meets that in Python.
+    It gives the results that have any entries. Where torch raises or reports a failure, the machine code gives up, and
+    the user's code meets that in Python.
     """
 
     wary = False
 
-    def __init__(self, operation: internals.Operation, args: Any, kwargs: Any, results: Sequence[Tensor]) -> None:
+    def __init__(self, operation: internals.Operation, given: Any, results: Sequence[Tensor], writer: Writer) -> None:
         self._operation, self._shapes = operation, [result.shape for result in results]
         self._reports = operation.overloadpacket.__name__.endswith("_ex")
-        self._template = internals.map_tensors(_Slot, (args, kwargs))
+        self._template = internals.map_tensors(
+            lambda each: _Slot(each) if writer.follows(each) else _fixed(each), given
+        )
 
     def __call__(self, *given: Tensor | float) -> list[Tensor]:
         values = iter(given)
@@ -70,6 +88,10 @@ class LibraryCall:
 
     def compiled_for(self, signature: object) -> None:
         return None
+
+
+def _fixed(tensor: Tensor) -> Tensor:
+    return tensor.detach().clone()
 
 
 class _Slot:

@@ -108,7 +108,7 @@ class Recorder(Writer, internals.DispatchMode):
         if name in ("_local_scalar_dense", "is_nonzero"):
             return self._assertion(operation, args[0])
         stands_in = large or any(map(self.is_stand_in, tensors))
-        if operation.namespace == "aten" and not writes and is_for_library(name, args, kwargs, tensors):
+        if operation.namespace == "aten" and not writes and is_for_library(name, args, kwargs, self):
             return self._by_library(operation, args, kwargs, tensors, stands_in)
         if name.removesuffix("_") not in RULES or "out" in kwargs or operation.namespace != "aten":
             return self._decomposed(operation, args, kwargs)
@@ -182,7 +182,8 @@ class Recorder(Writer, internals.DispatchMode):
         found = stand_ins.result_of(operation, name, args, kwargs) if stands_in else operation(*args, **kwargs)
         results = [result.contiguous() for result in tensors_in([found])]
         written = [result for result in results if result.numel()]
-        self.call(LibraryCall(operation, args, kwargs, results), tensors, written, pure=False)
+        call = LibraryCall(operation, (args, kwargs), results, self)
+        self.call(call, list(filter(self.follows, tensors)), written, pure=False)
         if stands_in:
             self._note_stand_ins(written)
         return results[0] if isinstance(found, Tensor) else tuple(results)

@@ -21,7 +21,10 @@ _SCRATCH_LIMIT, _MEMORY_LIMIT = 2**27, 2**32  # bytes
 
 
 class Program:
-    """`address` is that of the function (table, 0, 0), and `work` about its operations."""
+    """`address` is that of the function (table, 0, 0), and `work` about its operations.
+
+    `used_results` are those results of its calls that it reads.
+    """
 
     def __init__(self, graph: Graph) -> None:
         verify(graph)
@@ -34,6 +37,7 @@ class Program:
             raise SizeRefusal("its arrays are so large that torch is as fast")
         self._passes = Passes(self.table, schedule)
         self.work = sum(self._work(kernel) for stage in schedule.stages for kernel in stage.kernels)
+        self.used_results = {arg for node in graph.nodes for arg in node.args if arg.op == "result"}
         self.address = self._main()
 
     def _work(self, kernel: Node) -> int:
