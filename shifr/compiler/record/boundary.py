@@ -6,6 +6,7 @@ Here single numbers become tensors, and values are noticed that would leave torc
 import functools
 import sys
 from collections.abc import Callable, Sequence
+from types import FunctionType
 from typing import Any, ParamSpec, TypeVar
 
 import torch
@@ -25,6 +26,7 @@ _TO_NUMBERS = {"__float__", "__int__", "__index__", "__complex__"}
 _SIZES = {"__len__", "__iter__", "size", "numel", "nelement", "shape", "unbind", "split", "chunk"}
 _CONSTRUCTORS = {"tensor", "as_tensor", "asarray", "new_tensor", "scalar_tensor"}
 _INDEXING = ("__getitem__", "__setitem__")
+_PLAIN = {Tensor, torch.nn.Parameter, int, float, bool, type(None), type(...), torch.dtype, torch.Size, Recorded}
 _FILLS = {"full", "full_like", "new_full"}
 _CHECKED = {*_WAYS_OUT, *_TO_NUMBERS, *_SIZES, *_CONSTRUCTORS, "__getitem__", "__set__", "backward"}
 _CHECKED |= {"register_hook", "retain_grad", "tensor_split"}
@@ -59,7 +61,9 @@ class Boundary(TorchFunctionMode):
                 return self._attribute(function, args[0])
             if name == "__bool__" and self._recorder.follows(args[0]):
                 self._recorder.watcher.note_branch(sys._getframe(1))
-            return self._call(functools.partial(_watched, tracer, function), name, types, args, kwargs or {})
+            if tracer is not None and (type(function) is FunctionType or kwargs or not _are_plain(args)):
+                function = functools.partial(_watched, tracer, function)
+            return self._call(function, name, types, args, kwargs or {})
         finally:
             resume(tracer)
 
@@ -162,6 +166,17 @@ class Boundary(TorchFunctionMode):
             found = found.movedim(axis, 0)[indices[k].long().reshape(1)][0]
         recorder.freeze(table, found)
         return found
+
+
+def _are_plain(values: Sequence[Any]) -> bool:
+    """Whether torch can take them without running any Python."""
+    for value in values:
+        kind = type(value)
+        if kind not in _PLAIN:
+            parts = (value.start, value.stop) if kind is slice else value if kind in (tuple, list) else None
+            if parts is None or not _are_plain(parts):
+                return False
+    return True
 
 
 def _watched(tracer: Any, function: Callable[..., object], /, *args: object, **kwargs: object) -> object:

@@ -22,6 +22,7 @@ _SHAPED_LIKE = {"zeros_like", "ones_like", "full_like", "empty_like"}
 _SHAPED_LIKE |= {"new_zeros", "new_ones", "new_full", "new_empty", "new_empty_strided"}
 #: In these a Python number is only ever an operand. It is captured, so that another one needs no new code.
 _ARITHMETIC = {"add", "sub", "rsub", "mul", "div", "lt", "le", "gt", "ge", "eq", "clamp", "clamp_min", "clamp_max"}
+_VIEWS = {"view", "slice", "select", "expand", "unsqueeze", "squeeze", "t", "permute", "transpose", "detach", "alias"}
 _TRUTHS = {"all", "any", "_is_all_true", "_is_any_true"}
 AS_A_NUMBER = "it takes a value as a Python number, as float() and the functions of math do"
 
@@ -31,6 +32,8 @@ class _Traits(NamedTuple):
     passes: bool
     random: bool
     writes: bool
+    known: bool
+    aliases: bool  # whether it is sure to give a view
 
 
 @functools.cache
@@ -38,7 +41,8 @@ def _traits(operation: Operation) -> _Traits:
     name, tags = operation.overloadpacket.__name__, operation.tags
     passes = operation.is_view or torch.Tag.inplace_view in tags or name in _SHAPED_LIKE or name == "_unsafe_view"
     random = torch.Tag.nondeterministic_seeded in tags and name not in DECOMPOSITIONS
-    return _Traits(name, passes, random, internals.is_in_place(operation))
+    known = operation.namespace in ("aten", "prims", "profiler")
+    return _Traits(name, passes, random, internals.is_in_place(operation), known, name in _VIEWS)
 
 
 def _is_composite(operation: Operation) -> bool:
@@ -80,26 +84,29 @@ class Recorder(Writer, internals.DispatchMode):
             resume(tracer)
 
     def _dispatch(self, operation: Operation, args: Any, kwargs: dict[str, Any]) -> object:
-        name, passes, random, writes = _traits(operation)
+        name, passes, random, writes, known, _ = _traits(operation)
         if random:
             raise self.watcher.refuse(f"it draws random numbers, with {name}")
-        if operation.namespace not in ("aten", "prims", "profiler"):
+        if not known:
             raise self.watcher.refuse(f"the compiler does not know the operation {operation.namespace}.{name}")
         if passes and name not in _SHAPED_LIKE:
             return self._view(operation, args, kwargs)
         tensors = list(tensors_in([*args, *kwargs.values()]))
-        for tensor in tensors:
-            self._note_parameter(tensor)
-            (self.note_outer if passes else self.note_read)(tensor)
-        if any(tensor.layout != torch.strided for tensor in tensors):
+        storages = [storage_of(tensor) if tensor.layout is torch.strided else None for tensor in tensors]
+        for tensor, storage in zip(tensors, storages, strict=True):
+            if storage not in self._owners:
+                self._note_parameter(tensor)
+                (self.note_outer if passes else self.note_read)(tensor)
+        if None in storages:
             return self._densely(operation, args, kwargs)
         large = stand_ins.is_large(operation, name, args, tensors, self.particles) and self._is_for_particles(
             args, tensors
         )
         if large and (name == "eye" or name.removeprefix("new_").removesuffix("_like") in stand_ins.FILLS):
             return self._filled(operation, args, kwargs)
-        self._check_writes(operation, name, args, kwargs)
-        if passes or not (large or any(storage_of(tensor) in self._values for tensor in tensors)):
+        if writes or name == "native_batch_norm":
+            self._check_writes(operation, name, args, kwargs)
+        if passes or not (large or not self._values.keys().isdisjoint(storages)):
             result = operation(*args, **kwargs)
             for tensor in tensors_in([result]):
                 if tensor.layout == torch.strided:
@@ -107,7 +114,7 @@ class Recorder(Writer, internals.DispatchMode):
             return result.zero_() if "empty" in name else result  # or the tape would depend on what memory held
         if name in ("_local_scalar_dense", "is_nonzero"):
             return self._assertion(operation, args[0])
-        stands_in = large or any(map(self.is_stand_in, tensors))
+        stands_in = large or not self._stand_ins.isdisjoint(storages)
         if operation.namespace == "aten" and not writes and is_for_library(name, args, kwargs, self):
             return self._by_library(operation, args, kwargs, tensors, stands_in)
         if name.removesuffix("_") not in RULES or "out" in kwargs or operation.namespace != "aten":
@@ -143,7 +150,9 @@ class Recorder(Writer, internals.DispatchMode):
             if base.untyped_storage().resizable():  # or else the memory is NumPy's, and may outlive the call
                 self._owners.setdefault(storage_of(base), base)
             return operation(*args, **kwargs)
-        if self.follows(base) and self.is_stand_in(base) and _is_composite(operation):
+        if traits.aliases and base.layout is torch.strided and storage_of(base) in self._owners:
+            return operation(*args, **kwargs)
+        if self.is_stand_in(base) and _is_composite(operation):
             return self._decomposed(operation, args, kwargs)
         outer = self.note_outer(base)
         if outer and traits.writes and id(base) not in self._outer_views:

@@ -17,7 +17,7 @@ from shifr.compiler.errors import SizeRefusal
 from shifr.compiler.internals import Operation
 from shifr.compiler.lower.tape import Entry, Layout, Operand
 from shifr.compiler.simplify.windows import whole
-from shifr.compiler.watch.watcher import Watcher
+from shifr.compiler.watch.watcher import Watcher, pause, resume
 
 #: The budget of one function. Compiling takes about a millisecond for each.
 LONGEST_TAPE = 16_000
@@ -73,8 +73,12 @@ class Writer:
 
     def write(self, operation: Operation | str, args: Sequence[object], results: Sequence[Tensor | None]) -> None:
         """An entry whose results have storages of their own."""
-        with self.watcher.paused(), internals.without_function_modes():
-            self._write(operation, self.encode(args), (), results)
+        tracer = pause()
+        try:
+            with internals.without_function_modes():
+                self._write(operation, self.encode(args), (), results)
+        finally:
+            resume(tracer)
 
     def call(self, callee: object, args: Sequence[Tensor], results: Sequence[Tensor], pure: bool) -> None:
         """An entry for a call of another function. A `pure` one is left out if its results are not used."""

@@ -10,7 +10,7 @@ import gc
 import sys
 import types
 import weakref
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -81,14 +81,13 @@ class Reach:
             self._bound.add((id(namespace), name))
             self.use(self.guards.same_object(functools.partial(namespace.get, name, ABSENT)))
 
-    def read_names(self, names: Iterable[str]) -> None:
+    def read_names(self, names: Collection[str]) -> None:
         """Some code may read these attributes, of any object."""
-        new = set(names) - self.names
-        self.names |= new
-        for name in new & self._unvetted.keys():
+        self.names.update(names)
+        for name in self._unvetted.keys() & names:
             for value in self._unvetted.pop(name, ()):
                 self.use(value)
-        for name in new & self._unread.keys():
+        for name in self._unread.keys() & names:
             for read in self._unread.pop(name, ()):
                 self.use(self.guards.same_object(read))
 
@@ -98,7 +97,6 @@ class Reach:
         if not self._any_name:
             self._any_name = True
             while waiting := {*self._unread, *self._unvetted}:
-                self.names -= waiting
                 self.read_names(waiting)
 
     def expose_attributes(self) -> None:

@@ -34,6 +34,9 @@ _SEEDINGS = ("check_random_state", "random_state")  # with which these libraries
 _CONSTRUCTORS = ("__init__", "__post_init__", "__new__")
 _ROUTINE = (Refusal, StopIteration, GeneratorExit)  # exceptions that say nothing about the arguments
 _CATCHES = dis.opmap["CHECK_EXC_MATCH"]
+#: The names in the libraries' functions, by their code's id, since code is slow to hash.
+_LIBRARY_NAMES: dict[int, tuple[types.CodeType, frozenset[str]]] = {}
+_MOST_KNOWN = 8192
 _Trace = Callable[..., Any]
 
 
@@ -51,7 +54,7 @@ class Watcher:
         self._caught: Refusal | None = None
         self._reach, self._strict, self._first = Reach(guards=self.guards), False, ""
         self._reaches: list[Reach] = []
-        self._libraries: set[types.CodeType] = set()  # whose names the present reach has been told
+        self._libraries: dict[int, types.CodeType] = {}  # whose names the present reach has been told
         self._frames: list[types.FrameType] = []
         self._made: dict[int, object] = {}  # instances of the user's classes
         self._cells: dict[types.CodeType, set[str]] = {}  # the variables of enclosing functions that this call has made
@@ -62,7 +65,7 @@ class Watcher:
     def place(self) -> str:
         """The line of the user's that is running, or else the first that ran."""
         for frame in reversed(self._frames):
-            if origins.of_code(frame.f_code, frame.f_globals) == origins.USER:
+            if frame.f_globals.get("__name__") != "collections":
                 return f"{frame.f_code.co_filename}:{frame.f_lineno}"
         return self._first
 
@@ -108,7 +111,7 @@ class Watcher:
         gc.disable()  # or anybody's callbacks could run in the middle of it
         try:
             with self.paused():
-                self._reach, self._first, self._libraries = Reach(*roots, guards=self.guards), "", set()
+                self._reach, self._first, self._libraries = Reach(*roots, guards=self.guards), "", {}
             self._reaches.append(self._reach)
             self._check_doubt()
             sys._getframe().f_trace_opcodes = True  # Python 3.12 reports instructions only if it knows this first
@@ -151,13 +154,16 @@ class Watcher:
             raise self.refuse(doubt)
 
     def _on_call(self, frame: types.FrameType, event: str, _: object) -> _Trace | None:
-        code = frame.f_code
-        if self._aside is not None or (code in self._libraries and not self._is_called_by_user(frame)):
+        frames = self._frames
+        if (id(frame.f_code) in self._libraries and not (frames and frame.f_back is frames[-1])) or self._aside:
             return None
         try:
+            if (known := _LIBRARY_NAMES.get(id(frame.f_code))) and not self._is_called_by_user(frame):
+                self._enter_library(*known)
+                return None
             return self._enter(frame)
         except Refusal:
-            frame.f_trace = _Rearming(self)
+            frame.f_trace = _Rearming(self, frame.f_code)
             raise
 
     def _is_called_by_user(self, frame: types.FrameType) -> bool:
@@ -187,15 +193,21 @@ class Watcher:
         elif not (by_user and module == "collections"):  # whose classes change as the built-in ones do
             if by_user and module in _COPYING:
                 self._reach.read_any_name()
-            self._libraries.add(code)
-            if self.refusal is None and code.co_name != "__exit__":
-                self._reach.read_names(_names_in(code))
-                self._check_doubt()
+            if len(_LIBRARY_NAMES) < _MOST_KNOWN and not by_user:
+                _LIBRARY_NAMES[id(code)] = code, _names_in(code)
+            self._enter_library(code, _names_in(code))
             return None
         self._frames.append(frame)
-        frame.f_trace_lines, frame.f_trace = False, _Rearming(self)
+        frame.f_trace_lines, frame.f_trace = False, _Rearming(self, frame.f_code)
         frame.f_trace_opcodes = True
         return frame.f_trace
+
+    def _enter_library(self, code: types.CodeType, names: frozenset[str]) -> None:
+        """It is not traced, and may read any attribute that it names."""
+        self._libraries[id(code)] = code
+        if self.refusal is None and code.co_name != "__exit__":
+            self._reach.read_names(names)
+            self._check_doubt()
 
     def _only_reads(self, frame: types.FrameType, module: str) -> bool:
         """Whether it looks up the environment, or logs at a level that is switched off."""
@@ -237,12 +249,12 @@ class Watcher:
         self._aside = None if event == "return" else self._aside
         return self._on_aside
 
-    def on_event(self, frame: types.FrameType, event: str, detail: Any) -> None:
+    def on_event(self, acts: dict[int, Act], frame: types.FrameType, event: str, detail: Any) -> None:
         """In a frame of the user's."""
         if event == "opcode":
             self._instructions += 1
             self._drawing = max(0, self._drawing - 1)
-            if (act := acts_of(frame.f_code).get(frame.f_lasti)) is not None:
+            if (act := acts.get(frame.f_lasti)) is not None:
                 getattr(self, f"_{act.kind}")(frame, act)
                 self._check_doubt()
                 _settle(frame)
@@ -255,7 +267,7 @@ class Watcher:
         """Python stops a tracer that raises. But the user's `except` and `finally` may yet run, and have effects."""
         if self._depth and self.refusal is not None and sys.gettrace() is None:
             for frame in self._frames[-1:]:
-                frame.f_trace = frame.f_trace or _Rearming(self)
+                frame.f_trace = frame.f_trace or _Rearming(self, frame.f_code)
             sys.settrace(self._on_call)
 
     def _read_global(self, frame: types.FrameType, act: Act) -> None:
@@ -404,10 +416,10 @@ class Watcher:
 class _Rearming(functools.partial[None]):
     """A frame's tracer. Python drops it when it raises, and it then asks the watcher to go on."""
 
-    def __new__(cls, watcher: Watcher) -> "_Rearming":
-        return super().__new__(cls, watcher.on_event)
+    def __new__(cls, watcher: Watcher, code: types.CodeType) -> "_Rearming":
+        return super().__new__(cls, watcher.on_event, acts_of(code))
 
-    def __init__(self, watcher: Watcher) -> None:
+    def __init__(self, watcher: Watcher, code: types.CodeType) -> None:
         self._watcher = watcher
 
     def __del__(self) -> None:
@@ -420,7 +432,7 @@ def _settle(frame: types.FrameType) -> None:
         frame.f_locals  # noqa: B018
 
 
-@functools.lru_cache(maxsize=4096)
+@functools.lru_cache(maxsize=1024)
 def _names_in(code: types.CodeType) -> frozenset[str]:
     return frozenset(
         [*code.co_names, *(value for value in code.co_consts if isinstance(value, str) and len(value) < 40)]
