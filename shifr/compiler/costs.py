@@ -1,6 +1,7 @@
 """About how long a function takes as machine code and in plain torch. This follows from its tape, and from no clock."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -36,6 +37,14 @@ def costs_of(tape: Tape, work: int) -> Costs:
     pairs = sum(entry.operation in _OVER_PAIRS for entry in computed) * tape.particles**2
     plain = _AN_OPERATION * operations + _AN_ENTRY * sum(sizes) + _A_PAIR * pairs
     return Costs(_A_CALL + _A_UNIT * work, max(plain, 6 * _A_UNIT * work), max(sizes, default=0), is_single(tape))
+
+
+def costs_of_library(tensors: Sequence[torch.Tensor]) -> Costs:
+    """Of a product or a factorisation with these operands and results, which is the same work on both paths."""
+    largest = max(tensors, key=torch.Tensor.numel)
+    shortest = min((size for tensor in tensors if tensor.ndim > 1 for size in tensor.shape[-2:]), default=1)
+    cost = _AN_OPERATION + largest.numel() * (_AN_ENTRY + _A_UNIT * shortest)
+    return Costs(cost, cost)
 
 
 def is_single(tape: Tape) -> bool:

@@ -191,7 +191,7 @@ class Function:
     def costs(self) -> Costs:
         """Of its latest machine code, with all that it calls."""
         for executable, _ in reversed(self._compiled.values()):
-            calls = (callee.costs for callee in executable.callees_by_site if isinstance(callee, Function))
+            calls = (callee.costs for callee in executable.callees_by_site)
             return functools.reduce(Costs.with_callee, calls, _costs[executable.program])
         return Costs()
 

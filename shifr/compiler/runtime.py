@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from shifr.compiler.costs import Costs
 from shifr.compiler.errors import CheckFailed
 from shifr.compiler.native import machine, pool
 from shifr.compiler.native.llvm import DOUBLE, INT, Function, Value
@@ -44,6 +45,9 @@ class Callee(Protocol):
 
     @property
     def is_foreign(self) -> bool: ...
+
+    @property
+    def costs(self) -> Costs: ...
 
     def check(self) -> None: ...
 

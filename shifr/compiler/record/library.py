@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from shifr.compiler import internals
+from shifr.compiler.costs import costs_of_library
 from shifr.compiler.errors import CheckFailed
 from shifr.compiler.record.writer import Writer
 
@@ -65,6 +66,7 @@ class LibraryCall:
 
     def __init__(self, operation: internals.Operation, given: Any, results: Sequence[Tensor], writer: Writer) -> None:
         self._operation, self._shapes = operation, [result.shape for result in results]
+        self.costs = costs_of_library([*filter(torch.is_tensor, internals.tree_leaves(given)), *results])
         self._reports = operation.overloadpacket.__name__.endswith("_ex")
         self._template = internals.map_tensors(
             lambda each: _Slot(each) if writer.follows(each) else _fixed(each), given

@@ -11,6 +11,7 @@ import torch
 
 import shifr
 from shifr.solvers import Euler, Torchdiffeq
+from tests.solvers.integration.test_compilation import closure
 from tests.support import gap, normal
 
 
@@ -21,16 +22,6 @@ def in_a_container(container, key):
 def in_an_attribute(owner):
     owner.gain = 1.0
     return lambda: owner.gain, lambda value: setattr(owner, "gain", value)
-
-
-def in_a_variable():
-    gain = 1.0
-
-    def write(value):
-        nonlocal gain
-        gain = value
-
-    return lambda: gain, write
 
 
 def in_a_view():
@@ -57,7 +48,7 @@ STATES = [
     lambda: in_an_attribute(types.SimpleNamespace()),
     lambda: in_an_attribute(type("Model", (), {})()),
     lambda: in_an_attribute(type("Settings", (), {})),
-    *(in_a_variable, in_a_view, in_a_delay_line, in_a_layer),
+    *(closure, in_a_view, in_a_delay_line, in_a_layer),
 ]
 FORCES = [
     lambda t, p: p.x.mean(0) - p.x,
