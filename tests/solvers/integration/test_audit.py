@@ -4,6 +4,7 @@ import itertools
 import math
 import warnings
 
+import numpy as np
 import pytest
 import torch
 
@@ -243,3 +244,22 @@ def test_beside_a_part_in_python_the_target_is_still_audited(planted):
     with pytest.warns(shifr.ShifrWarning, match="of the target"):
         found = shifr.solve(make("auto"), START, 4.0, Euler(0.05))
     assert gap(found.final, shifr.solve(make("torch"), START, 4.0, Euler(0.05)).final) < 1e-13
+
+
+def test_the_lidar_posterior_as_a_users_own_density(data_folder, places):
+    x, y = torch.from_numpy(np.loadtxt(data_folder / "lidar.dat", skiprows=1)[::4].T.copy())
+
+    def log_prob(phi):
+        kernels = torch.exp(phi[:, 0, None, None] - phi[:, 1, None, None].exp() * (x[:, None] - x) ** 2)
+        roots = torch.linalg.cholesky(kernels + 0.04 * torch.eye(len(x), dtype=torch.float64))
+        fit = torch.linalg.solve_triangular(roots, y[:, None], upper=False).square().sum((1, 2))
+        return -fit / 2 - roots.diagonal(dim1=1, dim2=2).log().sum(1) - torch.log1p(phi**2).sum(1)
+
+    def run(target):
+        return shifr.gad_pvi("WGAD-CA-BLOB", target, start, 1000, eta_pos=0.01, eta_vel=1.0, eta_wei=1e-4, gamma=0.4)
+
+    start, own = torch.tensor([0.0, -10.0]) + 0.3 * normal(16, 2), shifr.Target(log_prob, 2)
+    assert set(shifr.explain(flow_of(own), start, Euler(0.01)).causes.values()) == {None}
+    with warnings.catch_warnings(action="error"):
+        found = run(own)
+    assert places[-1] == 1000 and gap(found.final, run(shifr.targets.GaussianProcess(x, y)).final) < 1e-4
