@@ -90,6 +90,8 @@ def apply(name: str, pointwise: bool, rule: Callable[..., Any], args: list[Any],
     if not selections:
         return rule(*args, **keywords)
     first, *others = selections
+    if name == "slice_backward" and args[3:] == [0, 2**63 - 1, 1]:  # of `[:]`, which an older torch records
+        return first
     if name == "sum" and len(args) == 1:
         return _where(first, first.rows, 0.0).reduce("add")
     if pointwise or name in _ELEMENTWISE:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -57,6 +58,29 @@ def _interpolation_backward(slope: Tensor, size: list[int], shape: list[int], *o
     return slope @ matrix.T
 
 
+def _max_pool(
+    x: Tensor, size: list[int], stride: Any = (), padding: Any = 0, dilation: Any = 1, ceil_mode: bool = False
+) -> tuple[Tensor, Tensor]:
+    """An image of the places, counted from 1, shows which entries each window has. The padding there is 0."""
+    if ceil_mode:
+        raise NotImplementedError("the compiler does not know pooling with ceil_mode")
+    window, steps, margins, gaps = (np.resize(each, 2).tolist() for each in (size, stride or size, padding, dilation))
+    image = torch.arange(1, 1 + x.shape[-2] * x.shape[-1], dtype=torch.float64, device="cpu").view(1, *x.shape[-2:])
+    places = torch.nn.functional.unfold(image, window, gaps, margins, steps).T.long() - 1
+    shape = (*x.shape[:-2], *torch.nn.functional.max_pool2d(image, window, steps, margins, gaps).shape[1:])
+    values, chosen = x.flatten(-2)[..., places].masked_fill(places < 0, -math.inf).max(-1)
+    return values.reshape(shape), places[torch.arange(len(places), device="cpu"), chosen].reshape(shape)
+
+
+def _max_pool_backward(slope: Tensor, x: Tensor, *options: Any) -> Tensor:
+    return torch.zeros_like(x).flatten(-2).scatter_add(-1, options[-1].flatten(-2), slope.flatten(-2)).view(x.shape)
+
+
+#: These serve where this version of torch has no form of its own.
+FOR_OLDER_TORCH: dict[str, Callable[..., object]] = {
+    "max_pool2d_with_indices": _max_pool,
+    "max_pool2d_with_indices_backward": _max_pool_backward,
+}
 DECOMPOSITIONS: dict[str, Callable[..., object]] = {
     "masked_select": lambda x, mask: x[mask.expand_as(x)],
     "masked_scatter": lambda x, mask, new: x.index_put((mask.expand_as(x),), new),

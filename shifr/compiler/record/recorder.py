@@ -13,7 +13,7 @@ from shifr.compiler.internals import Operation
 from shifr.compiler.lower.aten import RULES
 from shifr.compiler.lower.tape import Operand
 from shifr.compiler.record import stand_ins
-from shifr.compiler.record.decompositions import DECOMPOSITIONS
+from shifr.compiler.record.decompositions import DECOMPOSITIONS, FOR_OLDER_TORCH
 from shifr.compiler.record.library import LibraryCall, is_for_library
 from shifr.compiler.record.writer import Writer, storage_of
 from shifr.compiler.watch.watcher import Watcher, pause, resume
@@ -262,7 +262,7 @@ class Recorder(Writer, internals.DispatchMode):
 
     def _decomposed(self, operation: Operation, args: Any, kwargs: Any) -> object:
         parts = DECOMPOSITIONS.get(_traits(operation).name) or internals.decomposition_table.get(operation)
-        parts = getattr(operation, "impl_aten", parts)
+        parts = getattr(operation, "impl_aten", parts or FOR_OLDER_TORCH.get(_traits(operation).name))
         if _is_composite(operation):
             parts = operation.decompose
         if parts is None or operation in self._open:
