@@ -13,7 +13,7 @@ demo: .venv/core
 test: .venv/all
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses 2 --dist worksteal
 
-# torch's own operator samples, and many drawn runs.
+# torch's own operator samples, other platforms, and many drawn runs.
 test-wide: .venv/all
 	OPENBLAS_NUM_THREADS=1 SHIFR_RUNS=300 $(BIN)/pytest --quiet --numprocesses 2 --dist worksteal \
 		tests/wide tests/solvers/integration/test_whole_runs.py
