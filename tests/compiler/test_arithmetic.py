@@ -17,6 +17,7 @@ EXACT = {
     "captured zeros": lambda x: x.abs() * EDGES[0],
     "whole zero": lambda x: (x.clamp(-9, 9).long() * -1).double(),
     "itself": lambda x: (x[:, 1:].abs() + 49) / (x[:, 1:].abs() + 49).expand(-1, 5),
+    "powers of two": lambda x: x / 8 / -0.25,
     "tiny divisor": lambda x: x[:, :1].abs().expand(-1, 3) / (x[:, :1].abs() + 1e-320),
     "mean of ones": lambda x: (x.new_ones(4, 49) + 0 * x[:, :1]).mean(1),
     "logarithms": lambda x: torch.stack([x[1, 0].abs().log10(), x[1, 1].abs().log2(), x[2, 0].exp2()]),

@@ -1,6 +1,7 @@
 """Deciding, for each of torch's operations, whether it is run, written on the tape, taken apart or refused."""
 
 import functools
+import math
 from collections.abc import Collection, Iterator, Sequence
 from typing import Any, NamedTuple, cast
 
@@ -50,6 +51,15 @@ def _is_composite(operation: Operation) -> bool:
     return operation.has_kernel_for_dispatch_key(internals.COMPOSITE)
 
 
+def _has_exact_inverse(number: object) -> bool:
+    """As a power of two of moderate size has."""
+    return isinstance(number, int | float) and 2**-100 < abs(number) < 2**100 and abs(math.frexp(number)[0]) == 0.5
+
+
+def _is_real(value: object) -> bool:
+    return isinstance(value, Tensor) and value.is_floating_point()
+
+
 class Recorder(Writer, internals.DispatchMode):
     """`refused` holds the parts that are not to be recorded. Those that are `apart` compile by themselves."""
 
@@ -91,6 +101,8 @@ class Recorder(Writer, internals.DispatchMode):
             raise self.watcher.refuse(f"the compiler does not know the operation {operation.namespace}.{name}")
         if passes and name not in _SHAPED_LIKE:
             return self._view(operation, args, kwargs)
+        if name == "div" and not kwargs and _has_exact_inverse(args[1]) and _is_real(args[0]):
+            return self._dispatch(torch.ops.aten.mul.Tensor, (args[0], 1 / args[1]), {})  # the same bits, but faster
         tensors = list(tensors_in([*args, *kwargs.values()]))
         storages = [storage_of(tensor) if tensor.layout is torch.strided else None for tensor in tensors]
         for tensor, storage in zip(tensors, storages, strict=True):
