@@ -65,15 +65,15 @@ BY_THE_LIBRARY = {
     "transposed solve": lambda x: torch.linalg.solve((gram(x) + gram(x).tril()).T, x.ravel()[:60]).sum(),
     "cholesky": lambda x: torch.cholesky_solve(x.ravel()[:60, None], torch.linalg.cholesky(gram(x))).sum(),
     "determinant": lambda x: (gram(x) + gram(x).tril()).slogdet()[1] + gram(x).inverse()[0].sum(),
-    "product": lambda x: (gram(x, 150) @ gram(x, 150).sqrt())[0].sum(),
+    "product": lambda x: (gram(x, 200) @ gram(x, 200).sqrt())[0].sum(),
 }
 
 
 @pytest.mark.parametrize("name", BY_THE_LIBRARY)
 def test_an_operation_of_the_library_in_value_and_gradient(name):
     function = with_gradient(BY_THE_LIBRARY[name])
-    assert any(isinstance(callee, LibraryCall) for callee in machine_code(function, normal(50, 3)).callees_by_site)
-    assert_all_agree(function, normal(50, 3), normal(50, 3, seed=1), 1e-8)
+    assert any(isinstance(callee, LibraryCall) for callee in machine_code(function, normal(70, 3)).callees_by_site)
+    assert_all_agree(function, normal(70, 3), normal(70, 3, seed=1), 1e-8)
 
 
 def test_an_eigenvector_keeps_torchs_sign_throughout_a_run():

@@ -29,7 +29,7 @@ _NAMES = {*_ALWAYS, *_OF_LARGE_MATRICES, *_PRODUCTS}
 #: The most rows of a matrix that machine code factorises itself, and the same if each particle has its own.
 _LARGEST_MATRIX, _LARGEST_IN_LANES = 40, 300
 #: A product is torch's if each of its three sizes is at least this, unless an array of it has more entries than that.
-_WIDE, _MOST_ENTRIES = 128, 2**24
+_WIDE, _MOST_ENTRIES = 192, 2**24
 #: It also is if a fixed matrix in it has so many rows and columns, or if it sums such wide rows over the particles.
 _WIDE_IF_FIXED, _WIDE_ROWS = 256, 40
 
