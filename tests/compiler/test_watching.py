@@ -27,6 +27,7 @@ import time
 import tracemalloc
 import types
 import warnings
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -619,3 +620,11 @@ def test_a_stepper_of_ones_own_stays_python_beside_a_part_that_does():
     assert shifr.explain(shifr.System(lambda t, p: -p.x), START, solver).causes["solver"] is None
     causes = shifr.explain(flow_of(damping=lambda t: math.exp(t)), START, solver).causes
     assert "could change what it reads" in causes["solver"]
+
+
+def test_a_proxy_of_an_object_that_is_gone_harms_nothing():
+    own = types.SimpleNamespace(rate=1.0, gone=weakref.proxy(Accumulator()), local=threading.local())
+    own.local.gone, own.more = own.gone, [own.gone]
+    assert cause_of(lambda t, p: -own.rate * p.x) is None
+    for drift in (lambda t, p: -len(own.more) * p.x, lambda t, p: -math.cos(t) * own.rate * p.x):
+        assert gap(solve(drift).final, solve(drift, "torch").final) < 1e-14

@@ -71,7 +71,7 @@ class Reach:
 
     def use(self, value: object) -> None:
         """Of a value that code has in hand, and may call."""
-        if not isinstance(value, _SKIPPED):
+        if not _is_a(value, _SKIPPED):
             self._vet(value)
             self._add(value)
 
@@ -120,9 +120,15 @@ class Reach:
         if len(self._waiting) > 1:
             return  # the walk is under way
         for found in self._waiting:
-            if not isinstance(found, _SKIPPED) and found is not ABSENT and id(found) not in self.objects:
+            if type(found) in weakref.ProxyTypes:  # even a question about its class goes to an object that may be gone
+                self.guards.exact = False
+            elif not _is_a(found, _SKIPPED) and found is not ABSENT and id(found) not in self.objects:
                 self.objects[id(found)] = found
-                self._visit(found)
+                try:
+                    self._visit(found)
+                except Exception as error:  # any object can be met here, and none may end a run
+                    self.guards.exact = False
+                    self.doubt = self.doubt or f"it holds {described(found)} that raises {type(error).__name__}"
         self._waiting.clear()
 
     def _visit(self, value: Any) -> None:
@@ -148,7 +154,7 @@ class Reach:
         """A library may read its own attributes by any name, and Python calls a special method without naming it."""
         if self._any_name or name in self.names:
             self.use(self.guards.same_object(read))
-        elif eagerly or (methods and isinstance(read(), _CALLED)):
+        elif eagerly or (methods and _is_a(read(), _CALLED)):
             self._add(value := self.guards.same_object(read))
             self._unvetted.setdefault(name, []).append(value)
         else:
@@ -236,9 +242,9 @@ class Reach:
         held = [value]
         for outer in held:
             for inner in gc.get_referents(outer):
-                if isinstance(inner, (*_FUNCTIONS, torch.Tensor)):
+                if _is_a(inner, (*_FUNCTIONS, torch.Tensor)):
                     self._waiting += [inner] if outer is value or isinstance(inner, torch.Tensor) else []
-                elif not isinstance(inner, (*_SKIPPED, type, types.ModuleType)) and id(inner) not in self._hidden:
+                elif not _is_a(inner, (*_SKIPPED, type, types.ModuleType)) and id(inner) not in self._hidden:
                     self._hidden[id(inner)] = inner
                     held += [inner] if len(held) < _MOST_ENTRIES else []
 
@@ -248,17 +254,24 @@ def described(value: object) -> str:
     return "a NumPy array" if isinstance(value, np.ndarray) else f"a {type(value).__name__}"
 
 
+def _is_a(value: object, kinds: tuple[type, ...]) -> bool:
+    """Unlike `isinstance`, this runs no code of the value's."""
+    return issubclass(type(value), kinds)
+
+
 def _doubt(value: Any, depth: int = 4) -> str | None:
     """About the value, or about what it holds, which can be taken out of it without a name."""
+    if type(value) in weakref.ProxyTypes:
+        return "it uses a weak proxy"
     owner = value.__self__ if isinstance(value, types.BuiltinMethodType | types.MethodWrapperType) else None
     if isinstance(owner, (*allowed.CONTAINERS, np.ndarray)) and value.__name__ in allowed.CHANGING_METHODS:
         return f"it changes {described(owner)}"
     if cause := allowed.against_value(value):
         return cause
     for inner in _contents(value) if depth else ():
-        if not isinstance(inner, torch.Tensor):
-            cause = allowed.against_handing_on(inner) or _doubt(inner, depth - 1)
-            if cause and isinstance(value, _SEQUENCES) and not isinstance(inner, _SEQUENCES):
+        if not _is_a(inner, (torch.Tensor,)):
+            cause = _doubt(inner, depth - 1) or allowed.against_handing_on(inner)
+            if cause and isinstance(value, _SEQUENCES) and not _is_a(inner, _SEQUENCES):
                 return f"it reads {described(value)} through which it may be that {cause}"
             if cause:
                 return cause
@@ -275,7 +288,7 @@ def _contents(value: Any) -> list[object]:
         return []
     views: list[Any] = [dict.keys(value), dict.values(value)] if isinstance(value, dict) else [value]
     mixed = [list(view) for view in views if not set(map(type, view)) <= {int, float, str, bool}]
-    return [entry for entries in mixed for entry in entries if not isinstance(entry, _SKIPPED)]
+    return [entry for entries in mixed for entry in entries if not _is_a(entry, _SKIPPED)]
 
 
 def _contents_of(cell: types.CellType) -> object:
