@@ -198,7 +198,7 @@ class Compilation:
         self._refused = set(self.refusals())
         if not (separate or self.has_foreign_code):
             return False
-        if watches.refusals:
+        if watches.refusals and any(each.is_foreign and not each.can_be_checked for each in self._functions()):
             self.refresh(steps)
         if not field.workspace or field.workspace.wary:
             return not self._admitted

@@ -41,6 +41,7 @@ from shifr import compiler
 from shifr.compiler.record import stand_ins
 from shifr.compiler.runtime import Executable
 from shifr.solvers import Euler
+from shifr.solvers.integration.compilation import Compilation
 from tests.support import flow_of, gap, normal
 
 START, SOLVER, END = normal(5, 2), Euler(0.02), 1.0
@@ -628,3 +629,11 @@ def test_a_proxy_of_an_object_that_is_gone_harms_nothing():
     assert cause_of(lambda t, p: -own.rate * p.x) is None
     for drift in (lambda t, p: -len(own.more) * p.x, lambda t, p: -math.cos(t) * own.rate * p.x):
         assert gap(solve(drift).final, solve(drift, "torch").final) < 1e-14
+
+
+def test_a_target_of_ours_that_cannot_be_checked_is_compiled_once_beside_a_record_in_python(monkeypatch):
+    target, rounds, guard = shifr.targets.Gaussian([0.0, 0.0], np.eye(2)), [], Compilation.guards_against_python
+    target.table = np.ones(200_000)
+    monkeypatch.setattr(Compilation, "guards_against_python", lambda *args: rounds.append(1) or guard(*args))
+    causes = shifr.explain(shifr.Flow(target), START, SOLVER, record={"x": lambda t, p: p.x.numpy()[0]}).causes
+    assert causes["target"] is None and len(rounds) == 1
