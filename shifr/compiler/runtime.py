@@ -35,7 +35,7 @@ from shifr.compiler.write.table import (
 #: A Python float is an argument like any other. While it is recorded, it is a tensor with no axes.
 Argument = Tensor | float
 Signature = tuple[tuple[tuple[int, ...], torch.dtype], ...]
-_LOG_BYTES = 2**24
+_LOG_BYTES = 2**18
 _WORTH_WAKING = 10**7  # operations, which take a few times as long as waking the threads does
 _raised, _running = threading.local(), threading.local()
 
