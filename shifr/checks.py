@@ -12,7 +12,7 @@ import torch
 
 from shifr import compiler
 from shifr.devices import widened
-from shifr.errors import ArgumentError, EvaluationError, ShifrError, ShifrWarning
+from shifr.errors import RUN_FAILURES, ArgumentError, EvaluationError, ShifrError, ShifrWarning
 
 #: Keyword arguments on their way to a function that checks them.
 Options = dict[str, Any]
@@ -103,6 +103,8 @@ def call(name: str, function: Callable[..., object], *arguments: object) -> obje
     """What a user's function returns. Its failure becomes an error of ours."""
     try:
         answer = function(*arguments)
+    except RUN_FAILURES as error:
+        raise EvaluationError(f"{name} calls solve, which has failed. {error}") from error
     except ShifrError:
         raise
     except Exception as error:

@@ -164,7 +164,7 @@ class Equations:
         gaussian = all(isinstance(kernel, RBF) and has_closed_form(kernel) for kernel in kernels)
         possible = gaussian and self.target.dim <= 3 and not self.curvature
         if self.backend not in ("grid", "neighbours"):
-            wanted = count > _FEW_PARTICLES and self.backend != "direct" and self._has_kernel_sums
+            wanted = count > _FEW_PARTICLES and self.backend != "direct" and self.has_kernel_sums
             wanted &= self.costly or not self.functions  # whose own pairs need machine code
             return "auto" if possible and wanted else "direct"
         if not possible:
@@ -174,8 +174,9 @@ class Equations:
         return self.backend
 
     @property
-    def _has_kernel_sums(self) -> bool:
-        return not isinstance(self.smoothing, Functional) or isinstance(self.metric, Stein) or self.jumps
+    def has_kernel_sums(self) -> bool:
+        plain = not isinstance(self.smoothing, Functional) or isinstance(self.metric, Stein) or self.jumps
+        return self.needs_pairs and plain
 
     @property
     def needs_pairs(self) -> bool:

@@ -71,6 +71,10 @@ class BudgetError(ShifrError):
     """
 
 
+#: The ways in which a run with valid arguments can fail.
+RUN_FAILURES = (DivergenceError, StiffnessError, BudgetError)
+
+
 class MissingExtraError(ShifrError, ImportError):
     """An optional dependency is not installed."""
 

@@ -16,11 +16,12 @@ from shifr.errors import ArgumentError
 from shifr.linearisation import Linearised
 from shifr.metrics import KalmanWasserstein, Metric, Stein, Wasserstein
 from shifr.particles import Start, as_particles
-from shifr.parts import conform
+from shifr.parts import conform, overrides
 from shifr.reactions import Reaction
 from shifr.schedules import Schedule, check_coefficient, check_schedule
 from shifr.smoothings import Blob, Functional, Smoothing
 from shifr.system import System
+from shifr.targets.annealed import Annealed
 from shifr.targets.base import Target
 from shifr.targets.inverse import InverseProblem
 from shifr.targets.space import Space
@@ -97,6 +98,34 @@ class Flow(System):
             raise ArgumentError(f"inertia={self.inertia:g} has no effect on a first-order flow. Give a damping.")
         if self.equations.noisy:
             self._check_noise()
+        self._check_effects()
+
+    def _check_effects(self) -> None:
+        """Refuse an argument or an overridden method that the equations would ignore."""
+        equations, target = self.equations, self.target
+        if self.backend in ("grid", "neighbours") and not equations.has_kernel_sums:
+            raise ArgumentError(
+                f'backend="{self.backend}" chooses how the kernel of a smoothing or of Stein() is summed, and this '
+                'flow has no such sums. Use backend="auto".'
+            )
+        if isinstance(self.smoothing, Functional) and (
+            isinstance(target, Annealed) or (equations.energy is None and target.stochastic)
+        ):
+            raise ArgumentError(
+                "A Functional's objective is called as it is, so the annealing or the minibatches of the flow's target "
+                "would have no effect. Use Blob() or another smoothing of the target."
+            )
+        if self.smoothing is None and equations.energy is None:
+            if overrides(self.metric, "velocity", beside="svgd") or getattr(self.metric, "printed", False):
+                raise ArgumentError(
+                    "smoothing=None is SVGD, which calls the metric's svgd(cloud) and never its velocity, so another "
+                    "velocity or printed=True would have no effect. Give a smoothing, such as Blob()."
+                )
+        elif equations.noisy and overrides(self.metric, "velocity", beside="root"):
+            raise ArgumentError(
+                "The metric overrides velocity, but its noise would still be that of its base class. Override root and "
+                "divergence too, or use Blob()."
+            )
 
     @property
     def _needs_no_derivative(self) -> bool:
@@ -162,5 +191,6 @@ class Flow(System):
         self.target.check_dimension(x)
         if len(x) < 2 and (self.equations.needs_pairs or isinstance(self.metric, KalmanWasserstein)):
             raise ArgumentError(f"A flow needs at least 2 particles, not {len(x)}.")
-        if (x == x[0]).all() and not (self.equations.noisy or isinstance(self.target, Energy)):
+        frozen = isinstance(self.metric, KalmanWasserstein) and not self.metric.ridge  # its noise vanishes with C
+        if (frozen or not (self.equations.noisy or isinstance(self.target, Energy))) and (x == x[0]).all():
             raise ArgumentError(f"All {len(x)} particles are identical and would never part. Add noise to them.")

@@ -18,6 +18,8 @@ from shifr.kernels import Kernel, check_kernel
 from shifr.numpy_parts import plain_torch
 from shifr.parts import Part
 
+_BLOCK = 128  # columns of the covariance's root that are found at once
+
 
 class Metric(Part):
     """What a flow needs of a metric."""
@@ -112,7 +114,7 @@ class KalmanWasserstein(Metric):
 
     @plain_torch
     def root(self, cloud: Cloud, normal: Tensor) -> Tensor:
-        return normal @ _second_moment_root(self._deviations(cloud), cloud.w, self.ridge)
+        return _times_root(normal, self._deviations(cloud) * cloud.w[:, None].sqrt(), self.ridge)
 
     @plain_torch
     def divergence(self, cloud: Cloud) -> Tensor:
@@ -130,10 +132,28 @@ def _times_second_moment(a: Tensor, b: Tensor, w: Tensor) -> Tensor:
     return a @ ((b.T * w) @ b) if a.shape[1] <= len(a) else (a @ b.T * w) @ b
 
 
-def _second_moment_root(b: Tensor, w: Tensor, ridge: float) -> Tensor:
-    """The upper triangular R with RᵀR = Σ_j w_j b_j b_jᵀ + ridge I, which exists where that is singular too."""
-    rows, identity = b * w[:, None].sqrt(), torch.eye(b.shape[1], dtype=b.dtype, device=b.device)
-    if compiler.is_recording():  # machine code gives up where it is singular
+def _times_root(a: Tensor, rows: Tensor, ridge: float) -> Tensor:
+    """a R, for the upper triangular R with RᵀR = rowsᵀ rows + ridge I, which exists where that is singular too.
+
+    R is found a block of columns at a time, so the cost is linear in their number. What the blocks so far have left of
+    the rows is `left @ rows`, and what they add to the later columns of the result is `carried @ rows`.
+    """
+    count, width = len(rows), max(len(rows), _BLOCK)
+    if rows.shape[1] <= width:
+        return a @ _triangle(rows, ridge, rows.shape[1])
+    left, carried, found = torch.eye(count, dtype=a.dtype, device=a.device), a.new_zeros(len(a), count), []
+    for part, block in zip(a.split(width, 1), rows.split(width, 1), strict=True):
+        size = block.shape[1]
+        triangle = _triangle(torch.cat([left @ block, left], 1), ridge, size)
+        found.append(part @ triangle[:size, :size] + carried @ block)
+        left, carried = triangle[size:, size:], carried + part @ triangle[:size, size:]
+    return torch.cat(found, 1)
+
+
+def _triangle(rows: Tensor, ridge: float, size: int) -> Tensor:
+    """The upper triangular R with RᵀR = rowsᵀ rows, plus the ridge in the first `size` entries of the diagonal."""
+    identity = torch.eye(size, rows.shape[1], dtype=rows.dtype, device=rows.device)
+    if compiler.is_recording() and size == rows.shape[1]:  # machine code gives up where it is singular
         return torch.linalg.cholesky_ex(rows.T @ rows + ridge * identity, upper=True)[0]
     triangle = torch.linalg.qr(torch.cat([rows, identity * ridge**0.5]))[1]
     return torch.where(triangle.diagonal()[:, None] < 0, -triangle, triangle)

@@ -40,3 +40,11 @@ class _Adapter:
             return getattr(self.part, name)
         default = getattr(self._interface, name)
         return default.__get__(self) if inspect.isfunction(default) or isinstance(default, property) else default
+
+
+def overrides(part: object, name: str, beside: str) -> bool:
+    """Whether the part's class redefines the method `name` further down its hierarchy than the method `beside`."""
+    for kind in type(part).__mro__:
+        if name in vars(kind) or beside in vars(kind):
+            return beside not in vars(kind)
+    return False

@@ -64,6 +64,19 @@ class Target:
     vectorised = True
     #: What was warned of that could make the target other than its author meant.
     doubts: Sequence[str] = ()
+    #: Whether a subclass of the user's overrides `log_prob`, which then defines the density.
+    _own_log_prob = False
+
+    def __init_subclass__(cls) -> None:
+        overridden = {name for name in ("log_prob", "score") if compiler.is_users(vars(cls).get(name, Target.score))}
+        if overridden and "evaluate" not in vars(cls):
+            cls._own_log_prob |= "log_prob" in overridden
+            if overridden == {"score"} and not cls._own_log_prob:
+                warnings.warn(
+                    f"A run never calls {cls.__name__}.score. Pass the function to Target as score=.",
+                    ShifrWarning,
+                    stacklevel=2,
+                )
 
     def __init__(
         self,
@@ -128,7 +141,8 @@ class Target:
     @plain_torch
     def evaluate(self, x: Tensor, curvature: bool = False, checked: bool = True) -> Density:
         """The density at x, and finite if `checked`. `curvature` asks for `hessian_product`."""
-        density = self._shortcut(x, curvature) or self._by_autograd(x, curvature, torch.is_grad_enabled())
+        density = None if self._own_log_prob else self._shortcut(x, curvature)
+        density = density or self._by_autograd(x, curvature, torch.is_grad_enabled())
         if checked and not (arrays.within(density.log_prob) and arrays.within(density.score)):
             raise _not_finite(self, x, density)
         return density
@@ -139,13 +153,14 @@ class Target:
 
     def _by_autograd(self, x: Tensor, curvature: bool, recording: bool) -> Density:
         """Works under `no_grad` and `inference_mode`, and keeps a graph only if someone can use it."""
+        function, own_score = (self.log_prob, None) if self._own_log_prob else (self._log_prob, self._score)
         with torch.inference_mode(False), torch.enable_grad():
             tracked = recording and x.requires_grad
-            point = x if tracked else x.detach().clone().requires_grad_(self._score is None)
-            loading = None if self._graph_checked or self._score or compiler.is_recording() else Loading()
+            point = x if tracked else x.detach().clone().requires_grad_(own_score is None)
+            loading = None if self._graph_checked or own_score or compiler.is_recording() else Loading()
             with loading or contextlib.nullcontext():
-                log_prob = _call("log_prob", self._log_prob, point, (len(x),))
-            score = None if self._score is None else _call("score", self._score, point, tuple(x.shape))
+                log_prob = _call("log_prob", function, point, (len(x),))
+            score = None if own_score is None else _call("score", own_score, point, tuple(x.shape))
             keep = tracked or (recording and any(leaf is not point for leaf in leaves(log_prob, score)))
             if score is None:
                 if not log_prob.requires_grad and not arrays.within(log_prob):
@@ -153,17 +168,17 @@ class Target:
                 score = _derivative("log_prob", log_prob.sum(), point, keep or curvature)
             if loading is not None:
                 if loading.seen:
-                    _check_score(self._log_prob, point.detach(), score.detach())
+                    _check_score(function, point.detach(), score.detach())
                 self._graph_checked = True
 
         def product(u: Tensor) -> Tensor:
             with torch.inference_mode(False), torch.enable_grad():
                 at, slope = point, score
                 if not at.requires_grad:
-                    assert self._score is not None
+                    assert own_score is not None
                     at = point.clone().requires_grad_()
-                    slope = _call("score (which KSDD differentiates)", self._score, at, tuple(x.shape))
-                if self._score is None and not slope.requires_grad:
+                    slope = _call("score (which KSDD differentiates)", own_score, at, tuple(x.shape))
+                if own_score is None and not slope.requires_grad:
                     return torch.zeros_like(u)  # log π is linear here
                 return _derivative("score", slope, at, keep or (recording and u.requires_grad), u.clone())
 

@@ -15,7 +15,7 @@ from torch import Tensor
 from shifr import checks
 from shifr.arrays import ArrayLike
 from shifr.devices import finest_dtype
-from shifr.errors import ArgumentError, ShifrError, ShifrWarning
+from shifr.errors import RUN_FAILURES, ArgumentError, ShifrError, ShifrWarning
 from shifr.targets import odes
 from shifr.targets.base import Target
 from shifr.targets.breaches import Culprit, culprits
@@ -144,7 +144,7 @@ class Model(Target):
     def _culprits(self, z: Tensor) -> list[Culprit] | None:
         try:
             log_density, guard = self._traced(z)
-        except (ValueError, RuntimeError):  # such as a factorisation that fails at this point
+        except (ValueError, RuntimeError, *RUN_FAILURES):  # such as a factorisation that fails at this point
             return None
         return culprits(log_density, guard.breaches)
 

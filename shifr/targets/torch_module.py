@@ -10,6 +10,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.utils import parametrize
 
 from shifr import checks
 from shifr.arrays import ArrayLike
@@ -70,6 +71,7 @@ class TorchModule(Minibatched):
         self._shapes = {name: value.shape for name, value in module.named_parameters() if value.requires_grad}
         if not self._shapes:
             raise ArgumentError("The module has no parameter that requires a gradient, so there is nothing to infer.")
+        _refuse_normalisation(module)
         self._module, self._log_likelihood = copy.deepcopy(module).eval().requires_grad_(False), log_likelihood
         self.prior_std = checks.number("prior_std", prior_std, above=0)
         self._inputs, self._outputs, usual = loaders.read(data)
@@ -158,7 +160,31 @@ def _like(values: Tensor, model: Tensor) -> Tensor:
     return values.to(model.device, model.dtype if values.is_floating_point() else values.dtype)
 
 
+def _refuse_normalisation(module: nn.Module) -> None:
+    for name, layer in module.named_modules():
+        own = {key for key, _ in layer.named_parameters(recurse=False)}
+        if "SpectralNorm" in type(layer).__name__ or ("weight_orig" in own and hasattr(layer, "weight_u")):
+            raise ArgumentError(
+                f"The layer {name!r} has spectral normalisation, whose stored vectors fit just one set of weights. "
+                "Remove it, or write the normalisation in the layer's forward."
+            )
+        if {"weight_g", "weight_v"} <= own:
+            raise ArgumentError(
+                f"The layer {name!r} uses torch.nn.utils.weight_norm, which keeps it from being copied. Use "
+                "torch.nn.utils.parametrizations.weight_norm."
+            )
+
+
 def _reset(layer: nn.Module) -> None:
+    """Draw a layer's parameters anew. One that is computed from others is drawn as itself, and then assigned."""
     reset = getattr(layer, "reset_parameters", None) or getattr(layer, "_reset_parameters", None)
     if reset is not None:
-        reset()
+        chains = getattr(layer, "parametrizations", {})
+        with parametrize.cached():
+            reset()
+            drawn = {name: getattr(layer, name) for name in chains}
+        for name, value in drawn.items():
+            if all(hasattr(step, "right_inverse") for step in chains[name]):
+                setattr(layer, name, value)
+            else:
+                chains[name].original.copy_(value)

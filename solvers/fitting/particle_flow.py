@@ -9,7 +9,7 @@ from shifr import arrays
 from shifr.bandwidths import silverman_factor
 from shifr.checks import Options
 from shifr.diagnostics import moments
-from shifr.errors import BudgetError, DivergenceError, StiffnessError
+from shifr.errors import RUN_FAILURES
 from shifr.particles import Particles
 from shifr.solvers import methods
 from shifr.solvers.fitting.log_density import LogDensity
@@ -94,7 +94,7 @@ def run(
     options: Options = {"t0": planned.t0, "seed": seed, "max_evaluations": _BUDGET, "gradients": False}
     try:
         solution = solve(planned.flow, frame.whiten(x), _END, stepper, callback=_MomentsAtRest(), **options)
-    except (BudgetError, DivergenceError, StiffnessError) as error:
+    except RUN_FAILURES as error:
         solution = error.partial
     log_pi.evaluations += solution.stats.evaluations * count
     final = Particles(frame.mean + arrays.to_numpy(solution.final.x) @ frame.root.T, w=solution.final.w)

@@ -11,6 +11,7 @@ from shifr import arrays, checks, compiler
 from shifr.arrays import ArrayLike
 from shifr.errors import ArgumentError, ShifrWarning
 from shifr.metrics import KalmanWasserstein
+from shifr.parts import overrides
 from shifr.solvers.steppers.base import Stepper
 from shifr.system import System
 
@@ -21,6 +22,11 @@ SAVE_LIMIT = 10**6
 
 def check_combination(flow: System, packed: torch.Tensor, stepper: Stepper, steady: float | None, dense: bool) -> None:
     """Refuse what makes no sense, with the reason."""
+    if overrides(flow, "__call__", beside="pack"):
+        raise ArgumentError(
+            f"solve builds the rates from the parts, so {type(flow).__name__}.__call__ would have no effect. Write the "
+            "change as a part of the flow, or as the drift of a System."
+        )
     stepper.check(flow)
     equations = flow.equations
     if (equations.target.stochastic or equations.noisy) and stepper.dt is None:
