@@ -44,6 +44,7 @@ class Equations:
     backend: str
     energy: Energy | None
 
+    is_flow = True
     name_of_noise = "A Langevin flow has noise"
 
     @cached_property

@@ -211,6 +211,7 @@ class SystemEquations(Equations):
     drift: object
     noise: Noise | None
 
+    is_flow = False
     name_of_noise = "This system has noise"
 
     @property

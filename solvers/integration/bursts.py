@@ -112,7 +112,7 @@ class Bursts:
             return {**others, "gradient": str(reverse.refusal or "another part does")}
         return {**causes, "gradient": None} if reverse else causes
 
-    def take(self, now: RunState, extent: float, seconds: float) -> Burst:
+    def take(self, now: RunState, bound: float, seconds: float) -> Burst:
         """The steps that the loop can take from `now` in about so many seconds. With 0, at most one."""
         loop, reverse = self.loop, self._reverse
         position = _position(now, detached=reverse is not None)
@@ -127,7 +127,7 @@ class Bursts:
             length = reverse.length(now.steps, now.y, loop.function.work) if reverse else None
             loop.field.evaluations, rejected = self._field.evaluations, self._control.rejected
             seconds = 0.0 if reverse and loop.callback else seconds  # it is given particles with their graph
-            burst = loop.advance(position, now.sides, until, last_step, extent, seconds, length)
+            burst = loop.advance(position, now.sides, until, last_step, bound, seconds, length)
         if loop.function.builds != self._builds:  # as for a multistep method, once its memory is full
             self._plan_audits()
         if reverse and reverse.has_failed:

@@ -111,7 +111,7 @@ class ExactClock(Clock):
         dt = first_past(lambda dt: -float(step_of(dt).y[-1]), 0.0, accepted.dt, 1e-14 * accepted.dt, tolerance)
         end = step_of(dt).y.clone()
         end[-1] = 0
-        return AcceptedStep(min(t + dt, accepted.t), dt, Step(end), accepted.control_state)
+        return AcceptedStep(min(t + dt, accepted.t), dt, Step(end, step_of(dt).error), accepted.control_state)
 
     def may_fire(self, t: float, y: Tensor, accepted: AcceptedStep, steps: int) -> Tensor:
         return ~(accepted.step.y[-1] < 0)

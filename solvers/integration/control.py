@@ -4,11 +4,9 @@ Python calls `attempt` with floats. The compiler records the same method with te
 it. So `select` and `require` stand where an `if` would.
 """
 
-import functools
 import math
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from shifr import arrays, compiler
@@ -17,6 +15,7 @@ from shifr.compiler import select
 from shifr.errors import ArgumentError, DivergenceError, EvaluationError, StiffnessError
 from shifr.solvers.steppers.base import Step, Stepper, take_step
 from shifr.solvers.steppers.field import Field
+from shifr.solvers.steppers.tolerances import error_norm
 
 STEP_LIMIT = 10**9
 GROWTH = 5.0  # of one step over the last, at most
@@ -77,6 +76,9 @@ class Grid:
         dt = self.dt if compiler.require(abs(end - t - self.dt) <= self.slack) else end - t
         return Attempt(AcceptedStep(end, dt, take_step(self._stepper, field, t, y, dt)))
 
+    def retry_for(self, field: Field, y: Tensor, cut: AcceptedStep) -> tuple[float, ...] | None:
+        return None
+
 
 class ErrorControl:
     """Proportional-integral control of the local error. A step that meets a NaN is tried again, shorter."""
@@ -94,7 +96,7 @@ class ErrorControl:
 
         Too short is what would not reach t1 in `max_steps`.
         """
-        speed = _error_norm(self._stepper, field, field(t, y), y, y)
+        speed = error_norm(self._stepper, field, field(t, y), y, y)
         if not math.isfinite(speed):
             raise EvaluationError("The flow is not finite at the start.")
         guess = max(
@@ -127,15 +129,28 @@ class ErrorControl:
         proposal = dt * smaller(growth, 0.9 * error ** (-0.85 / order) * previous ** (0.2 / order))
         # A step that was cut short for another reason says nothing against the size that was wanted.
         proposal = select(dt >= wanted, proposal, larger(proposal, wanted))
-        retry = dt * larger(0.2, 0.9 * error ** (-1 / order))
-        state = (select(accepted, proposal, retry), select(accepted, error, previous), short_attempts)
+        state = (
+            select(accepted, proposal, self._shortened(dt, error)),
+            select(accepted, error, previous),
+            short_attempts,
+        )
         return Attempt(AcceptedStep(end, dt, step, state), accepted, select(accepted, GROWTH, 1.0), failure)
+
+    def retry_for(self, field: Field, y: Tensor, cut: AcceptedStep) -> tuple[float, ...] | None:
+        """The control's state to try again with, if a step that a jump or an event has `cut` is not accurate enough."""
+        if cut.step.error is None or (error := error_norm(self._stepper, field, cut.step.error, y, cut.step.y)) <= 1:
+            return None
+        self.rejected += 1
+        return self._shortened(cut.dt, error if error < math.inf else math.inf), *cut.control_state[1:]
+
+    def _shortened(self, dt: float, error: float) -> float:
+        return dt * larger(0.2, 0.9 * error ** (-1 / self._stepper.order))
 
     def _step(self, field: Field, t: float, y: Tensor, dt: float) -> tuple[Step, float]:
         step = take_step(self._stepper, field, t, y, dt)
         if step.error is None:
             raise ArgumentError("A solver without dt must return Step(y, error).")
-        error = _error_norm(self._stepper, field, step.error, y, step.y)
+        error = error_norm(self._stepper, field, step.error, y, step.y)
         if not (compiler.require(error < math.inf) and all(map(arrays.within, field.split(step.y)))):
             raise EvaluationError("A stage of the step is not finite.")
         if not (field.log_weights or compiler.require((field.parts(step.y)[2] >= 0) | (error > 1))):
@@ -164,25 +179,3 @@ def advance(
             return attempt.step
         control.rejected += 1
         state, growth, failure = attempt.step.control_state, attempt.growth, attempt.failure or failure
-
-
-def _error_norm(stepper: Stepper, field: Field, error: Tensor, before: Tensor, after: Tensor) -> float:
-    """The error of the worst particle, in tolerances. A mean over particles would hide one bad one.
-
-    Positions are measured against their spread, so that the origin does not matter, velocities against their root
-    mean square, and each weight against itself. So is the position of a single particle.
-    """
-    rtol, atol = stepper.rtol, stepper.atol
-    error, before, after = (y.detach().cpu().double() for y in (error, before, after))
-    (dx, dv, dw), (x, v, w), v_after = field.equations.split(error), field.parts(before), field.split(after)[1]
-    spread = (x - x.mean(0)).square().mean(0).sqrt() if len(x) > 1 else x[0].abs()
-    speed = torch.maximum(v.square().mean(0), v_after.square().mean(0)).sqrt()
-    squares = [
-        (dx / (atol + rtol * spread)).square().mean(1),
-        (dv / (atol + rtol * speed)).square().mean(1),
-        ((dw * w if field.log_weights else dw) / (atol / len(w) + rtol * w)).square(),
-    ]
-    worst = functools.reduce(torch.maximum, squares).max()
-    if field.clocked:
-        worst = torch.maximum(worst, (error[-1] / (atol + rtol)).square())
-    return worst.sqrt().item()

@@ -41,6 +41,7 @@ def solve(
     events: Event | Iterable[Event] | None = None,
     dense: bool = False,
     brownian_step: float | None = None,
+    max_position: float | None = None,
 ) -> Solution:
     """Integrate a flow from t0 to t1, making its jumps on the way.
 
@@ -80,6 +81,9 @@ def solve(
         Keep an interpolant, so that `solution(t)` gives the particles at any time.
     brownian_step : float, optional
         Runs whose dt are multiples of this, with the same seed and t0, share one Brownian path.
+    max_position : float, optional
+        The run has diverged once a coordinate is this large. By default that is 1e30 times the largest at the start,
+        or 1e12 times for a `Flow` with a fixed step, where such growth means that the step is unstable.
 
     Raises
     ------
@@ -111,6 +115,7 @@ def solve(
         events=events,
         dense=dense,
         brownian_step=brownian_step,
+        max_position=max_position,
     )
     if run.t1 == math.inf and not (events or steady or callback or max_evaluations):
         raise ArgumentError("Nothing would end a run to t1=inf. Give an event, steady= or a callback, or a finite t1.")

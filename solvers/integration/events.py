@@ -152,11 +152,11 @@ class EventLocator:
             share, sides = search.first_root(sides, max(1e-12, 4 * eps) + 4 * math.ulp(t) / dt if dt else 1.0)
         if share < 1:
             end = (
-                take_step(self._stepper, self._field, t, y, share * dt).y
+                take_step(self._stepper, self._field, t, y, share * dt)
                 if torch.is_grad_enabled()
-                else search.state(share)
+                else search.step(share)
             )
-            accepted = AcceptedStep(t + share * dt, share * dt, Step(end), accepted.control_state)
+            accepted = AcceptedStep(t + share * dt, share * dt, Step(end.y, end.error), accepted.control_state)
         return accepted, sides
 
     def firing(self, t: float, y: Tensor, sides: Sides) -> tuple[np.ndarray, Sides]:
@@ -204,24 +204,22 @@ class _Search:
 
     def __init__(self, locator: EventLocator, t: float, y: Tensor, accepted: AcceptedStep) -> None:
         self._locator, self._t, self._y, self._accepted = locator, t, y, accepted
-        self._states = {0.0: y, 1.0: accepted.step.y}
+        self._steps = {0.0: Step(y), 1.0: accepted.step}
         self._true: dict[float, np.ndarray] = {}
         self._rough: dict[float, np.ndarray] = {}
 
     def _time(self, share: float) -> float:
         return self._accepted.t if share == 1 else self._t + share * self._accepted.dt
 
-    def state(self, share: float) -> Tensor:
-        if share not in self._states:
-            locator = self._locator
-            self._states[share] = take_step(
-                locator._stepper, locator._field, self._t, self._y, share * self._accepted.dt
-            ).y
-        return self._states[share]
+    def step(self, share: float) -> Step:
+        if share not in self._steps:
+            stepper, field = self._locator._stepper, self._locator._field
+            self._steps[share] = take_step(stepper, field, self._t, self._y, share * self._accepted.dt)
+        return self._steps[share]
 
     def true(self, share: float) -> np.ndarray:
         if share not in self._true:
-            self._true[share] = self._locator.values(self._time(share), self.state(share))
+            self._true[share] = self._locator.values(self._time(share), self.step(share).y)
         return self._true[share]
 
     @functools.cached_property
@@ -229,7 +227,7 @@ class _Search:
         return self._locator.interpolant(self._locator._field, self._t, self._y, self._accepted)
 
     def rough(self, share: float) -> np.ndarray:
-        if share in self._states:
+        if share in self._steps:
             return self.true(share)
         if share not in self._rough:
             self._rough[share] = self._locator.values(self._time(share), self._interpolant(share), finite=False)

@@ -7,26 +7,49 @@ import warnings
 import torch
 from torch import Tensor
 
-from shifr import arrays, compiler
-from shifr.errors import BudgetError, DivergenceError, EvaluationError, ShifrError, ShifrWarning, StiffnessError
+from shifr import arrays, checks, compiler
+from shifr.errors import (
+    ArgumentError,
+    BudgetError,
+    DivergenceError,
+    EvaluationError,
+    ShifrError,
+    ShifrWarning,
+    StiffnessError,
+)
 from shifr.solvers.solution import Solution
 from shifr.solvers.steppers.base import Stepper
 from shifr.solvers.steppers.chebyshev import spectral_radius
 from shifr.solvers.steppers.field import Field
 from shifr.system import System
 
-#: Positions have diverged at this multiple of the largest at the start.
-_RUNAWAY = 1e12
+#: Positions have diverged at these multiples of the largest at the start. See `bound_on_positions`.
+_RUNAWAY, _UNSTABLE = 1e30, 1e12
 _BLOWING_UP = 1e3  # the same, once the step size has collapsed
 
 
-def check_state(field: Field, y: Tensor, extent: float) -> None:
-    bound = _RUNAWAY * extent
+def bound_on_positions(given: float | None, extent: float, flow: System, stepper: Stepper, start: Tensor) -> float:
+    """The size at which a position has diverged. A flow descends, so only an unstable step makes it grow far."""
+    if given is None:
+        return extent * (_UNSTABLE if flow.equations.is_flow and stepper.dt is not None else _RUNAWAY)
+    bound = (
+        math.inf if isinstance(given, float) and given == math.inf else checks.number("max_position", given, above=0)
+    )
+    if not arrays.within(start, -bound, bound):
+        raise ArgumentError(
+            f"max_position={bound:g} is not above the start, which reaches {start.abs().max().item():g}."
+        )
+    return bound
+
+
+def check_state(field: Field, y: Tensor, bound: float) -> None:
+    """Raise if a position is past the `bound`, a number is not finite or a weight is negative."""
     x, v, w = field.equations.split(y)
     for name, part, low, high in (("position", x, -bound, bound), ("velocity", v, -math.inf, math.inf)):
         if not arrays.within(part, low, high):
             i, value = arrays.first_outside(part, low, high)
-            raise DivergenceError(f"the {name} of particle {i} reaches {value:.3g}.")
+            hint = " If such growth is meant, raise max_position." if math.isfinite(value) else ""
+            raise DivergenceError(f"the {name} of particle {i} reaches {value:.3g}.{hint}")
     least = -math.inf if field.log_weights else 0.0
     if not arrays.within(w, least):
         i, value = arrays.first_outside(w, least)

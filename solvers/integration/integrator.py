@@ -82,6 +82,7 @@ class Integrator:
         events: Event | Iterable[Event] | None = None,
         dense: bool = False,
         brownian_step: float | None = None,
+        max_position: float | None = None,
     ) -> None:
         if not isinstance(flow, System):
             raise ArgumentError(f"flow must be a shifr.Flow, such as shifr.Flow(target), or a System, not {flow!r}.")
@@ -112,6 +113,7 @@ class Integrator:
             self._path = continuation.path_of(flow, stepper, (t0, self.t1), seed, brownian_step, earlier)
             self._plan_steps(max_evaluations, earlier, may_end_early=bool(events or steady) or self.t1 == math.inf)
             y = self._make_field(packed, earlier)
+            self._bound = failure.bound_on_positions(max_position, self._extent, flow, stepper, first.x)
             self._events = EventLocator(events, self._field, stepper)
             if self._wanted and not self._recording:
                 particles = self._field.decode(y)
@@ -306,7 +308,7 @@ class Integrator:
 
     def _leap(self, now: RunState, seconds: float) -> Burst:
         """Take and commit the steps that the compiled loop can, short of its last."""
-        burst = self._bursts.take(now, self._extent, 0.0 if self._steady or self._output.dense else seconds)
+        burst = self._bursts.take(now, self._bound, 0.0 if self._steady or self._output.dense else seconds)
         kept = self._output.add_rows(now.kept, burst.rows) if burst.rows else now.kept
         self._state = now._replace(kept=kept, **burst.position._asdict())
         self._looped |= burst.accepted is not None or burst.position.steps > now.steps
@@ -321,16 +323,12 @@ class Integrator:
         self._minibatches.draw(now.t)
         field, clock, t, y = self._field, self._clock, now.t, now.y
         field.pinned, field.memory = (y,), now.memory
-        if accepted is None:
-            accepted = advance(self._control, field, t, y, now.control_state, clock.longest_step(t, y))
-            failure.check_state(field, accepted.step.y, self._extent)
-        audited = self._trust.audit(now, burst.accepted, last=accepted.t >= self.t1)
-
-        whole = accepted
-        accepted, sides = clock.shorten(t, y, accepted), now.sides
-        if self._events.events:
-            field.pinned = (y, accepted.step.y)
-            accepted, sides = self._events.shorten(t, y, sides, accepted)
+        whole = accepted or self._accept(now, now.control_state)
+        audited = self._trust.audit(now, burst.accepted, last=whole.t >= self.t1)
+        accepted, sides = self._cut(now, whole)
+        while accepted is not whole and (retry := self._control.retry_for(field, y, accepted)):
+            whole = self._accept(now, retry)
+            accepted, sides = self._cut(now, whole)
         if accepted is not burst.accepted:
             failure.check_meeting(field, y, accepted.step.y)
         step, jumps = clock.fire(t, y, accepted, now.steps, now.kept.jumps)
@@ -358,6 +356,21 @@ class Integrator:
         if audited:
             self._trust.keep(state)
         return state
+
+    def _accept(self, now: RunState, control_state: tuple[float, ...]) -> AcceptedStep:
+        """Attempt steps in Python until one is accepted."""
+        longest = self._clock.longest_step(now.t, now.y)
+        accepted = advance(self._control, self._field, now.t, now.y, control_state, longest)
+        failure.check_state(self._field, accepted.step.y, self._bound)
+        return accepted
+
+    def _cut(self, now: RunState, whole: AcceptedStep) -> tuple[AcceptedStep, Sides]:
+        """The part of a step that comes before its first jump or event."""
+        accepted = self._clock.shorten(now.t, now.y, whole)
+        if not self._events.events:
+            return accepted, now.sides
+        self._field.pinned = (now.y, accepted.step.y)
+        return self._events.shorten(now.t, now.y, now.sides, accepted)
 
     def _go_back(self, finding: AuditFailed) -> None:
         """To the last state that was audited, to go on from there in torch."""

@@ -84,7 +84,7 @@ class _Limits(NamedTuple):
     until: float
     last_step: float
     budget: float
-    extent: float
+    bound: float
 
 
 class _State(NamedTuple):
@@ -196,7 +196,7 @@ class Loop:
             end = end._replace(rates=Rates(*map(chosen, found.present(), rates.present())))
         stops: Tensor | bool = (step.t >= limits.until) | (now.steps + 1 >= limits.last_step)
         stops = stops | clock.may_fire(now.t, y, step, cast(int, now.steps))
-        failure.check_state(field, end.y, limits.extent)
+        failure.check_state(field, end.y, limits.bound)
         failure.check_meeting(field, y, end.y)
         if conditions:
             calm, found_conditions = self._look(field, now.t, y, step, conditions)
@@ -291,7 +291,7 @@ class Loop:
         sides: Sides,
         until: float,
         last_step: float,
-        extent: float,
+        bound: float,
         seconds: float,
         length: int | None = None,
     ) -> Burst:
@@ -302,7 +302,7 @@ class Loop:
         field, self._length = self.field, length or self._length
         seconds = 0.0 if self.watches.owners and not self.watches.suit_the_loop else seconds
         last_step = min(last_step, now.steps + (max(1, self._length) if seconds > 0 else 1))
-        state, constants = self._begin(now, sides, _Limits(min(until, field.t1), last_step, field.budget, extent))
+        state, constants = self._begin(now, sides, _Limits(min(until, field.t1), last_step, field.budget, bound))
         self._like, flat = state, self._flatten(state)
         if not self._is_ready([*flat, *constants]):
             return Burst(now, [])

@@ -15,6 +15,7 @@ from shifr.numpy_parts import plain_torch
 from shifr.solvers.steppers.base import AdaptiveStepper, Step
 from shifr.solvers.steppers.field import Field
 from shifr.solvers.steppers.implicit import directional, least_residual
+from shifr.solvers.steppers.tolerances import tolerances
 
 _DIAGONAL = 1 - math.sqrt(2) / 2  # both stages solve z = base + _DIAGONAL dt f(z)
 _WEIGHT = math.sqrt(2) / 4
@@ -59,12 +60,11 @@ class _Newton:
     def __init__(self, stepper: TRBDF2, field: Field, t: float, y: Tensor, slope: np.ndarray, weight: float) -> None:
         self._field, self._like, self.weight = field, y, weight
         point = arrays.to_numpy(y)
-        x, v, rest = map(np.asarray, field.split(point))
+        x, _, rest = map(np.asarray, field.split(point))
         self._eps = field.rounding(y)
         self._nudge = math.sqrt(self._eps) * (1 + float(abs(x).max()))
-        spread = x.std(0) if len(x) > 1 else abs(x)
-        sizes = np.concatenate([0 * x + spread, 0 * v + np.sqrt((v**2).mean(0)), np.ones_like(rest)], axis=None)
-        self._scale = stepper.atol + stepper.rtol * sizes + 100 * self._eps * abs(point)
+        allowed = *map(arrays.to_numpy, tolerances(stepper, field, y, y)), 0 * rest + stepper.atol + stepper.rtol
+        self._scale = np.concatenate(allowed, axis=None) + 100 * self._eps * abs(point)
 
         self._damped = field.equations.damping is not None
         self._friction = 1 + weight * float(field.equations.coefficients(field.clamp(t + weight))[0])
