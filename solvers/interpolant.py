@@ -1,6 +1,7 @@
 """A solution between its steps."""
 
 import bisect
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -32,9 +33,9 @@ class Interpolant:
     paths: tuple[BrownianMotion, ...] = ()  # each holds from its `first` time
 
     def __call__(self, t: float, like: Particles) -> Particles:
-        start, end, coefficients, diffusion = self.pieces[
-            max(0, bisect.bisect(self.pieces, t, key=lambda piece: piece.start) - 1)
-        ]
+        sign = math.copysign(1.0, self.pieces[0].end - self.pieces[0].start)
+        place = bisect.bisect(self.pieces, sign * t, key=lambda piece: sign * piece.start)
+        start, end, coefficients, diffusion = self.pieces[max(0, place - 1)]
         y = coefficients[-1]
         for row in coefficients[:-1].flip(0):
             y = y * ((t - start) / (end - start)) + row

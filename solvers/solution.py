@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import bisect
 import dataclasses
+import math
 import warnings
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple, cast
@@ -26,6 +27,7 @@ from shifr.solvers.storage import archive
 from shifr.targets.base import Target
 
 if TYPE_CHECKING:
+    import xarray
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
@@ -67,6 +69,8 @@ class Solution:
         The times of `save_at` that were reached, and last the time at which the run ended.
     states : list of Particles
         One for each of the `times`, with x and v of shape (M, d) and w of shape (M,).
+    x, v, w : tensors
+        The same as arrays, of the shapes (T, M, d), (T, M, d) and (T, M) for the T `times`.
     jumps : list of Jump
         The `time`, the `source` and the `victim` of each jump.
     stats : Stats
@@ -115,6 +119,30 @@ class Solution:
         """The particles at the end of the run."""
         return self.states[-1]
 
+    @property
+    def x(self) -> torch.Tensor:
+        """The positions at the T `times`, (T, M, d)."""
+        return torch.stack([state.x for state in self.states])
+
+    @property
+    def v(self) -> torch.Tensor:
+        """The velocities at the T `times`, (T, M, d)."""
+        return torch.stack([state.v for state in self.states])
+
+    @property
+    def w(self) -> torch.Tensor:
+        """The weights at the T `times`, (T, M)."""
+        return torch.stack([state.w for state in self.states])
+
+    def to_xarray(self) -> xarray.Dataset:
+        """The saved x, v and w as labelled arrays, with the axes time, particle and dim."""
+        import xarray
+
+        axes, (count, dim) = ("time", "particle", "dim"), self.final.x.shape
+        arrays = {"x": (axes, to_numpy(self.x)), "v": (axes, to_numpy(self.v)), "w": (axes[:2], to_numpy(self.w))}
+        coordinates = {"time": self.times, "particle": np.arange(count), "dim": np.arange(dim)}
+        return xarray.Dataset(arrays, coordinates, {"status": self.status})
+
     def __call__(self, t: ArrayLike) -> Particles | list[Particles]:
         """The particles at the time t, or a list for several times. Between saved times that needs `dense=True`."""
         times = checks.finite("t", t)
@@ -131,14 +159,19 @@ class Solution:
     def _at(self, t: float, rounding: float = 1e-12) -> Particles:
         start, end = self.settings.get("t0", self.times[0]), self.times[-1]
         slack = rounding * max(abs(start), abs(end))
-        if not start - slack <= t <= end + slack:
+        sign = math.copysign(1.0, end - start)
+        if not min(start, end) - slack <= t <= max(start, end) + slack:
             raise ArgumentError(f"t = {t!r} is outside the run, which went from {start:g} to {end:g}.")
-        place = bisect.bisect_left(self.times, t)
+        place = bisect.bisect_left(self.times, sign * t, key=sign.__mul__)
         nearest = min(range(max(0, place - 1), min(place + 1, len(self.times))), key=lambda k: abs(self.times[k] - t))
-        if abs(self.times[nearest] - t) <= (slack if self._interpolant is None or t >= end - slack else 0):
+        if abs(self.times[nearest] - t) <= (slack if self._interpolant is None or abs(t - end) <= slack else 0):
             state = self.states[nearest]
             return Particles.unchecked(state.x.clone(), state.v.clone(), state.w.clone())
-        if self._interpolant is None or not self._interpolant.pieces or t < self._interpolant.pieces[0].start - slack:
+        if (
+            self._interpolant is None
+            or not self._interpolant.pieces
+            or sign * (self._interpolant.pieces[0].start - t) > slack
+        ):
             raise ArgumentError(f"No state was kept at t = {t:g}. Solve with dense=True, or add it to save_at.")
         return self._interpolant(t, self.final)
 

@@ -19,6 +19,7 @@ from shifr.solvers.steppers import names
 from shifr.solvers.steppers.base import FixedStepper, Stepper, take_step
 from shifr.solvers.steppers.brownian import BrownianMotion
 from shifr.solvers.steppers.field import Field
+from shifr.solvers.steppers.span import Span
 from shifr.system import System
 from shifr.targets.annealed import leaves_of
 
@@ -97,7 +98,7 @@ class Modified(System):
     def _measured(self, t: float, state: Sequence[Tensor], rates: Sequence[Tensor]) -> Sequence[Tensor]:
         """One step of δ less two of δ/2 is δ²/2 (g − ½ (∂f/∂t + J f))."""
         stepper, dt = conform(self.solver, Stepper), self.solver.dt or 0.0
-        field = Field(self.flow, math.inf, None, stepper.log_weights, math.inf, BrownianMotion(0, dt))
+        field = Field(self.flow, Span(0.0, math.inf), None, stepper.log_weights, math.inf, BrownianMotion(0, dt))
         y, short = field.encode(arrays.join(*state), 0.0), dt / 32
         whole, half = (take_step(stepper, field, t, y, span) for span in (short, short / 2))
         if whole.memory:

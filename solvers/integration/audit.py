@@ -144,7 +144,7 @@ class Audit:
 
         pieces, single = field.split(start), self._loop.function.costs.single
         found = changes(step.y, step.memory, start)
-        how = compiler.difference(found, by_torch, (now.t, *pieces), single, sizes=pieces, unit=accepted.dt)
+        how = compiler.difference(found, by_torch, (now.t, *pieces), single, sizes=pieces, unit=abs(accepted.dt))
         if how is None:
             return None
         last = "noise" if "noise" in self._compilation.owners() else "solver"
@@ -173,7 +173,7 @@ class Audit:
         x, v, w = (part[:: -(-len(part) // _SAMPLE)] for part in whole.parts(y))
         with contextlib.suppress(ShifrError):
             flow = whole.flow.for_start(x, t)
-            field = Field(flow, whole.t1, Workspace(), False, math.inf, whole.brownian)
+            field = Field(flow, whole.span, Workspace(), False, math.inf, whole.brownian)
             state = torch.cat([x.ravel(), v.ravel(), w / w.sum()])
             if not flow.equations.target.stochastic:
                 field.function.compares = False

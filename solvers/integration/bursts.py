@@ -120,10 +120,10 @@ class Bursts:
             self._minibatches.draw(now.t)
             if not self._compile(position, now.sides):
                 return Burst(_position(now), [])
-            until, last_step = (
-                self._output.next_save(now.kept) - self._control.slack,
-                min(self.compilation.next_change(now.steps), self.audit.next_place(now.steps)),
-            )
+            span, loop.field.leg = self._field.span, self._field.leg
+            ends = self._output.next_save(now.kept) - span.direction * self._control.slack, self._field.leg.end
+            until = min(ends, key=span.direction.__mul__)
+            last_step = min(self.compilation.next_change(now.steps), self.audit.next_place(now.steps))
             length = reverse.length(now.steps, now.y, loop.function.work) if reverse else None
             loop.field.evaluations, rejected = self._field.evaluations, self._control.rejected
             seconds = 0.0 if reverse and loop.callback else seconds  # it is given particles with their graph

@@ -74,7 +74,7 @@ class Compilation:
 
     def _length(self, steps: int, t: float, control_state: tuple[float, ...]) -> float:
         """Of the run, if the step size stays as it is."""
-        return steps + (self._field.t1 - t) / control_state[0]
+        return steps + abs(self._field.span.t1 - t) / control_state[0]
 
     @property
     def plans_long_run(self) -> bool:

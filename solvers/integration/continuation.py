@@ -17,6 +17,7 @@ from shifr.solvers.integration.state import RunState
 from shifr.solvers.solution import Solution
 from shifr.solvers.steppers.base import Stepper
 from shifr.solvers.steppers.brownian import BrownianMotion
+from shifr.solvers.steppers.span import Span
 from shifr.system import System
 
 #: For the last positions of recent random runs: the seed, and the span in steps.
@@ -29,6 +30,15 @@ def start_of(earlier: Solution, t0: float, seed: int) -> tuple[float, int]:
     if t0 and not math.isclose(t0, end, rel_tol=1e-6):
         raise ArgumentError(f"t0={t0:g} cannot be used: the solution to go on from ends at t = {end:g}. Leave t0 out.")
     return end, seed or earlier.settings.get("seed", 0)
+
+
+def check_direction(earlier: Solution | None, span: Span) -> None:
+    """A solution's times run one way."""
+    if earlier is not None and (span.t0 - earlier.settings.get("t0", earlier.times[0])) * (span.t1 - span.t0) < 0:
+        raise ArgumentError(
+            f"The solution to go on from ends at t = {span.t0:g}, so t1={span.t1:g} would turn it round. To go back, "
+            f"start from its final particles with t0={span.t0:g}."
+        )
 
 
 def carried_over(now: RunState, earlier: Solution, settings: Findings) -> RunState:

@@ -42,27 +42,31 @@ class Attempt(NamedTuple):
 
 
 class Grid:
-    """Steps between the times t0 + k dt, counted in integers. The last one ends at t1."""
+    """Steps between the times t0 + k dt, counted in integers. A stop or t1 ends a step early.
+
+    `dt` is negative in a run that goes backwards.
+    """
 
     rejected = 0
 
     def __init__(self, stepper: Stepper, t0: float, t1: float, may_end_early: bool = False) -> None:
         assert stepper.dt is not None
-        self._stepper, self.t0, self._t1, self.dt = stepper, t0, t1, float(stepper.dt)
-        far = may_end_early and (t1 - t0) / self.dt > STEP_LIMIT
+        size, length, self._sign = float(stepper.dt), abs(t1 - t0), math.copysign(1.0, t1 - t0)
+        self._stepper, self.t0, self.dt = stepper, t0, self._sign * size
+        far = may_end_early and length / size > STEP_LIMIT
         horizon = t0 + STEP_LIMIT * self.dt if far else t1
         #: Times closer than this differ by rounding alone.
-        self.slack = 1e-9 * min(self.dt, t1 - t0) + 4 * math.ulp(max(abs(t0), abs(horizon)))
-        if (not far and (t1 - t0) / self.dt > STEP_LIMIT) or self.dt < 100 * self.slack:
+        self.slack = 1e-9 * min(size, length) + 4 * math.ulp(max(abs(t0), abs(horizon)))
+        if (not far and length / size > STEP_LIMIT) or size < 100 * self.slack:
             raise ArgumentError(
-                f"dt={self.dt:g} is too small for the span from {t0:g} to {t1:g}: the limit is {STEP_LIMIT:,} "
+                f"dt={size:g} is too small for the span from {t0:g} to {t1:g}: the limit is {STEP_LIMIT:,} "
                 "steps, each well above the rounding of the time."
             )
-        self.steps = math.inf if far else math.ceil((t1 - t0 - self.slack) / self.dt)
+        self.steps = math.inf if far else math.ceil((length - self.slack) / size)
 
     def index(self, t: float) -> int:
         """The number of the grid's step that goes on from t."""
-        return compiler.floor((t - self.t0 + self.slack) / self.dt)  # type: ignore[return-value]
+        return compiler.floor((t - self.t0 + self._sign * self.slack) / self.dt)  # type: ignore[return-value]
 
     def start(self, field: Field, t: float, y: Tensor) -> tuple[float, ...]:
         return ()
@@ -71,8 +75,8 @@ class Grid:
         self, field: Field, t: float, y: Tensor, state: tuple[float, ...], longest: float, growth: float
     ) -> Attempt:
         """Machine code takes only whole steps, so a stepper that is being recorded has a float for dt."""
-        reached = self.index(t) + 1
-        end = select(reached >= self.steps, self._t1, self.t0 + reached * self.dt)
+        end = self.t0 + (self.index(t) + 1) * self.dt
+        end = select(self._sign * (field.leg.end - end) <= self.slack, field.leg.end, end)
         dt = self.dt if compiler.require(abs(end - t - self.dt) <= self.slack) else end - t
         return Attempt(AcceptedStep(end, dt, take_step(self._stepper, field, t, y, dt)))
 
@@ -86,9 +90,9 @@ class ErrorControl:
     def __init__(self, stepper: Stepper, t0: float, t1: float, max_steps: float) -> None:
         self._stepper, self.t0, self._t1, self.max_steps = stepper, t0, t1, max_steps
         self._longest = stepper.max_step or math.inf
-        self._end_slack = 4 * math.ulp(t1) if t1 < math.inf else 0.0
+        self._sign = math.copysign(1.0, t1 - t0)
         self.slack = 4 * math.ulp(max(abs(t0), min(abs(t1), _FAR)))
-        self._shortest = 1e-30 * min(t1 - t0, _FAR)
+        self._shortest = 1e-30 * min(abs(t1 - t0), _FAR)
         self.rejected = 0
 
     def start(self, field: Field, t: float, y: Tensor) -> tuple[float, ...]:
@@ -100,7 +104,7 @@ class ErrorControl:
         if not math.isfinite(speed):
             raise EvaluationError("The flow is not finite at the start.")
         guess = max(
-            min(self._t1 - t, 10 / speed if speed else math.inf, 1.0 if self._t1 == math.inf else math.inf),
+            min(abs(self._t1 - t), 10 / speed if speed else math.inf, 1.0 if math.isinf(self._t1) else math.inf),
             1000 * math.ulp(t),
             1e9 * self._shortest,
         )
@@ -109,17 +113,18 @@ class ErrorControl:
     def attempt(
         self, field: Field, t: float, y: Tensor, state: tuple[float, ...], longest: float, growth: float
     ) -> Attempt:
-        (wanted, previous, short_attempts), order, left = state, self._stepper.order, self._t1 - t
+        (wanted, previous, short_attempts), order, left = state, self._stepper.order, abs(self._t1 - t)
         dt = smaller(wanted, smaller(longest, self._longest))
         short_attempts = select(dt * self.max_steps < left, short_attempts + 1, 0)
-        if self._t1 == math.inf and not compiler.require(t < _ENDLESS):
+        if math.isinf(self._t1) and not compiler.require(abs(t) < _ENDLESS):
             raise ArgumentError("The run to t1=inf has passed t = 1e100, and nothing has ended it. Give a finite t1.")
         if not compiler.require(dt > 2**-50 * abs(t) + self._shortest):
             raise StiffnessError(f"error control allows steps of only {dt:.2g}, with {left:.6g} to go")
-        last = dt >= left - self._end_slack
-        end, dt = select(last, self._t1, t + dt), select(last, left, dt)
+        stop, sign = field.leg.end, self._sign
+        last = dt + 2**-50 * abs(t + sign * dt) >= abs(stop - t)
+        end, dt = select(last, stop, t + sign * dt), select(last, abs(stop - t), dt)
         try:
-            step, error, failure = *self._step(field, t, y, dt), None
+            step, error, failure = *self._step(field, t, y, sign * dt), None
         except EvaluationError as caught:
             if compiler.is_recording():
                 raise
@@ -134,14 +139,14 @@ class ErrorControl:
             select(accepted, error, previous),
             short_attempts,
         )
-        return Attempt(AcceptedStep(end, dt, step, state), accepted, select(accepted, GROWTH, 1.0), failure)
+        return Attempt(AcceptedStep(end, sign * dt, step, state), accepted, select(accepted, GROWTH, 1.0), failure)
 
     def retry_for(self, field: Field, y: Tensor, cut: AcceptedStep) -> tuple[float, ...] | None:
         """The control's state to try again with, if a step that a jump or an event has `cut` is not accurate enough."""
         if cut.step.error is None or (error := error_norm(self._stepper, field, cut.step.error, y, cut.step.y)) <= 1:
             return None
         self.rejected += 1
-        return self._shortened(cut.dt, error if error < math.inf else math.inf), *cut.control_state[1:]
+        return self._shortened(abs(cut.dt), error if error < math.inf else math.inf), *cut.control_state[1:]
 
     def _shortened(self, dt: float, error: float) -> float:
         return dt * larger(0.2, 0.9 * error ** (-1 / self._stepper.order))

@@ -41,6 +41,7 @@ def solve(
     events: Event | Iterable[Event] | None = None,
     dense: bool = False,
     brownian_step: float | None = None,
+    stops: ArrayLike = (),
     max_position: float | None = None,
 ) -> Solution:
     """Integrate a flow from t0 to t1, making its jumps on the way.
@@ -54,7 +55,8 @@ def solve(
         The run goes on from a solution as if it had never stopped, by default with its seed and its solver, and the
         result holds its history too.
     t1, t0 : float
-        t1 may be infinite, if an event, `steady` or the callback is to end the run.
+        t1 may be infinite, if an event, `steady` or the callback is to end the run. If t1 is before t0, the run goes
+        backwards in time, which noise and jumps cannot.
     solver : a stepper, or the name of an adaptive one
         By default Torchdiffeq("bosh3", rtol=1e-3, atol=1e-4).
     save_at : times
@@ -81,6 +83,8 @@ def solve(
         Keep an interpolant, so that `solution(t)` gives the particles at any time.
     brownian_step : float, optional
         Runs whose dt are multiples of this, with the same seed and t0, share one Brownian path.
+    stops : times
+        Steps end at these times, and see the flow on their own side of each. Give the times at which it jumps.
     max_position : float, optional
         The run has diverged once a coordinate is this large. By default that is 1e30 times the largest at the start,
         or 1e12 times for a `Flow` with a fixed step, where such growth means that the step is unstable.
@@ -115,9 +119,10 @@ def solve(
         events=events,
         dense=dense,
         brownian_step=brownian_step,
+        stops=stops,
         max_position=max_position,
     )
-    if run.t1 == math.inf and not (events or steady or callback or max_evaluations):
+    if math.isinf(run.t1) and not (events or steady or callback or max_evaluations):
         raise ArgumentError("Nothing would end a run to t1=inf. Give an event, steady= or a callback, or a finite t1.")
     keeper = None if checkpoint is None else Checkpoint(checkpoint, checkpoint_every, run)
     burst = min(_BURST, _BURST if keeper is None else checkpoint_every)
@@ -125,12 +130,12 @@ def solve(
     if callback is not None:
         run._bursts.call_back(callback)
     try:
-        with Progress("solving", run.t1 - run.t0, progress) as bar:
+        with Progress("solving", abs(run.t1 - run.t0), progress) as bar:
             while not run.done:
                 run.step(burst)
                 if keeper is not None:
                     keeper.write_if_due()
-                bar.update(run.t - run.t0)
+                bar.update(abs(run.t - run.t0))
     except BaseException as error:
         vars(error)["partial"] = run.solution
         raise

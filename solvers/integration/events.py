@@ -37,7 +37,7 @@ class Event:
     action : (t, Particles) -> Particles, optional
         The state to go on from. Without an action, or if it returns None, the run ends.
     direction : -1, 0 or 1
-        Fire only where the condition falls, either way, or only where it rises.
+        Fire only where the condition falls, either way, or only where it rises, as the run goes on.
 
     Examples
     --------
@@ -149,7 +149,7 @@ class EventLocator:
         eps, dt = torch.finfo(y.dtype).eps, accepted.dt
         with torch.no_grad():
             search = _Search(self, t, y, accepted)
-            share, sides = search.first_root(sides, max(1e-12, 4 * eps) + 4 * math.ulp(t) / dt if dt else 1.0)
+            share, sides = search.first_root(sides, max(1e-12, 4 * eps) + 4 * math.ulp(t) / abs(dt) if dt else 1.0)
         if share < 1:
             end = (
                 take_step(self._stepper, self._field, t, y, share * dt)
@@ -172,15 +172,15 @@ class EventLocator:
 
     def _count(self, entry: int, t: float, precision: float) -> None:
         """Raise before the firings come so close together that rounding would lose one."""
-        times = self._firings.setdefault(entry, [])
+        times, when, t = self._firings.setdefault(entry, []), t, self._field.span.direction * t
         if len(times) > 1 and t - times[-1] > max(times[-1] - times[-2], 1e-9 * abs(t)):
             del times[:-1]
         times.append(t)
         if len(times) > 3 and t - times[-2] <= max(30 * precision * (times[1] - times[0]), 1e3 * math.ulp(t)):
             (index,) = self.owners(np.arange(sum(self.sizes)) == entry)
             raise ShifrError(
-                f"Events accumulate at t = {t:.6g}: event {index} has fired {len(times)} times, ever sooner, and last "
-                f"after {t - times[-2]:.2g}. "
+                f"Events accumulate at t = {when:.6g}: event {index} has fired {len(times)} times, ever sooner, "
+                f"and last after {t - times[-2]:.2g}. "
                 "Let its action end the run, or bring the state to rest, when they come that close."
             )
         del times[2:-2]

@@ -37,6 +37,7 @@ from shifr.solvers.steppers import names
 from shifr.solvers.steppers.base import Step, Stepper, take_step
 from shifr.solvers.steppers.field import Field
 from shifr.solvers.steppers.runge_kutta import RungeKutta
+from shifr.solvers.steppers.span import Span
 from shifr.solvers.steppers.torchdiffeq import Torchdiffeq
 from shifr.solvers.storage.settings import describe
 from shifr.system import System
@@ -82,6 +83,7 @@ class Integrator:
         events: Event | Iterable[Event] | None = None,
         dense: bool = False,
         brownian_step: float | None = None,
+        stops: ArrayLike = (),
         max_position: float | None = None,
     ) -> None:
         if not isinstance(flow, System):
@@ -96,6 +98,7 @@ class Integrator:
             first = start.final if isinstance(start, Solution) else as_particles(start)
             flow = flow.for_start(first, t0)
         self._flow, self.t0, self.t1 = flow, t0, validation.end_time(t1, t0)
+        self._span = Span(t0, self.t1, tuple(validation.times_within("stops", stops, t0, self.t1)))
         self._steady = None if steady is None else checks.number("steady", steady, above=0)
         self._solver = chosen = names.resolve(solver)
         self._stepper = stepper = conform(chosen, Stepper)
@@ -109,9 +112,12 @@ class Integrator:
         with _autograd(self._wanted):
             packed = flow.pack(first)
             validation.check_combination(flow, packed, stepper, steady, dense)
+            if self.t1 < t0:
+                validation.check_backwards(flow, stepper)
+            continuation.check_direction(earlier, self._span)
             times = validation.saved_times(save_at, t0, self.t1, packed)
             self._path = continuation.path_of(flow, stepper, (t0, self.t1), seed, brownian_step, earlier)
-            self._plan_steps(max_evaluations, earlier, may_end_early=bool(events or steady) or self.t1 == math.inf)
+            self._plan_steps(max_evaluations, earlier, may_end_early=bool(events or steady) or math.isinf(self.t1))
             y = self._make_field(packed, earlier)
             self._bound = failure.bound_on_positions(max_position, self._extent, flow, stepper, first.x)
             self._events = EventLocator(events, self._field, stepper)
@@ -127,7 +133,7 @@ class Integrator:
             validation.check_history("dense=True", int(min(self._control.steps, STEP_LIMIT)), size)
         with _autograd(self._recording):
             kept, sides = self._output.begin(t0, self.t1, y), self._events.sides(t0, y)
-        self._state = RunState(t0, y, kept, sides, status="unfinished" if self.t1 > t0 else "finished")
+        self._state = RunState(t0, y, kept, sides, status="unfinished" if self.t1 != t0 else "finished")
 
         self._minibatches = minibatches = Minibatches(self._field, self._control, t0)
         differentiated = self._recording and not self._obstacle(packed)
@@ -137,6 +143,7 @@ class Integrator:
         given = {"flow": flow, "solver": chosen, "t0": t0, "t1": self.t1, "seed": seed, "steady": steady}
         asked = {"record": list(self._output.record), "events": self._events.events, "dense": self._output.dense}
         asked["brownian_step"] = brownian_step or (earlier and earlier.settings.get("brownian_step"))
+        asked["stops"] = list(self._span.stops)
         given |= {name: value for name, value in asked.items() if value}
         self._settings = {name: describe(value) for name, value in given.items()}
         self._settings |= {"save_at": times, "backend": "compiled" if self._compiled else "torch"}
@@ -195,10 +202,10 @@ class Integrator:
         )
         if equations.needs_pairs and (workspace is None or workspace.method == "direct"):
             steps = self._control.steps if isinstance(self._control, Grid) else 100
-            validation.warn_if_slow(x.shape, min(steps, STEP_LIMIT) * (self.t1 > self.t0), self._compiled)
+            validation.warn_if_slow(x.shape, min(steps, STEP_LIMIT) * (self.t1 != self.t0), self._compiled)
         self._extent = max(1.0, x.detach().abs().max().item())
 
-        settings = self._flow, self.t1, workspace, stepper.log_weights, self._budget, self._path
+        settings = self._flow, self._span, workspace, stepper.log_weights, self._budget, self._path
         self._field = field = Field(*settings, collapses=equations.collapses(x))
         self._clock, ending = clock_for(field, stepper), earlier and earlier._ending
         reading = self._clock.initial_reading(earlier.stats.steps + len(earlier.jumps) + 1 if earlier else 0)
@@ -318,13 +325,14 @@ class Integrator:
 
     def _advance(self, now: RunState, seconds: float) -> RunState:
         """Step, cut the step short at a jump or an event, make those, and keep what was asked for."""
+        self._field.leg = self._span.leg_from(now.t)
         burst = self._leap(now, seconds)
         now, accepted = self._state, burst.accepted
         self._minibatches.draw(now.t)
         field, clock, t, y = self._field, self._clock, now.t, now.y
         field.pinned, field.memory = (y,), now.memory
         whole = accepted or self._accept(now, now.control_state)
-        audited = self._trust.audit(now, burst.accepted, last=whole.t >= self.t1)
+        audited = self._trust.audit(now, burst.accepted, last=whole.t == self.t1)
         accepted, sides = self._cut(now, whole)
         while accepted is not whole and (retry := self._control.retry_for(field, y, accepted)):
             whole = self._accept(now, retry)
@@ -341,7 +349,7 @@ class Integrator:
             sides = Sides.of(self._events.values(accepted.t, end), sides.band)
             self._bursts.refresh(now.steps)
 
-        memory = step.memory
+        memory = () if accepted.t == field.leg.end and accepted.t in self._span.stops else step.memory
         if self._stepper.keeps_memory:
             memory = (whole.step if accepted is whole else take_step(self._stepper, field, t, y, accepted.dt)).memory
             for jump in jumps:
@@ -386,7 +394,7 @@ class Integrator:
     ) -> tuple[Tensor, list[tuple[int, Scalar]], bool]:
         """Run the actions. Returns the new state, each event with its time, and whether the run ends."""
         events, field, t, ends = self._events, self._field, accepted.t, False
-        size = self._stepper.dt or max(accepted.control_state[0], (t - self.t0) / (now.steps + 1))  # short at a kink
+        size = self._stepper.dt or max(accepted.control_state[0], abs(t - self.t0) / (now.steps + 1))  # short at a kink
         entry, delay = int(fires.argmax()), None
         when: Scalar = t
         if self._recording:
@@ -421,7 +429,7 @@ class Integrator:
         if self._steady and _residual(self._field, t, y) <= self._steady:  # noqa: SIM102
             if target.coefficients(t) == target.coefficients(self.t1):  # or else more annealing is to come
                 return "steady"
-        return "finished" if t >= self.t1 else "unfinished"
+        return "finished" if self._span.direction * (t - self.t1) >= 0 else "unfinished"
 
     def fingerprint(self) -> tuple[str, dict[str, np.ndarray]]:
         """A hash of the start, and values of the functions, which cannot themselves be compared."""

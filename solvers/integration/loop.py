@@ -7,6 +7,7 @@ back no step: Python then attempts that one, and raises what it always does.
 
 import enum
 import functools
+import itertools
 import math
 import operator
 import time
@@ -30,6 +31,7 @@ from shifr.solvers.integration.rows import Rows
 from shifr.solvers.integration.watches import Watches
 from shifr.solvers.steppers.base import Step, Stepper
 from shifr.solvers.steppers.field import Field, Rates
+from shifr.solvers.steppers.span import Leg
 
 _LARGEST = 2**18  # coordinates. Past this Python costs nothing beside a step, and the loop's arrays much memory.
 _FIRST_WORK = 10**9  # operations of a burst, before their speed is known
@@ -85,6 +87,14 @@ class _Limits(NamedTuple):
     last_step: float
     budget: float
     bound: float
+    leg: Leg
+
+    def flat(self) -> list[float]:
+        return [*self[:-1], *self.leg]
+
+    @classmethod
+    def take(cls, values: Iterator[float]) -> "_Limits":
+        return cls(*itertools.islice(values, 4), Leg(*itertools.islice(values, 3)))  # type: ignore[call-arg, arg-type]
 
 
 class _State(NamedTuple):
@@ -120,7 +130,7 @@ class Loop:
         self._growing: set[int] = set()  # the sizes of memory that a step changes
         x, own = field.split(y)[0], original(stepper)
         path = field.brownian if field.equations.random else None  # or else all seeds share one recording
-        limits = (control.t0, field.t1, path, control.slack, getattr(control, "max_steps", None), logs_times)
+        limits = (control.t0, field.span.t1, path, control.slack, getattr(control, "max_steps", None), logs_times)
         in_python = [watches.rows.in_python, self.callback.function, self._check, minibatches.function]
         self.function = compiler.Function(
             compiler.Method(self, "_attempt"),
@@ -166,8 +176,9 @@ class Loop:
         """Whether to go on, the next state, and for the records whether there was a step, its time and their values."""
         values = iter(cast(Sequence[Any], args))
         now, control_state, y, memory, rates, conditions = self._unflatten(values)
-        limits, calls = _Limits(*(next(values) for _ in _Limits._fields)), _Calls(len(list(values)))
+        limits, calls = _Limits.take(values), _Calls(len(list(values)))
         field = self.field.snapshot()
+        field.leg = limits.leg
         self._minibatches.draw(now.t)
         field.pinned, field.memory = (y,), memory
         if rates is not None:
@@ -194,7 +205,9 @@ class Loop:
         if rates is not None:
             found = field.rates(step.step.y, now.t + step.dt)
             end = end._replace(rates=Rates(*map(chosen, found.present(), rates.present())))
-        stops: Tensor | bool = (step.t >= limits.until) | (now.steps + 1 >= limits.last_step)
+        stops: Tensor | bool = (field.span.direction * (step.t - limits.until) >= 0) | (
+            now.steps + 1 >= limits.last_step
+        )
         stops = stops | clock.may_fire(now.t, y, step, cast(int, now.steps))
         failure.check_state(field, end.y, limits.bound)
         failure.check_meeting(field, y, end.y)
@@ -267,11 +280,11 @@ class Loop:
         )
         counters = _Counters(now.t, now.steps, field.evaluations, control.rejected, prepaid)
         marks = [0.0] * self._calls  # by their count, each kind of attempt has a signature of its own
-        return _State(counters, control_state, now.y, now.memory, rates, conditions), [*limits, *marks]
+        return _State(counters, control_state, now.y, now.memory, rates, conditions), [*limits.flat(), *marks]
 
     def compile(self, now: Position, sides: Sides) -> bool:
         """Without taking a step. Returns whether there is machine code."""
-        self._like, constants = self._begin(now, sides, _Limits(0, 0, 0, 0))
+        self._like, constants = self._begin(now, sides, _Limits(0, 0, 0, 0, self.field.leg))
         return self._is_ready([*self._flatten(self._like), *constants])
 
     def _is_ready(self, args: list[Scalar]) -> bool:
@@ -302,7 +315,7 @@ class Loop:
         field, self._length = self.field, length or self._length
         seconds = 0.0 if self.watches.owners and not self.watches.suit_the_loop else seconds
         last_step = min(last_step, now.steps + (max(1, self._length) if seconds > 0 else 1))
-        state, constants = self._begin(now, sides, _Limits(min(until, field.t1), last_step, field.budget, bound))
+        state, constants = self._begin(now, sides, _Limits(until, last_step, field.budget, bound, field.leg))
         self._like, flat = state, self._flatten(state)
         if not self._is_ready([*flat, *constants]):
             return Burst(now, [])

@@ -1,6 +1,7 @@
 """What a run keeps on the way: saved states, records, dense output, and the logs of jumps and events."""
 
 import bisect
+import math
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
@@ -53,6 +54,7 @@ class Output:
             raise ArgumentError('The record "t" holds the times. Choose another name.')
         self.save_at, self.record, self.dense = save_at, dict(record), bool(dense)
         self._field, self._stepper, self._slack = field, stepper, slack
+        self._sign = field.span.direction
         self._saved: list[Particles] = []
         self._jumps: list[Jump] = []
         self._events: list[Firing] = []
@@ -69,7 +71,7 @@ class Output:
         return self._saved, self._jumps, self._events, self._rows, self._pieces
 
     def begin(self, t0: float, t1: float, y: Tensor) -> Lengths:
-        if self.save_at and self.save_at[0] == t0 < t1:
+        if self.save_at and self.save_at[0] == t0 != t1:
             self._saved.append(self._field.decode(y))
         self._rows.append(self._row(t0, y))
         self._shapes = {name: value.shape for name, value in zip(self.record, self.first_row, strict=True)}
@@ -87,7 +89,7 @@ class Output:
         row: Rows | None = None,
     ) -> Lengths:
         """For the step from (t, y). `end` is the state after its jumps and events, and `row` its records if known."""
-        if not (jumps or fired or self.record or self.dense or self.next_save(kept) <= accepted.t + self._slack):
+        if not (jumps or fired or self.record or self.dense or self._is_due(kept, accepted.t)):
             return kept
         self._cut_to(kept)
         self._jumps += jumps
@@ -95,7 +97,7 @@ class Output:
         self._events += [Firing(accepted.t, index) for index, _ in fired]
         self._field.pinned = (y, accepted.step.y, end)
         self._save(t, y, accepted, end)
-        if self.dense and accepted.t > t:
+        if self.dense and accepted.t != t:
             self._pieces.append(piece_of(self._stepper, self._field, t, y, accepted))
             validation.check_history("dense=True", len(self._pieces), self._pieces[-1].coefficients.nbytes)
         self._rows.append(row or self._row(accepted.t, end))
@@ -112,12 +114,16 @@ class Output:
             del entries[length:]
 
     def next_save(self, kept: Lengths) -> float:
-        return self.save_at[kept.saves] if kept.saves < len(self.save_at) else float("inf")
+        return self.save_at[kept.saves] if kept.saves < len(self.save_at) else self._sign * math.inf
+
+    def _is_due(self, kept: Lengths, t: float) -> bool:
+        return self._sign * (self.next_save(kept) - t) <= self._slack
 
     def _save(self, t: float, y: Tensor, accepted: AcceptedStep, end: Tensor) -> None:
         """A state within the step comes from a step of its own, which the run does not follow."""
-        while (time := self.next_save(Lengths(len(self._saved)))) <= accepted.t + self._slack:
-            inside = time < accepted.t - self._slack
+        while self._is_due(Lengths(len(self._saved)), accepted.t):
+            time = self.save_at[len(self._saved)]
+            inside = abs(time - accepted.t) > self._slack
             state = take_step(self._stepper, self._field, t, y, time - t).y if inside else end
             self._saved.append(self._field.decode(state))
 
@@ -135,7 +141,8 @@ class Output:
     def solution(
         self, kept: Lengths, t: float, y: Tensor, stats: Stats, status: str, settings: dict[str, object], ending: Ending
     ) -> Solution:
-        before = bisect.bisect_left(self.save_at, t, hi=kept.saves)  # a state saved just now is the last one
+        # A state that was saved just now is the last one.
+        before = bisect.bisect_left(self.save_at, self._sign * t, hi=kept.saves, key=self._sign.__mul__)
         paths = (
             (*(p for p in self._paths if p.first < ending.path.first), ending.path)
             if self._field.equations.noisy

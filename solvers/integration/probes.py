@@ -71,7 +71,7 @@ class Probe:
     t1: float
 
     def _times(self, count: int) -> list[float]:
-        span = self.t1 - self.t0 if self.t1 < math.inf else 1.0
+        span = self.t1 - self.t0 if math.isfinite(self.t1) else math.copysign(1.0, self.t1)
         return [self.t0 + k * (span / count) for k in range(count)]
 
     def _scalars(self) -> list[object]:

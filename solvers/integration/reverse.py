@@ -31,6 +31,7 @@ from shifr.solvers.integration.minibatches import Minibatches
 from shifr.solvers.integration.watches import RecordWatch
 from shifr.solvers.steppers.base import Step, Stepper, take_step
 from shifr.solvers.steppers.field import Field
+from shifr.solvers.steppers.span import Leg
 from shifr.system import System
 
 _FREE_BYTES, _FREE_WORK = 2**22, 10**9  # of the states and of the operations of a burst that is never too long
@@ -64,7 +65,12 @@ class Reverse:
         self._settings = plain.log_weights, math.inf, plain.brownian
         self.coefficients: dict[str, compiler.Function] = {}
         self.field = field = Field(
-            self._twin(plain.flow), plain.t1, Workspace(), *self._settings, self.coefficients.values(), plain.collapses
+            self._twin(plain.flow),
+            plain.span,
+            Workspace(),
+            *self._settings,
+            self.coefficients.values(),
+            plain.collapses,
         )
         field.budget, self.minibatches = plain.budget, Minibatches(field, control)
         self.refusal: compiler.Refusal | None = None
@@ -75,7 +81,15 @@ class Reverse:
             compiler.Function(
                 compiler.Method(self, name),
                 roots=[own, *field.parts_of_flow],
-                key=(name, field.key, own, records.shapes, field.equations.target.stochastic, field.t1, field.brownian),
+                key=(
+                    name,
+                    field.key,
+                    own,
+                    records.shapes,
+                    field.equations.target.stochastic,
+                    field.span.direction,
+                    field.brownian,
+                ),
                 calls=[field.function, records.function, self.minibatches.function, *field.callees],
             )
             for name in ("_forwards", "_backwards")
@@ -124,7 +138,9 @@ class Reverse:
         """Compile the backward pass and find the parameters, by trying it on one step. Returns whether it serves."""
         if self.parameters is None and self.refusal is None:
             self._like = state = [array.detach() for array in (now.y, *now.memory)]
-            times = np.array([now.t, now.t + (self._stepper.dt or now.control_state[0] / 1000)])
+            times = np.array(
+                [now.t, now.t + self.field.span.direction * (self._stepper.dt or now.control_state[0] / 1000)]
+            )
             rows = [torch.ones(1, *row.shape, dtype=row.dtype, device="cpu") for row in self._records.like]
             try:
                 self.parameters = list(self._gradients(times, state, [state, state], rows)[1])
@@ -139,26 +155,31 @@ class Reverse:
         """The state after it, and then if it `logs` its records."""
         field.pinned, field.memory = (state[0],), tuple(state[1:])
         with compiler.watched(None, original(self._stepper)):
-            step = take_step(self._stepper, field, t, state[0], self._stepper.dt or end - t)
+            dt = self._control.dt if isinstance(self._control, Grid) else end - t
+            step = take_step(self._stepper, field, t, state[0], dt)
         records = self._records.function if compiler.is_recording() else self._records.function.in_python
         row = records(end, *field.parts(step.y)) if logs and self._records.like else ()
         return [step.y, *step.memory, *cast(Sequence[Tensor], row)]
 
-    def _step_of_pieces(self, logs: bool, *args: Any) -> list[Tensor]:
+    def _step_of_pieces(self, logs: bool, leg: Leg, *args: Any) -> list[Tensor]:
         *pieces, t, end = args
         self.minibatches.draw(t)
-        found = self._step(self.field.snapshot(), t, end, self.field.joined(iter(pieces), self._like), logs)
+        field = self.field.snapshot()
+        field.leg = leg
+        found = self._step(field, t, end, self.field.joined(iter(pieces), self._like), logs)
         return [*self.field.pieces(found[: len(self._like)]), *found[len(self._like) :]]
 
     def _forwards(self, *args: Tensor) -> list[Tensor]:
         """For the loop: the state after a step, and for the log the state before it."""
-        return [compiler.as_tensor(1.0), *self._step_of_pieces(False, *args)[: len(args) - 2], *args[:-2]]
+        state, leg, times = args[:-5], Leg(*cast(Any, args[-5:-2])), args[-2:]
+        return [compiler.as_tensor(1.0), *self._step_of_pieces(False, leg, *state, *times), *state]
 
     def _backwards(self, *args: Tensor) -> list[Tensor]:
         """For the loop: from the gradient after a step, the state before it, its times and its records' gradients."""
         size = len(self.field.pieces(self._like))
-        after, given, rows = args[:size], args[size : 2 * size + 2], args[2 * size + 2 :]
-        step = functools.partial(self._step_of_pieces, bool(rows))
+        after, leg, fed = args[:size], Leg(*cast(Any, args[size : size + 3])), args[size + 3 :]
+        given, rows = fed[: size + 2], fed[size + 2 :]
+        step = functools.partial(self._step_of_pieces, bool(rows), leg)
         return [compiler.as_tensor(1.0), *compiler.pull_back(step, given, [*after, *rows])]
 
     def _gradients(
@@ -166,13 +187,14 @@ class Reverse:
     ) -> tuple[list[Tensor], dict[Tensor, Tensor]]:
         """By the start and by each parameter, from those by the last state but one, by the last, and by the rows."""
         field, count, spans = self.field, len(times) - 1, [times[:-1], times[1:]]
+        leg = field.span.leg_from(times[0])
         self._sweep.take_totals()  # which an interrupt may have left
-        states = _completed(self._replay.repeat(field.pieces(start), [], count, spans))[1]
+        states = _completed(self._replay.repeat(field.pieces(start), leg, count, spans))[1]
         feeds = [feed[::-1] for feed in (*states, *spans, *(row.numpy(force=True) for row in rows))]
-        found = _completed(self._sweep.repeat(field.pieces(ends[1]), [], 1, [feed[:1] for feed in feeds]))[0]
+        found = _completed(self._sweep.repeat(field.pieces(ends[1]), leg, 1, [feed[:1] for feed in feeds]))[0]
         found = [gradient + more for gradient, more in zip(found, field.pieces(ends[0]), strict=True)]
         if count > 1:
-            found = _completed(self._sweep.repeat(found, [], count - 1, [feed[1:] for feed in feeds]))[0]
+            found = _completed(self._sweep.repeat(found, leg, count - 1, [feed[1:] for feed in feeds]))[0]
         totals: dict[Tensor, Tensor] = {}
         for parameter, gradient in self._sweep.take_totals():
             totals[parameter] = totals.get(parameter, 0) + gradient
@@ -180,8 +202,9 @@ class Reverse:
 
     def _plainly(self, times: np.ndarray, start: Sequence[Tensor]) -> list[Tensor]:
         """The results of `_Burst`, by torch, with their graph."""
-        field = Field(self._flow, self.field.t1, None, *self._settings)
+        field = Field(self._flow, self.field.span, None, *self._settings)
         minibatches, states = Minibatches(field, self._control), [list(start)]
+        field.leg = field.span.leg_from(times[0])
         rows: list[list[Tensor]] = []
         for t, end in zip(times[:-1].tolist(), times[1:].tolist(), strict=True):
             minibatches.draw(t)

@@ -11,7 +11,7 @@ from shifr import arrays, checks, compiler
 from shifr.arrays import ArrayLike
 from shifr.errors import ArgumentError, ShifrWarning
 from shifr.metrics import KalmanWasserstein
-from shifr.parts import overrides
+from shifr.parts import original, overrides
 from shifr.solvers.steppers.base import Stepper
 from shifr.system import System
 
@@ -75,16 +75,33 @@ def count_of(values: object) -> int:
     return len(values) if isinstance(values, Sized) else 1
 
 
-def saved_times(save_at: ArrayLike | None, t0: float, t1: float, packed: torch.Tensor) -> list[float]:
-    """The distinct times, in order."""
-    check_history("save_at", count_of(save_at), packed.numel() * packed.element_size())
-    given = checks.finite("save_at", () if save_at is None else save_at).detach().ravel()
-    times = given.tolist()
+def times_within(name: str, values: ArrayLike | None, t0: float, t1: float) -> list[float]:
+    """The distinct times, in the order in which a run from t0 to t1 meets them."""
+    given = checks.finite(name, () if values is None else values).detach().ravel()
+    times, (low, high) = given.tolist(), sorted((t0, t1))
     slack = 2 * torch.finfo(given.dtype).eps * max([abs(t0), *map(abs, times)])
     for t in times:
-        if not t0 - slack <= t <= t1 + slack:
-            raise ArgumentError(f"save_at holds {t!r}, which is outside the run from {t0:g} to {t1:g}.")
-    return sorted({t1 if t >= t1 - slack else max(t, t0) for t in times})
+        if not low - slack <= t <= high + slack:
+            raise ArgumentError(f"{name} holds {t!r}, which is outside the run from {t0:g} to {t1:g}.")
+    return sorted({t1 if abs(t - t1) <= slack else min(max(t, low), high) for t in times}, reverse=t1 < t0)
+
+
+def saved_times(save_at: ArrayLike | None, t0: float, t1: float, packed: torch.Tensor) -> list[float]:
+    check_history("save_at", count_of(save_at), packed.numel() * packed.element_size())
+    return times_within("save_at", save_at, t0, t1)
+
+
+def check_backwards(flow: System, stepper: Stepper) -> None:
+    """Refuse what cannot run backwards in time."""
+    equations = flow.equations
+    if equations.random:
+        what = "noise" if equations.noisy else "jumps" if equations.jumps else "random batches"
+        raise ArgumentError(f"t1 lies before t0, but a run with {what} cannot go backwards in time.")
+    if not stepper.consistent:
+        raise ArgumentError(
+            f"t1 lies before t0, but {type(original(stepper)).__name__} does not follow the flow, so it cannot go "
+            "backwards in time. Use another solver."
+        )
 
 
 def warn_if_slow(shape: torch.Size, steps: float, compiled: bool) -> None:
@@ -121,10 +138,10 @@ def warn_of_networks(parameters: list[torch.Tensor]) -> None:
 
 def end_time(t1: float, t0: float) -> float:
     """It may be infinite, and a time in single precision may lie before t0 by its rounding."""
-    if isinstance(t1, float | torch.Tensor | np.floating) and count_of(t1) == 1 and t1 == math.inf:
-        return math.inf
+    if isinstance(t1, float | torch.Tensor | np.floating) and count_of(t1) == 1 and abs(t1) == math.inf:
+        return float(t1)
     value = checks.number("t1", t1)
-    return t0 if math.isclose(value, t0, rel_tol=2e-7) and value < t0 else checks.number("t1", value, least=t0)
+    return t0 if math.isclose(value, t0, rel_tol=2e-7) and value < t0 else value
 
 
 def warn_of_twins(flow: System, packed: torch.Tensor) -> None:

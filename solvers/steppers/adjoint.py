@@ -30,12 +30,12 @@ def with_adjoint(field: Field, t: float, y: Tensor, dt: float, end: Tensor, meth
         settings.update(
             rtol=options["rtol"],
             atol=options["atol"],
-            options={"first_step": dt, "step_t": times[1:]},
-            adjoint_options={"first_step": dt, "step_t": times[:1]},
+            options={"first_step": abs(dt), "step_t": times[1:]},
+            adjoint_options={"first_step": abs(dt), "step_t": times[:1]},
         )
 
     def func(elapsed: Tensor, state: Tensor) -> Tensor:
-        return to_tensor(frozen(t + min(max(elapsed.item(), 0.0), dt), state))
+        return to_tensor(frozen(t + min(max(elapsed.item(), min(dt, 0.0)), max(dt, 0.0)), state))
 
     def sample() -> tuple[Tensor, list[Tensor]]:
         """The flow at both ends of the step, and the leaves that it depends on there."""

@@ -39,7 +39,7 @@ class Chebyshev(AdaptiveStepper):
     def step(self, field: Field, t: float, y: Tensor, dt: float) -> Step:
         slope = field(t, y)
         radius, memory = _remembered_radius(field, t, y, slope)
-        count = max(2, 1 + int(math.sqrt(1 + 1.54 * dt * _SAFETY * radius)))
+        count = max(2, 1 + int(math.sqrt(1 + 1.54 * abs(dt) * _SAFETY * radius)))
         if count**2 * torch.finfo(y.dtype).eps > max(self.rtol / 10, 1e-5) or count > 2000:
             raise EvaluationError(f"A step of {count} stages would lose too much to rounding.")
         first, stages = _coefficients(count)

@@ -46,7 +46,7 @@ class SemiImplicitEuler(FixedStepper):
     @plain_torch
     def step(self, field: Field, t: float, y: Tensor, dt: float) -> Tensor:
         (x, v, rest), terms = field.split(y), field.terms(y, t)
-        v = v + dt * terms.acceleration(t)
+        v = v + dt * terms.acceleration(field.clamp(t))
         if field.equations.noisy:
             dx, dv, _ = field.split(field.noise(t, y, dt))
             x, v = x + dx, v + dv

@@ -22,6 +22,7 @@ from shifr.pairwise import Workspace
 from shifr.particles import Particles
 from shifr.reactions import DuplicateKill
 from shifr.solvers.steppers.brownian import BrownianMotion
+from shifr.solvers.steppers.span import Span
 from shifr.system import System
 from shifr.targets.annealed import Annealed, leaves_of, map_leaves
 from shifr.targets.base import Density, Target
@@ -66,6 +67,8 @@ class Field(Shared):
         When the present step starts.
     memory : tuple of arrays
         What the last step left in `Step.memory`. Empty at the start and after a jump.
+    span, leg
+        The time that the run covers, and the part of it between two stops that the present step lies in.
     parameters : list of tensors
         Those of the flow's that a gradient is being recorded for.
     collapses : bool
@@ -82,7 +85,7 @@ class Field(Shared):
     def __init__(
         self,
         flow: System,
-        t1: float,
+        span: Span,
         workspace: Workspace | None,
         log_weights: bool,
         budget: float,
@@ -91,7 +94,8 @@ class Field(Shared):
         collapses: bool = False,
     ) -> None:
         self.flow, self.equations, self.target = flow, flow.equations, flow.equations.target
-        self.t1, self.workspace, self.budget, self.brownian = t1, workspace, budget, brownian
+        self.span, self.workspace, self.budget, self.brownian = span, workspace, budget, brownian
+        self.leg = span.leg_from(span.t0)
         self.log_weights = log_weights and self.equations.reweights
         self.clocked = isinstance(flow.reaction, DuplicateKill) and flow.reaction.clock == "exact"
         self.collapses = collapses
@@ -167,8 +171,9 @@ class Field(Shared):
         return arrays.join(rates.motion, rates.acceleration, rest)
 
     def clamp(self, t: float) -> float:
-        """Rounding can carry the last stage past the end."""
-        return arrays.smaller(compiler.plain(t) if compiler.is_unknown(t) else float(t), self.t1)
+        """The nearest time within the present leg. Rounding can carry a stage out of it."""
+        time = compiler.plain(t) if compiler.is_unknown(t) else float(t)
+        return arrays.larger(arrays.smaller(time, self.leg.latest), self.leg.earliest)
 
     def rounding(self, y: Tensor) -> float:
         """The relative rounding of an evaluation: that of y, or of float32 if the target casts its positions."""
@@ -264,7 +269,7 @@ class Field(Shared):
     def diffusion(self, t: float, y: Tensor, increment: Tensor) -> tuple[Tensor, Tensor]:
         """What an increment of the Brownian path adds to x and to v."""
         time = self.clamp(t)
-        return self._terms(self._evaluation(y, time), time).diffusion(t, increment)
+        return self._terms(self._evaluation(y, time), time).diffusion(time, increment)
 
     def _rates_of(self, t: float, x: Tensor, v: Tensor, w: Tensor) -> list[Scalar]:
         equations, reaction = self.equations, self.flow.reaction

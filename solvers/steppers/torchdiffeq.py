@@ -121,7 +121,7 @@ class Torchdiffeq(Stepper):
         solver = _solver(self.method)(func, y, **{"atol": 0.0, **dict(self.options)})
         if "adams" not in self.method:
             return Step(y + solver._step_func(func, 0.0, dt, dt, y)[0])
-        return _adams_step(solver, func, y, dt, field.memory if dt == self.dt else None)
+        return _adams_step(solver, func, y, dt, field.memory if abs(dt) == self.dt else None)
 
 
 @functools.cache
