@@ -8,6 +8,7 @@ from shifr.solvers.integration.audit import Audit
 from shifr.solvers.integration.callbacks import UserCallback
 from shifr.solvers.integration.compilation import Compilation
 from shifr.solvers.integration.control import Control, ErrorControl
+from shifr.solvers.integration.edits import Edits
 from shifr.solvers.integration.events import EventLocator, Sides
 from shifr.solvers.integration.loop import Burst, Loop, Position
 from shifr.solvers.integration.minibatches import Minibatches
@@ -56,8 +57,8 @@ class Bursts:
         in_use = reverse is None or (reverse.parameters is not None and reverse.refusal is None)
         return in_use and self.loop.field.workspace is not None
 
-    def call_back(self, callback: UserCallback) -> None:
-        self.loop.callback.use(callback, self.loop.holds)
+    def call_back(self, callback: UserCallback, edits: Edits) -> None:
+        self.loop.callback.use(callback, self.loop.holds, edits)
 
     def refresh(self, steps: int) -> None:
         """Other code has run. The backward pass of earlier steps still needs the machine code that they had."""

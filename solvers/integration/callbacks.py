@@ -9,6 +9,7 @@ from torch import Tensor
 
 from shifr import compiler
 from shifr.particles import Particles
+from shifr.solvers.integration.edits import Edits
 from shifr.solvers.steppers.field import weights_of
 
 UserCallback = Callable[[float, Particles], object]
@@ -30,9 +31,9 @@ class Callback:
     def __bool__(self) -> bool:
         return self._given is not None
 
-    def use(self, given: UserCallback, holds: Callable[[], bool]) -> None:
+    def use(self, given: UserCallback, holds: Callable[[], bool], edits: Edits) -> None:
         """`holds` says whether the machine code is still right. The callback gets the caller's present modes."""
-        self._given, self._holds = given, holds
+        self._given, self._holds, self._edits = given, holds, edits
         self._modes = torch.is_inference_mode_enabled(), torch.is_grad_enabled(), np.geterr()
 
     def _visit(self, wanted: float, steps: float, t: float, x: Tensor, v: Tensor, w: Tensor) -> list[float]:
@@ -43,12 +44,13 @@ class Callback:
         mode = torch.inference_mode() if inference else contextlib.nullcontext()
         with mode, torch.set_grad_enabled(gradients), np.errstate(**errors):
             self._ask(int(steps), t, particles)
-        return [float(not self._stops and self._holds())]
+        return [float(not self._stops and self._holds() and not self._edits.noticed())]
 
     def _ask(self, steps: int, t: float, particles: Particles) -> None:
         """An error waits until the step is committed."""
         assert self._given is not None
         self._seen = steps
+        self._edits.watch()
         try:
             self._stops = _is_true(compiler.plain(self._given(compiler.for_user(t), particles)))
         except BaseException as error:

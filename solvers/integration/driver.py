@@ -128,7 +128,7 @@ def solve(
     burst = min(_BURST, _BURST if keeper is None else checkpoint_every)
     run._undisturbed = callback is None
     if callback is not None:
-        run._bursts.call_back(callback)
+        run._bursts.call_back(callback, run._edits)
     try:
         with Progress("solving", abs(run.t1 - run.t0), progress) as bar:
             while not run.done:

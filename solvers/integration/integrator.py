@@ -26,6 +26,7 @@ from shifr.solvers.integration.bursts import Bursts
 from shifr.solvers.integration.clocks import clock_for
 from shifr.solvers.integration.control import STEP_LIMIT, AcceptedStep, Control, ErrorControl, Grid, advance
 from shifr.solvers.integration.dense import degree_of
+from shifr.solvers.integration.edits import Edits
 from shifr.solvers.integration.events import Event, EventLocator, Sides
 from shifr.solvers.integration.loop import Burst
 from shifr.solvers.integration.minibatches import Minibatches, batch_at
@@ -107,6 +108,7 @@ class Integrator:
         self._wanted, self._asked = torch.is_grad_enabled() and gradients is not False, bool(gradients)
         self._clock_started, self._seconds_before = time.perf_counter(), 0.0
         self._looped = False
+        self._edits = Edits(flow, carried=stepper.dt is None or stepper._remembers_field)
         self._undisturbed = False  # whether it is known that no other code runs between calls of `step`
 
         with _autograd(self._wanted):
@@ -268,11 +270,16 @@ class Integrator:
             raise ArgumentError(f"The run has ended at t = {self.t:g}. Look at `done` before each step.")
         if not self._undisturbed:
             self._bursts.refresh(self._state.steps)
+            if self._edits.take():
+                self._field.forget()
+                self._state = self._state._replace(memory=() if self._stepper._remembers_field else self._state.memory)
         try:
             self._step(seconds)
         except AuditFailed as finding:
             self._go_back(finding)
             self._step(seconds)
+        if not (self._undisturbed or self._bursts.loop.callback):
+            self._edits.watch()
 
     def _step(self, seconds: float) -> None:
         deadline, callback = time.perf_counter() + seconds, self._bursts.loop.callback

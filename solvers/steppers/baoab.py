@@ -32,6 +32,7 @@ class BAOAB(FixedStepper):
     order = 2
     log_weights = True
     adds_noise = True
+    _remembers_field = True
 
     def check(self, flow: System) -> None:
         if not isinstance(flow, Flow) or flow.damping is None or type(flow.metric) is not Wasserstein:

@@ -71,6 +71,7 @@ class Stepper(Part):
     adds_noise = False
     keeps_memory = False
     consistent = True
+    _remembers_field = False  # whether its memory is only an evaluation of the flow, which it can make again
     _noise_parts = 1  # the increments of the Brownian path that a step takes
 
     def check(self, flow: System) -> None:

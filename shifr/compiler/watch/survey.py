@@ -21,10 +21,10 @@ class _Unguarded(Guards):
 
 
 class Survey:
-    """All that the `roots` hold, with the globals that their functions name."""
+    """All that the `roots` hold, with the globals that their functions name. A `guarded` one notices changes."""
 
-    def __init__(self, *roots: object) -> None:
-        self._reach = reach = Reach(guards=_Unguarded())
+    def __init__(self, *roots: object, guarded: bool = False) -> None:
+        self._reach = reach = Reach(guards=Guards() if guarded else _Unguarded())
         self._attributes: set[str] = set()
         reach.read_any_name(of_modules=False)
         reach.use(roots)
@@ -49,6 +49,10 @@ class Survey:
         for inner in code.co_consts:
             if isinstance(inner, types.CodeType):
                 self._read(inner, namespace)
+
+    def is_unchanged(self) -> bool:
+        """Whether all that it has seen is still the same, as far as that can be compared."""
+        return self._reach.guards.are_unchanged()
 
     def _origins(self) -> set[str]:
         return set(map(_origin, self._objects))

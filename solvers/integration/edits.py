@@ -1,0 +1,37 @@
+"""Noticing that the user's code has changed the flow between two steps."""
+
+from shifr import compiler
+from shifr.system import System
+
+
+class Edits:
+    """A step may leave an evaluation of the flow for the next one, and an edit of the flow makes that stale.
+
+    `watch` is called before the user's code runs, and `noticed` after it. Where no evaluation is `carried` from one
+    step to the next, they do nothing.
+    """
+
+    def __init__(self, flow: System, carried: bool) -> None:
+        equations = flow.equations
+        self._parts = (equations.target, *equations.parts, *equations.functions.values()) if carried else ()
+        self._survey: compiler.Survey | None = None
+        self._noticed = False
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_survey": None}
+
+    def watch(self) -> None:
+        """What the flow's own code has changed so far, such as a count of its calls, is no edit."""
+        if self._parts and not self._noticed and not (self._survey and self._survey.is_unchanged()):
+            self._survey = compiler.Survey(*self._parts, guarded=True)
+
+    def noticed(self) -> bool:
+        """Whether there has been an edit that has not been taken."""
+        self._noticed = self._noticed or not (self._survey is None or self._survey.is_unchanged())
+        return self._noticed
+
+    def take(self) -> bool:
+        """Whether there has been an edit since the last call."""
+        noticed, self._noticed = self.noticed(), False
+        self._survey = None if noticed else self._survey
+        return noticed
