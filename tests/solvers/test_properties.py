@@ -74,7 +74,7 @@ def test_own_parts_under_any_solver_are_right_or_refused(seed):
         flow, solver = own_parts(seed)
         run = shifr.Integrator(flow, x0, 0.1, solver)
     except shifr.ShifrError as error:
-        assert any(word in str(error) for word in ("Langevin", "noise", "Strang"))
+        assert any(word in str(error) for word in ("Langevin", "noise", "Strang", "no effect"))
         return
     while not run.done:
         run.step()

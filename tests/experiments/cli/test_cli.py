@@ -190,7 +190,7 @@ flow = shifr.Flow(shifr.targets.GaussianMixture(2), smoothing=spring)
         "run gmm --dim 2 --method BDLS --bandwidth silverman --kernel imq --anneal 0.5",
         "run gmm --dim 2 --kernel p.py:Cauchy --bandwidth p.py:wide --solver p.py:stepper",
         "run p.py:flow --dt 0.1 --solver rk4",
-        "study order --dim 2 --smoothing p.py:spring --anneal 2 --solver p.py:stepper --quick",
+        "study order --dim 2 --smoothing p.py:spring --solver p.py:stepper --quick",
         "study mean-field --smoothing langevin --reaction none --seeds 2 --quick",
         "sweep g.toml --workers 1",
     ],

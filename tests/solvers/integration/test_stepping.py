@@ -159,7 +159,7 @@ def test_backwards_with_events_dense_output_a_file_and_a_gradient(backend, solve
     [
         ({"smoothing": shifr.Langevin(), "reaction": None}, Euler(0.1), "noise"),
         ({"reaction": shifr.DuplicateKill(1.0)}, Euler(0.1), "jumps"),
-        ({"damping": None, "reaction": None}, "adam", "does not follow the flow"),
+        ({"damping": None, "reaction": None}, shifr.solvers.Optimizer("adam", 0.1), "does not follow the flow"),
     ],
 )
 def test_what_cannot_go_backwards_is_refused(parts, solver, words):
