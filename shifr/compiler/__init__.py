@@ -8,6 +8,7 @@
 from shifr.compiler.comparison import difference
 from shifr.compiler.errors import NotYetError, Refusal, SizeRefusal
 from shifr.compiler.function import ENABLED, OBSTACLE, Function, as_tensor
+from shifr.compiler.generator import Generator
 from shifr.compiler.primitives import (
     Distances,
     draws,
@@ -19,15 +20,17 @@ from shifr.compiler.primitives import (
     is_refused,
     is_unknown,
     part,
+    repeat,
     require,
     require_within,
     select,
     watched,
+    when,
     without_pair_arrays,
 )
 from shifr.compiler.recent import Recent
 from shifr.compiler.record.derivatives import NotCompiledError, are_hooked, as_leaves, pull_back
-from shifr.compiler.runtime import Repeated
+from shifr.compiler.runtime import Repeated, Stream
 from shifr.compiler.scalars import plain
 from shifr.compiler.watch.origins import is_users
 from shifr.compiler.watch.survey import Survey, place_of
@@ -39,6 +42,7 @@ __all__ = [
     "OBSTACLE",
     "Distances",
     "Function",
+    "Generator",
     "Method",
     "NotCompiledError",
     "NotYetError",
@@ -46,6 +50,7 @@ __all__ = [
     "Refusal",
     "Repeated",
     "SizeRefusal",
+    "Stream",
     "Survey",
     "are_hooked",
     "as_leaves",
@@ -64,10 +69,12 @@ __all__ = [
     "place_of",
     "plain",
     "pull_back",
+    "repeat",
     "require",
     "require_within",
     "select",
     "watched",
+    "when",
     "without_pair_arrays",
     "work_of_pairs",
 ]

@@ -22,7 +22,7 @@ from shifr.compiler.record.derivatives import NotCompiledError, differentiable_c
 from shifr.compiler.record.library import LibraryCall
 from shifr.compiler.record.recorder import Recorder
 from shifr.compiler.record.recording import Recording, active, record
-from shifr.compiler.runtime import Argument, Executable, Repeated, Signature, signature_of
+from shifr.compiler.runtime import Argument, Executable, Repeated, Signature, Stream, signature_of
 from shifr.compiler.scalars import plain
 from shifr.compiler.write.program import Program
 
@@ -152,13 +152,14 @@ class Function:
         )
 
     def repeat(
-        self, state: Sequence[Argument], constants: Sequence[Argument], limit: int, feeds: Sequence[np.ndarray] = ()
+        self, state: Sequence[Argument], constants: Sequence[Argument], limit: int, streams: Sequence[Stream] = ()
     ) -> Repeated:
         """`Executable.repeat`. Raises `NotCompiledError` if there is no machine code."""
-        executable = self.executable(*state, *constants, *(torch.from_numpy(np.array(rows[0])) for rows in feeds))
+        fed = (torch.from_numpy(np.array(rows[0])) for stream in streams for rows in stream.feeds)
+        executable = self.executable(*state, *constants, *fed)
         if executable is None:
             raise NotCompiledError
-        return executable.repeat(state, constants, limit, feeds)
+        return executable.repeat(state, constants, limit, streams)
 
     def take_totals(self) -> list[tuple[Tensor, Tensor]]:
         return [pair for executable, _ in self._compiled.values() for pair in executable.take_totals()]

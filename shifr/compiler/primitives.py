@@ -3,7 +3,7 @@
 import contextlib
 import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import torch
@@ -77,6 +77,39 @@ def select(condition: bool | Tensor, then: _Number, otherwise: _Number) -> _Numb
     if not isinstance(condition := plain(condition), Tensor):
         return then if condition else otherwise
     return cast(_Number, torch.where(condition, as_tensor(then), as_tensor(otherwise)))
+
+
+def repeat(body: Callable[..., Sequence[Any]], go_on: bool | Tensor, *state: Any) -> Sequence[Any]:
+    """The state after `while go_on: go_on, *state = body(*state)`, as a loop that can be recorded.
+
+    The state keeps its shapes and types, and a Python number in it counts as a float. The body may read what its
+    caller has computed. It may change its own arguments in place, but nothing else.
+    """
+    recorder = active()
+    if recorder is None or not (is_unknown(go_on) or go_on):
+        while go_on:
+            go_on, *state = body(*state)  # type: ignore[assignment]
+        return state
+    first = [_as_flag(go_on), *map(as_tensor, state)]
+    with internals.without_dispatch(), internals.without_function_modes():
+        inner, results = ([each.detach().clone(memory_format=torch.contiguous_format) for each in first] for _ in "ab")
+    recorder.real = False
+    with recorder.scope():
+        recorder.write("begin", [first], inner)
+        go_on, *after = body(*inner[1:])
+        recorder.write("end", [[_as_flag(go_on), *map(as_tensor, after)]], results)
+    return results[1:]
+
+
+def _as_flag(condition: bool | Tensor) -> Tensor:
+    return as_tensor(condition).double()
+
+
+def when(condition: bool | Tensor, compute: Callable[[], Sequence[Any]], *otherwise: Any) -> Sequence[Any]:
+    """`compute() if condition else otherwise`. Where it does not hold, machine code does not compute it either."""
+    if is_differentiating() and is_unknown(condition):  # autograd must see the computation
+        return [select(condition, *pair) for pair in zip(compute(), otherwise, strict=True)]
+    return repeat(lambda *_: (False, *compute()), condition, *otherwise)
 
 
 def floor(number: _Number) -> _Number:

@@ -2,9 +2,10 @@
 
 import ctypes
 import functools
+import itertools
 import threading
 import weakref
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -14,7 +15,7 @@ from torch import Tensor
 from shifr.compiler.costs import Costs
 from shifr.compiler.errors import CheckFailed
 from shifr.compiler.native import machine, pool
-from shifr.compiler.native.llvm import DOUBLE, INT, Function, Value
+from shifr.compiler.native.llvm import DOUBLE, INT, Function, Value, Variable
 from shifr.compiler.record.library import LibraryCall
 from shifr.compiler.simplify.graph import BOOL, SINGLE, Node
 from shifr.compiler.write.program import Program
@@ -58,16 +59,28 @@ class Callee(Protocol):
     def compiled_for(self, signature: Signature) -> "Executable | None": ...
 
 
+class Stream(NamedTuple):
+    """Rows that pass through a repeated program, which is given a row of each of the `feeds` and gives so many `logs`.
+
+    The stream moves on to its next row after each round for which the program says so, and the repetition ends when it
+    has no more. It has as many rows as its feeds, or fewer if the logs would take more than `limit` bytes.
+    """
+
+    logs: int = 0
+    feeds: Sequence[np.ndarray] = ()
+    limit: float = _LOG_BYTES
+
+
 class Repeated(NamedTuple):
     """`last` is what the last of `count` rounds made of the state `before`. It is None if that round gave up.
 
-    `logs` have a row for each round that was completed. `error` is what a call to Python raised.
+    `logs` has the logs of each stream, with the rows that it has moved past. `error` is what a call to Python raised.
     """
 
     count: int  # type: ignore[assignment]
     before: list[Argument]
     last: list[Argument] | None
-    logs: list[np.ndarray]
+    logs: list[list[Tensor]]
     error: BaseException | None
 
 
@@ -88,7 +101,13 @@ class Executable:
         callees: Sequence[Callee | LibraryCall],
         parameters: Sequence[Tensor] = (),
     ) -> None:
-        self.program, self._captured, self._callees, self._parameters = program, captured, callees, parameters
+        self.program, self._captured, self._parameters = program, captured, parameters
+        bodies = {graph: _Body(Executable(body, captured, callees)) for graph, body in program.bodies.items()}
+        #: For each call in the program, what it calls.
+        self.callees_by_site: list[Callee | LibraryCall] = [
+            callees[site.callee] if isinstance(site.callee, int) else bodies[site.callee]
+            for site in program.table.sites
+        ]
         self.has_failed = False
         self._inputs, self._outputs = program.graph.inputs, program.graph.outputs
         words, in_arena, size = program.table.template
@@ -118,22 +137,18 @@ class Executable:
         """Point each call at its callee's present code. Returns whether threads would help, and about the work."""
         threaded, work, self._wary = self.program.table.threaded, self.program.work, False
         for number, site in enumerate(self.program.table.sites):
-            callee = self._callees[site.callee].compiled_for(self._signatures[number])
+            callee = self.callees_by_site[number].compiled_for(self._signatures[number])
             if callee is not self._linked[number]:
                 self._linked[number] = callee
                 self.table[site.slot : site.slot + 2] = (callee.program.address, callee.address) if callee else 0
             theirs, their_work = callee.link() if callee else (False, 10**6)
             threaded, work = threaded or theirs, work + their_work
-            self._wary |= self._callees[site.callee].wary or (callee is not None and callee._wary)
+            self._wary |= self.callees_by_site[number].wary or (callee is not None and callee._wary)
         return threaded, work
-
-    @property
-    def callees_by_site(self) -> list[Callee | LibraryCall]:
-        return [self._callees[site.callee] for site in self.program.table.sites]
 
     def _called(self) -> dict[Callee, None]:
         """All the functions that it calls, and that those do."""
-        found = dict.fromkeys(callee for callee in self._callees if not isinstance(callee, LibraryCall))
+        found = dict.fromkeys(callee for callee in self.callees_by_site if not isinstance(callee, LibraryCall))
         for callee in dict.fromkeys(self._linked):
             found |= callee._called() if callee else {}
         return found
@@ -161,7 +176,7 @@ class Executable:
 
     def _call_python(self, number: int) -> None:
         site: Site = self.program.table.sites[number]
-        callee, threads = self._callees[site.callee], pool.current() if self.table[POOL] else None
+        callee, threads = self.callees_by_site[number], pool.current() if self.table[POOL] else None
         if threads:
             threads.rest()
         args = list(map(self._read, site.args))
@@ -260,38 +275,71 @@ class Executable:
         return None if self.table[STATUS] else list(map(self._read, self._outputs))
 
     def repeat(
-        self, state: Sequence[Argument], constants: Sequence[Argument], limit: int, feeds: Sequence[np.ndarray] = ()
+        self, state: Sequence[Argument], constants: Sequence[Argument], limit: int, streams: Sequence[Stream] = ()
     ) -> Repeated:
-        """For a program of (*state, *constants, *fed) that gives (go on, *the next state, *logs).
+        """Run a program at most `limit` times, each on the state that the last round has left.
 
-        It runs at most `limit` times. Each of the `feeds` has a row for each round.
+        It takes the state, the constants and each stream's feeds. It gives whether to go on, the next state, and for
+        each stream whether that moves on, followed by its logs.
         """
         table, size = self.program.table, len(state)
-        after, logged = self._outputs[1 : 1 + size], self._outputs[1 + size :]
-        limit = limit if feeds else min(limit, 1 + _LOG_BYTES // (1 + sum(map(table.bytes, logged))))
-        fed = self._inputs[size + len(constants) :]
-        streams = [np.empty(limit * table.bytes(node), np.uint8) for node in (*fed, *logged)]
-        for node, stream, feed in zip(fed, streams, feeds, strict=False):
-            self._fill(self._shaped(stream.view(storage_type(node)), node, limit), node, feed)
-        logs = streams[len(fed) :]
-        plan = [0, limit, table.slot_of(self._outputs[0]), size, len(fed), len(streams)]
+        after, given = self._outputs[1 : 1 + size], iter(self._outputs[1 + size :])
+        taken = iter(self._inputs[size + len(constants) :])
+        plan = [0, limit, table.slot_of(self._outputs[0]), size, len(streams)]
         plan += [table.slot_of(node) for pair in zip(self._inputs, after, strict=False) for node in pair]
-        for node, stream in zip((*fed, *logged), streams, strict=True):
-            plan += [table.slot_of(node), table.bytes(node), stream.ctypes.data]
+        buffers = []
+        for stream in streams:
+            flag, *logged = itertools.islice(given, 1 + stream.logs)
+            rows = min(limit, 1 + stream.limit // (1 + sum(map(table.bytes, logged))), *map(len, stream.feeds))
+            fed = list(itertools.islice(taken, len(stream.feeds)))
+            memory = {node: np.empty(int(rows) * table.bytes(node), np.uint8) for node in (*fed, *logged)}
+            for node, feed in zip(fed, stream.feeds, strict=True):
+                self._fill(
+                    self._shaped(memory[node].view(storage_type(node)), node, int(rows)), node, feed[: int(rows)]
+                )
+            buffers.append((len(plan), logged, memory))
+            plan += [0, int(rows), table.slot_of(flag), len(fed), len(memory)]
+            for node, array in memory.items():
+                plan += [table.slot_of(node), table.bytes(node), array.ctypes.data]
         words = np.array(plan, np.int64)
         self._call([*state, *constants], self._rounds, _driver(), self.program.address, words.ctypes.data)
         count, gave_up = int(words[0]), bool(self.table[STATUS])
         self._rounds = max(count, self._rounds // 2)
-        rows = [self._rows(log, node, count - gave_up) for node, log in zip(logged, logs, strict=True)]
+        logs = [[self._rows(memory[node], node, words.item(at)) for node in logged] for at, logged, memory in buffers]
         before = list(state) if count == 1 else list(map(self._read, self._inputs[:size]))
-        return Repeated(count, before, None if gave_up else list(map(self._read, after)), rows, self._error())
+        return Repeated(count, before, None if gave_up else list(map(self._read, after)), logs, self._error())
 
-    def _rows(self, log: np.ndarray, node: Node, count: int) -> np.ndarray:
+    def _rows(self, log: np.ndarray, node: Node, count: int) -> Tensor:
         table = self.program.table
         rows = self._shaped(log[: count * table.bytes(node)].view(storage_type(node)), node, count)
+        rows = rows.astype(node.dtype, order="C")
         if node.particles:
             rows = rows.reshape(count, table.blocks * table.lanes, rows.shape[-1])[:, : table.count]
-        return rows.reshape(count, *node.shape).astype(node.dtype)
+        return torch.from_numpy(rows.reshape(count, *node.shape))
+
+
+class _Body:
+    """The body of a loop within a program. It has no Python of its own, so where it gives up, the program does."""
+
+    wary = is_foreign = False
+
+    def __init__(self, executable: Executable) -> None:
+        self._executable = executable
+
+    @property
+    def costs(self) -> Costs:
+        return functools.reduce(Costs.with_callee, (each.costs for each in self._executable.callees_by_site), Costs())
+
+    def check(self) -> None:
+        """The program that it is part of has the guards."""
+
+    def __call__(self, *args: Argument) -> Sequence[Argument]:
+        raise CheckFailed
+
+    in_python = __call__
+
+    def compiled_for(self, signature: Signature) -> Executable:
+        return self._executable
 
 
 def _serve(reference: Callable[[], Any]) -> Generator[None, int, None]:
@@ -324,26 +372,41 @@ def _driver() -> Callable[..., None]:
     """(table, program, plan), for the plan that `repeat` makes. It counts the rounds in the plan's first word."""
     code = Function(3)
     table, program, plan = code.arguments
-    limit, go_on_slot, pairs, feeds, streams = (code.load(plan, INT, k) for k in range(1, 6))
+    limit, go_on_slot, pairs, streams = (code.load(plan, INT, k) for k in range(1, 5))
 
-    def ends_of(stream: Value, done: Value) -> tuple[Value, Value, Value]:
-        """The addresses of its array and of its present row, and their size."""
-        slot, size, rows = (code.load(plan, INT, 6 + pairs * 2 + stream * 3 + k) for k in range(3))
-        return code.load(table, INT, slot), rows + done * size, size
+    def is_set(slot: Value) -> Value:
+        return code.load(code.load(table, INT, slot), DOUBLE).differs(0.0)
+
+    def each_stream(*carried: Variable) -> Iterator[Value]:
+        """The address of its plan: its row, its rows, its flag, its feeds, and all its arrays with three words each."""
+        stream = Variable(plan + 8 * (5 + 2 * pairs))
+        with code.loop(0, streams, [stream, *carried]):
+            yield stream.value
+            stream.value += 8 * (5 + 3 * code.load(stream.value, INT, 4))
+
+    def ends_of(stream: Value, number: Value) -> tuple[Value, Value, Value]:
+        """The addresses of one of its arrays and of the present row, and their size."""
+        slot, size, rows = (code.load(stream, INT, 5 + number * 3 + k) for k in range(3))
+        return code.load(table, INT, slot), rows + code.load(stream) * size, size
 
     with code.repeat() as go_on:
-        done = code.load(plan)
-        with code.loop(0, feeds) as stream:
-            code.external("memcpy", *ends_of(stream, done))
+        for stream in each_stream():
+            with code.loop(0, code.load(stream, INT, 3)) as number:
+                code.external("memcpy", *ends_of(stream, number))
         code.call(program, table, 0, 0)
-        code.store(plan, done + 1)
-        with code.loop(feeds, streams) as stream:
-            array, row, size = ends_of(stream, done)
-            code.external("memcpy", row, array, size)
-        wanted = code.load(code.load(table, INT, go_on_slot), DOUBLE).differs(0.0)
-        go_on(code.load(table, INT, STATUS).equals(0) & wanted & (done + 1 < limit))
+        code.store(plan, code.load(plan) + 1)
+        is_well = code.load(table, INT, STATUS).equals(0)
+        has_room = Variable(code.load(plan) < limit)
+        for stream in each_stream(has_room):
+            with code.when(is_well & is_set(code.load(stream, INT, 2))):
+                with code.loop(code.load(stream, INT, 3), code.load(stream, INT, 4)) as number:
+                    array, row, size = ends_of(stream, number)
+                    code.external("memcpy", row, array, size)
+                code.store(stream, code.load(stream) + 1)
+            has_room.value &= code.load(stream) < code.load(stream, INT, 1)
+        go_on(is_well & is_set(go_on_slot) & has_room.value)
         with code.loop(0, pairs) as pair:
-            slots = [code.load(plan, INT, 6 + pair * 2 + side) for side in (0, 1)]
+            slots = [code.load(plan, INT, 5 + pair * 2 + side) for side in (0, 1)]
             for slot, address in zip(slots, [code.load(table, INT, slot) for slot in slots[::-1]], strict=True):
                 code.store(table, address, slot)
     return machine.caller(machine.address_of(code), 3)

@@ -11,6 +11,7 @@ import torch
 from shifr.compiler.errors import Refusal
 from shifr.compiler.lower import indexing, linalg, masks
 from shifr.compiler.lower.aten import PRIMITIVES, RULES, Result
+from shifr.compiler.lower.bodies import Body, refuse_escape
 from shifr.compiler.lower.tape import Entry, Layout, Operand, Tape
 from shifr.compiler.simplify.graph import BOOL, DOUBLE, SINGLE, Graph, Node
 from shifr.compiler.simplify.rewrites import RewritingGraph
@@ -57,13 +58,17 @@ class _Lowering:
     def __init__(self, tape: Tape) -> None:
         self.graph, self._tape = RewritingGraph(tape.particles), tape
         self._values: list[Result] = []
+        self._bodies: list[Body] = []  # of the loops that have begun, the innermost last
 
     def decode(self, value: Any) -> Any:
         if isinstance(value, Operand):
             stored = self._values[value.value]
             if stored is None:
                 raise Refusal("it reads a result that the compiler leaves out, such as the pivots of a factorisation")
-            return stored.view(Window(value.shape, value.strides, value.offset))
+            found = stored.view(Window(value.shape, value.strides, value.offset))
+            if getattr(found, "graph", None) is self.graph or (not self._bodies and not isinstance(found, Node)):
+                return found
+            return self._bodies[-1].lifted(found) if self._bodies else refuse_escape()
         return [self.decode(item) for item in value] if type(value) is tuple else value
 
     def add(self, entry: Entry) -> None:
@@ -106,6 +111,18 @@ class _Lowering:
             return graph.node(args[0], kinds[0][1])
         if entry.operation == "call":
             return graph.call(args[0], list(map(masks.plain, args[1])), kinds, args[2])
+        if entry.operation == "begin":
+            self._bodies.append(
+                Body(graph, self._bodies[-1] if self._bodies else None, list(map(masks.plain, args[0])))
+            )
+            self.graph = self._bodies[-1].graph
+            return list(self.graph.inputs)
+        if entry.operation == "end":
+            body = self._bodies.pop()
+            self.graph = body.outer
+            return body.close(list(map(masks.plain, args[0])))
+        if entry.operation == "sample":
+            return graph.add("sample", [graph.stored(args[1].cast(DOUBLE))], *kinds[0], args[0])
         if entry.operation == "draws":
             (shape, dtype), words = kinds[0], graph.stored(args[1].cast(DOUBLE))
             return graph.add("draws", [words], shape, dtype, args[0], graph.rows(shape))
@@ -151,6 +168,8 @@ class _Lowering:
         if entry.in_place:
             target: Any = entry.args[0]
             old = masks.plain(self._values[target.value])
+            if old.graph is not self.graph:
+                raise Refusal("a loop changes an array from outside it")
             window = Window(target.shape, target.strides, target.offset)
             if window.offset or result.size != old.size:
                 return self.graph.update(old, window, result)

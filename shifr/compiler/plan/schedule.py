@@ -20,7 +20,7 @@ from shifr.compiler.simplify.graph import PASSES, Graph, Node, is_outer, needed,
 from shifr.compiler.simplify.windows import Shape
 
 GIVEN = ("input", "captured", "constant", "result")
-_WHOLE_ARRAYS = ("call", "draws", *PASSES)
+_WHOLE_ARRAYS = ("call", "draws", "sample", *PASSES)
 _FUSED = ("map", "view", "take", "literal", "distance")
 _CHEAP = ("add", "sub", "mul", "neg", "cast")
 _DEEPEST = 30  # of the elementwise work that is fused

@@ -4,8 +4,9 @@ What does not depend on a function's arguments is captured where it is first use
 not each tensor, so views need no entries.
 """
 
+import contextlib
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -85,6 +86,14 @@ class Writer:
         if callee not in self.callees:
             self.callees.append(callee)
         self.write("call", [self.callees.index(callee), args, pure], results)
+
+    @contextlib.contextmanager
+    def scope(self) -> Iterator[None]:
+        """For the body of a loop. What follows it cannot share the entries that it has written."""
+        outer = dict(self._captures), dict(self._numbers), dict(self._first_values)
+        yield
+        self._captures = {key: capture for key, capture in outer[0].items() if key in self._captures}
+        self._numbers, self._first_values = outer[1:]
 
     def is_outer(self, tensor: Tensor) -> bool:
         """Whether its numbers outlive the call."""

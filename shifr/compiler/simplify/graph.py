@@ -23,9 +23,10 @@ nearest  a distance                     each particle's least distance to anothe
 median   a distance, a guess            the median over i < j
 pairs    see `profiles.pair_sums`       sums over j
 draws    four words of a seed           the name of a sampler of NumPy's
+sample   a generator's state            what to draw. It gives the next state and then the draws, as in `sampling`.
 check    a truth value                  where it is false, the code gives up
 total    an array                       its number. The array is added to one that lasts from run to run.
-call     the last call, and arguments   the number of the function that is called
+call     the last call, and arguments   the number of the function that is called, or the body of a loop
 result   a call                         its number among that call's results
 ======== ============================== ==================================================================
 """
@@ -399,7 +400,7 @@ class Graph:
         self.totals.append(self.add("total", [node.cast(DOUBLE)], node.shape, DOUBLE, len(self.totals)))
 
     def call(
-        self, callee: int, args: Sequence[Node], results: Sequence[tuple[Shape, np.dtype]], pure: bool = False
+        self, callee: "int | Graph", args: Sequence[Node], results: Sequence[tuple[Shape, np.dtype]], pure: bool = False
     ) -> list[Node]:
         """A `pure` one is left out if its results are not used."""
         earlier = [effect for effect in self.effects if effect.op == "call"][-1:] or [self.node(0.0)]

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy import linalg, special
 
+from shifr.compiler.errors import CheckFailed
 from shifr.compiler.simplify.graph import Graph, Node, needed
 from shifr.compiler.simplify.windows import Window
 
@@ -16,22 +17,23 @@ _FUNCTIONS: dict[str, Callable[..., np.ndarray]] = {
 }
 
 
-class CheckFailedError(Exception):
-    """Where the machine code would give up."""
+Callee = Callable[..., Sequence[np.ndarray]]
 
 
 def interpret(
     graph: Graph,
     inputs: Sequence[np.ndarray],
     captured: Sequence[np.ndarray] = (),
-    callees: Sequence[Callable[..., Sequence[np.ndarray]]] = (),
+    callees: Sequence[Callee] = (),
 ) -> list[np.ndarray]:
     values: dict[Node, np.ndarray] = {}
     results: dict[Node, Sequence[np.ndarray]] = {}
     with np.errstate(all="ignore"):
         for node in needed(graph):
             if node.op == "call":
-                results[node] = callees[node.data](*(values[arg] for arg in node.args[1:]))
+                args = [values[arg] for arg in node.args[1:]]
+                is_loop = isinstance(node.data, Graph)
+                results[node] = _repeat(node.data, args, captured, callees) if is_loop else callees[node.data](*args)
             elif node.op == "result":
                 values[node] = results[node.args[0]][node.data]
             elif node.op in ("input", "captured"):
@@ -40,6 +42,15 @@ def interpret(
                 found = np.asarray(_evaluate(node, *(values[arg] for arg in node.args)), node.dtype)
                 values[node] = found if node.pairwise else found.reshape(node.shape)
     return [values[node] for node in graph.outputs]
+
+
+def _repeat(
+    body: Graph, args: list[np.ndarray], captured: Sequence[np.ndarray], callees: Sequence[Callee]
+) -> list[np.ndarray]:
+    state, constants = args[: len(body.outputs)], args[len(body.outputs) :]
+    while state[0]:
+        state = interpret(body, [*state, *constants], captured, callees)
+    return state
 
 
 def _function(name: str) -> Callable[..., np.ndarray]:
@@ -85,7 +96,7 @@ def _evaluate(node: Node, *args: np.ndarray) -> np.ndarray | float:
             return np.asarray(getattr(np.random.default_rng(args[0].astype(int).tolist()), node.data)(node.shape))
         case "check":
             if not args[0]:
-                raise CheckFailedError
+                raise CheckFailed
             return True
     return _over_pairs(node, *args)
 

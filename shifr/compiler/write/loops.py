@@ -179,6 +179,12 @@ def _draws(access: Access, node: Node) -> None:
         code.store(out, code.cast(value, item), (block * width + k) * lanes + lane)
 
 
+def _sample(access: Access, node: Node) -> None:
+    sampler, functions = map(access.parameter, sampling.sample(node.data))
+    size = access.parameter(node.size - sampling.STATE)
+    access.code.call(sampler, access.base(node.args[0]), functions, size, access.base(node))
+
+
 def _call(access: Access, node: Node) -> None:
     """Of the callee's machine code. If it has none, or that gives up, then of Python."""
     code, table = access.code, access.table
@@ -213,5 +219,6 @@ WRITERS: dict[str, Callable[[Access, Node], None]] = {
     "total": _total,
     "check": _check,
     "draws": _draws,
+    "sample": _sample,
     "call": _call,
 }

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 from shifr.compiler.errors import SizeRefusal
 from shifr.compiler.native import machine
+from shifr.compiler.native.llvm import DOUBLE
 from shifr.compiler.plan.bands import MOST_KERNELS, Band, split
 from shifr.compiler.plan.schedule import Schedule, Stage
 from shifr.compiler.simplify.graph import PASSES, Graph, Node
@@ -13,7 +14,7 @@ from shifr.compiler.write.access import Access, Span
 from shifr.compiler.write.loops import WRITERS
 from shifr.compiler.write.passes import Passes, work_of_pairs
 from shifr.compiler.write.sharing import dispatch
-from shifr.compiler.write.table import BLOCKS, Table
+from shifr.compiler.write.table import BLOCKS, STATUS, Buffer, Table
 
 _WORTH_THREADS = 60_000  # operations of a stage
 _TASKS, _LONGEST_TASK = 32, 10**8  # of a stage, unless each would then have more operations
@@ -23,10 +24,11 @@ _SCRATCH_LIMIT, _MEMORY_LIMIT = 2**27, 2**32  # bytes
 class Program:
     """`address` is that of the function (table, 0, 0), and `work` about its operations.
 
-    `used_results` are those results of its calls that it reads.
+    `used_results` are those results of its calls that it reads, and `bodies` the programs of its loops. One that
+    `repeats` is such a body: it runs for as long as its first result, and at first its first argument, is not zero.
     """
 
-    def __init__(self, graph: Graph) -> None:
+    def __init__(self, graph: Graph, repeats: bool = False) -> None:
         verify(graph)
         self.graph, self.table = graph, Table(graph)
         self._schedule = schedule = Schedule(graph)
@@ -38,7 +40,23 @@ class Program:
         self._passes = Passes(self.table, schedule)
         self.work = sum(self._work(kernel) for stage in schedule.stages for kernel in stage.kernels)
         self.used_results = {arg for node in graph.nodes for arg in node.args if arg.op == "result"}
-        self.address = self._main()
+        self.address = self._repeated(self._main()) if repeats else self._main()
+        callees = (site.callee for site in self.table.sites)
+        self.bodies = {callee: Program(callee, repeats=True) for callee in callees if isinstance(callee, Graph)}
+
+    def _repeated(self, address: int) -> int:
+        """The caller's arguments must stay as they are, so each round reads a copy of the last one's results."""
+        access, state = self._new_function({}), list(zip(self.graph.inputs, self.graph.outputs, strict=False))
+        code, sizes = access.code, [access.parameter(self.table.bytes(given)) for given, _ in state]
+        for (given, result), size in zip(state, sizes, strict=True):
+            code.external("memcpy", access.base(result), access.base(given), size)
+            code.store(access.address, access.parameter(Buffer(self.table.bytes(given))), self.table.slot_of(given))
+        with code.repeat() as go_on:
+            go_on(access.slot(STATUS).equals(0) & code.load(access.base(state[0][1]), DOUBLE).differs(0.0))
+            for (given, result), size in zip(state, sizes, strict=True):
+                code.external("memcpy", access.base(given), access.base(result), size)
+            code.call(access.parameter(address), *code.arguments)
+        return machine.address_of(code)
 
     def _work(self, kernel: Node) -> int:
         return work_of_pairs(*kernel.args[0].args[0].shape) if kernel.op in PASSES else self._schedule.work(kernel)

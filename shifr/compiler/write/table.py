@@ -39,7 +39,7 @@ Contents = int | float | np.ndarray | Buffer | Captured
 class Site(NamedTuple):
     """A call. Its `slot` and the next hold the callee's code and table, or 0 while the callee is Python."""
 
-    callee: int
+    callee: int | Graph
     slot: int
     args: tuple[Node, ...]
     results: list[Node]
