@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import bisect
 import dataclasses
+import functools
 import math
 import warnings
 from dataclasses import dataclass
@@ -22,6 +23,7 @@ from shifr.particles import Particles
 from shifr.solvers import animation, plotting
 from shifr.solvers.ending import Ending
 from shifr.solvers.interpolant import Interpolant, Piece
+from shifr.solvers.states import ListOfStates, States
 from shifr.solvers.steppers.brownian import BrownianMotion
 from shifr.solvers.storage import archive
 from shifr.targets.base import Target
@@ -93,11 +95,11 @@ class Solution:
     """
 
     times: list[float]
-    states: list[Particles]
-    jumps: list[Jump]
-    stats: Stats
-    status: str
-    settings: Options
+    states: ListOfStates = ListOfStates()  # noqa: RUF009
+    jumps: list[Jump]  # type: ignore[misc]
+    stats: Stats  # type: ignore[misc]
+    status: str  # type: ignore[misc]
+    settings: Options  # type: ignore[misc]
     records: dict[str, torch.Tensor] = dataclasses.field(default_factory=dict)
     events: list[Firing] = dataclasses.field(default_factory=list)
     _interpolant: Interpolant | None = None
@@ -106,10 +108,9 @@ class Solution:
     _event_times: tuple[float | torch.Tensor, ...] = ()
 
     def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {
-            "_target": None,
-            "_ending": self._ending and self._ending._replace(solver=None, tracked=()),
-        }  # which may hold lambdas
+        kept = {name: getattr(self, name) for name in self.__dataclass_fields__}
+        ending = self._ending and self._ending._replace(solver=None, tracked=())
+        return kept | {"_target": None, "_ending": ending}  # the target and the solver may hold lambdas
 
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update({"records": {}, "events": [], **state})
@@ -117,22 +118,28 @@ class Solution:
     @property
     def final(self) -> Particles:
         """The particles at the end of the run."""
-        return self.states[-1]
+        states: States | list[Particles] = vars(self)["states"]
+        return states.final if isinstance(states, States) else states[-1]
 
-    @property
+    def _stacked(self, name: str) -> torch.Tensor:
+        states = vars(self)["states"]
+        with torch.inference_mode(False), torch.enable_grad():
+            return states.stacked(name) if isinstance(states, States) else torch.stack([vars(p)[name] for p in states])
+
+    @functools.cached_property
     def x(self) -> torch.Tensor:
         """The positions at the T `times`, (T, M, d)."""
-        return torch.stack([state.x for state in self.states])
+        return self._stacked("x")
 
-    @property
+    @functools.cached_property
     def v(self) -> torch.Tensor:
         """The velocities at the T `times`, (T, M, d)."""
-        return torch.stack([state.v for state in self.states])
+        return self._stacked("v")
 
-    @property
+    @functools.cached_property
     def w(self) -> torch.Tensor:
         """The weights at the T `times`, (T, M)."""
-        return torch.stack([state.w for state in self.states])
+        return self._stacked("w")
 
     def to_xarray(self) -> xarray.Dataset:
         """The saved x, v and w as labelled arrays, with the axes time, particle and dim."""
@@ -249,7 +256,7 @@ class Solution:
         from shifr import notebook
 
         (count, dim), stats, settings = self.final.x.shape, self.stats, self.settings
-        rows = {"particles": f"{count:,} of dimension {dim:,}, with {len(self.states):,} saved state(s)"}
+        rows = {"particles": f"{count:,} of dimension {dim:,}, with {len(self.times):,} saved state(s)"}
         rows |= {name: settings[name] for name in ("flow", "solver") if name in settings}
         rows["work"] = f"{stats.steps:,} steps, {stats.evaluations:,} evaluations, {stats.seconds:.2g} s"
         extras = {"jumps": len(self.jumps), "events": len(self.events), "records": list(self.records)[1:]}
@@ -258,7 +265,7 @@ class Solution:
 
     def __repr__(self) -> str:
         return (
-            f"Solution({self.status} at t = {self.times[-1]:g}: {self.final!r}, {len(self.states)} saved, "
+            f"Solution({self.status} at t = {self.times[-1]:g}: {self.final!r}, {len(self.times)} saved, "
             f"{self.stats.steps:,} steps, {self.stats.evaluations:,} evaluations, {len(self.jumps):,} jumps)"
         )
 
@@ -271,7 +278,7 @@ class Solution:
         header |= {"settings": self.settings, "records": list(self.records), "events": self.events}
         arrays = {
             "times": np.array(self.times),
-            **{name: np.stack([to_numpy(vars(state)[name]) for state in self.states]) for name in "xvw"},
+            **{name: to_numpy(self._stacked(name)) for name in "xvw"},
             "jump_times": np.array([jump.time for jump in self.jumps], float),
             "jump_particles": np.array([jump[1:] for jump in self.jumps], np.int64).reshape(-1, 2),
             **{f"record{k}": to_numpy(values) for k, values in enumerate(self.records.values())},

@@ -19,7 +19,7 @@ MODULES += [f"shifr.experiments.{name}" for name in ("studies", "sweeps", "table
 #: Public by their spelling, but only for the package's own use.
 INTERNAL = {"evaluate", "check_dimension", "check", "power", "profile", "ratio", "svgd", "log_prob_on_grid"}
 INTERNAL |= {"why_no_density", "at", "coefficients", "doubts", "equations", "unchecked", "root", "divergence", "noisy"}
-INTERNAL |= {"adds_noise", "fingerprint", "snapshot", "restore", "to_contents", "from_contents", "free_shape"}
+INTERNAL |= {"adds_noise", "to_contents", "from_contents", "free_shape"}
 INTERNAL |= {"compiled", "tableau", "prior_draws", "replay"}
 #: `compile` was released with this default. It is now None, which gives the same results to rounding.
 OLD_DEFAULT = ["compile", False, "False"]

@@ -7,7 +7,7 @@
 
 from shifr.compiler.comparison import difference
 from shifr.compiler.errors import NotYetError, Refusal, SizeRefusal
-from shifr.compiler.function import ENABLED, OBSTACLE, Function, as_tensor
+from shifr.compiler.function import ENABLED, OBSTACLE, Function, as_tensor, first_argument
 from shifr.compiler.generator import Generator
 from shifr.compiler.primitives import (
     Distances,
@@ -30,7 +30,7 @@ from shifr.compiler.primitives import (
 )
 from shifr.compiler.recent import Recent
 from shifr.compiler.record.derivatives import NotCompiledError, are_hooked, as_leaves, pull_back
-from shifr.compiler.runtime import Repeated, Stream
+from shifr.compiler.runtime import Executable, Repeated, Stream
 from shifr.compiler.scalars import plain
 from shifr.compiler.watch.origins import is_users
 from shifr.compiler.watch.survey import Survey, place_of
@@ -41,6 +41,7 @@ __all__ = [
     "ENABLED",
     "OBSTACLE",
     "Distances",
+    "Executable",
     "Function",
     "Generator",
     "Method",
@@ -57,6 +58,7 @@ __all__ = [
     "as_tensor",
     "difference",
     "draws",
+    "first_argument",
     "floor",
     "for_user",
     "identity",

@@ -380,3 +380,8 @@ def _compare(found: Results | None, recording: Recording) -> None:
 
 def _tolerance(recording: Recording) -> float:
     return 1e-3 if is_single(recording.tape) else 1e-6
+
+
+def first_argument(first: Tensor, *_: Tensor) -> list[Tensor]:
+    """The `results` of a function that gives one result like its first argument."""
+    return [first]

@@ -17,10 +17,10 @@ from shifr import compiler
 from shifr.arrays import Scalar
 from shifr.errors import ShifrError
 from shifr.pairwise import Workspace
+from shifr.solvers.carry import Carry
 from shifr.solvers.integration.compilation import Compilation
 from shifr.solvers.integration.control import AcceptedStep
 from shifr.solvers.integration.loop import Loop
-from shifr.solvers.integration.state import RunState
 from shifr.solvers.steppers.base import Stepper, take_step
 from shifr.solvers.steppers.field import Field
 
@@ -98,7 +98,7 @@ class Audit:
     def is_due(self, steps: int, last: bool) -> bool:
         return self._affordable(steps, last) is not None
 
-    def find(self, now: RunState, accepted: AcceptedStep | None) -> Mismatch | None:
+    def find(self, now: Carry, accepted: AcceptedStep | None) -> Mismatch | None:
         """In the step that the loop has taken from `now`. Without one, in what the machine code gives at `now`."""
         plan, watches = self._affordable(now.steps + 1, True), self._loop.watches
         y = now.y.detach()
@@ -130,7 +130,7 @@ class Audit:
     def _densities(self) -> list[compiler.Function]:
         return [target.density for target in self._loop.field.targets]
 
-    def _in_step(self, now: RunState, accepted: AcceptedStep) -> Mismatch | None:
+    def _in_step(self, now: Carry, accepted: AcceptedStep) -> Mismatch | None:
         field, start, step = self._field, now.y.detach(), accepted.step
 
         def changes(y: Tensor, memory: Sequence[Tensor], start: Tensor) -> list[Tensor]:

@@ -4,24 +4,29 @@ import torch
 from torch import Tensor
 
 from shifr import compiler
+from shifr.solvers.carry import Carry
+from shifr.solvers.integration.attempt import Attempt
 from shifr.solvers.integration.audit import Audit
 from shifr.solvers.integration.callbacks import UserCallback
 from shifr.solvers.integration.compilation import Compilation
 from shifr.solvers.integration.control import Control, ErrorControl
 from shifr.solvers.integration.edits import Edits
-from shifr.solvers.integration.events import EventLocator, Sides
-from shifr.solvers.integration.loop import Burst, Loop, Position
+from shifr.solvers.integration.events import EventLocator
+from shifr.solvers.integration.loop import Burst, Loop
 from shifr.solvers.integration.minibatches import Minibatches
 from shifr.solvers.integration.output import Output
 from shifr.solvers.integration.reverse import Reverse
-from shifr.solvers.integration.state import RunState
+from shifr.solvers.integration.twin import Twin
 from shifr.solvers.integration.watches import RecordWatch, Watches
 from shifr.solvers.steppers.base import Stepper
 from shifr.solvers.steppers.field import Field
 
 
 class Bursts:
-    """If they are `differentiated`, the loop has a field of its own, and Python's steps keep torch's graph."""
+    """The compiled loop of a run, with its gradient, its audit and the choice of what to compile.
+
+    If the steps are `differentiated`, the loop has a field of its own, and Python's steps keep torch's graph.
+    """
 
     def __init__(
         self,
@@ -34,17 +39,18 @@ class Bursts:
         y: Tensor,
         differentiated: bool,
     ) -> None:
-        self._field, self._control, self._output = field, control, output
-        records = RecordWatch(output.record, output.first_row, field.log_weights)
-        self._reverse = Reverse(field, stepper, control, records) if differentiated else None
-        if self._reverse is not None:
-            field, minibatches = self._reverse.field, self._reverse.minibatches
-        self._minibatches, logs_times = minibatches, differentiated and stepper.dt is None
-        self.loop = Loop(field, stepper, control, Watches(events, records), y, minibatches, logs_times)
+        self._field, self._control, self._twin = field, control, Twin(field) if differentiated else None
+        if self._twin is not None:
+            field = self._twin.field
+            minibatches = Minibatches(field, control)
+        watches = Watches(events, RecordWatch(output.record, output.first_row, field.log_weights))
+        attempt = Attempt(field, stepper, control, watches, output.saves, minibatches)
+        self.loop = Loop(attempt, y, output.dense, differentiated)
+        self._reverse = Reverse(self._field, self._twin, attempt) if self._twin else None
         self.compilation = Compilation(field, self.loop, stepper, control, field.split(y)[0])
         self.audit = Audit(self._field, self.loop, stepper, self.compilation)
         self._builds = 0
-        self.loop.holds = compiler.Method(self.compilation, "holds")
+        attempt.holds = compiler.Method(self.compilation, "holds")
 
     @property
     def usable(self) -> bool:
@@ -58,7 +64,7 @@ class Bursts:
         return in_use and self.loop.field.workspace is not None
 
     def call_back(self, callback: UserCallback, edits: Edits) -> None:
-        self.loop.callback.use(callback, self.loop.holds, edits)
+        self.loop.callback.use(callback, self.loop.attempt.holds, edits)
 
     def refresh(self, steps: int) -> None:
         """Other code has run. The backward pass of earlier steps still needs the machine code that they had."""
@@ -78,7 +84,7 @@ class Bursts:
         self._builds = self.loop.function.builds
         self.audit.plan(self.usable)
 
-    def _compile(self, now: Position, sides: Sides) -> bool:
+    def _compile(self, now: Carry) -> bool:
         """Make the machine code that the next step is to use. Returns whether the loop is to take it."""
         field, compilation, reverse = self.loop.field, self.compilation, self._reverse
         if reverse and (reverse.refusal or not compilation.expects_long_run(now.steps, now.t, now.control_state)):
@@ -91,19 +97,19 @@ class Bursts:
             if self.usable:
                 for function in self.loop.watches.functions:
                     function.executable(now.t, *field.parts(now.y))
-                self.loop.compile(now, sides)
+                self.loop.compile(now)
             if compilation.guards_against_python(now.steps):
-                return self._compile(now, sides)
+                return self._compile(now)
             self._plan_audits()
         if reverse is None:
             return self.usable
         if reverse.parameters is None:
-            return compilation.is_whole and self.loop.compile(now, sides) and reverse.prepare(now)
+            return compilation.is_whole and self.loop.compile(now) and reverse.prepare(now, self.loop.does(now))
         return True
 
-    def compile(self, now: RunState) -> None:
-        """Without taking a step."""
-        self._compile(_position(now, detached=True), now.sides)
+    def compile(self, now: Carry) -> None:
+        """Make the machine code for the steps from `now`, without taking one."""
+        self._compile(now.detached())
 
     def causes(self, obstacle: str | None) -> dict[str, str | None]:
         """`Compilation.causes`, with that of the gradient."""
@@ -113,31 +119,23 @@ class Bursts:
             return {**others, "gradient": str(reverse.refusal or "another part does")}
         return {**causes, "gradient": None} if reverse else causes
 
-    def take(self, now: RunState, bound: float, seconds: float) -> Burst:
+    def take(self, now: Carry, bound: float, seconds: float) -> Burst:
         """The steps that the loop can take from `now` in about so many seconds. With 0, at most one."""
         loop, reverse = self.loop, self._reverse
-        position = _position(now, detached=reverse is not None)
+        start, loop.field.leg = now.detached() if reverse else now, self._field.leg
         with torch.no_grad():
-            self._minibatches.draw(now.t)
-            if not self._compile(position, now.sides):
-                return Burst(_position(now), [])
-            span, loop.field.leg = self._field.span, self._field.leg
-            ends = self._output.next_save(now.kept) - span.direction * self._control.slack, self._field.leg.end
-            until = min(ends, key=span.direction.__mul__)
+            loop.attempt.minibatches.draw(now.t)
+            if not self._compile(start):
+                return Burst(now)
             last_step = min(self.compilation.next_change(now.steps), self.audit.next_place(now.steps))
             length = reverse.length(now.steps, now.y, loop.function.work) if reverse else None
-            loop.field.evaluations, rejected = self._field.evaluations, self._control.rejected
+            loop.field.evaluations = self._field.evaluations
             seconds = 0.0 if reverse and loop.callback else seconds  # it is given particles with their graph
-            burst = loop.advance(position, now.sides, until, last_step, bound, seconds, length)
+            burst = loop.take(start, last_step, bound, seconds, length)
         if loop.function.builds != self._builds:  # as for a multistep method, once its memory is full
             self._plan_audits()
         if reverse and reverse.has_failed:
-            reverse.refusal, self._control.rejected = compiler.Refusal("a check of its machine code fails"), rejected
-            return Burst(_position(now), [])
+            reverse.refusal = compiler.Refusal("a check of its machine code fails")
+            return Burst(now)
         self._field.evaluations = loop.field.evaluations
-        return reverse.attach(_position(now), burst) if reverse else burst
-
-
-def _position(now: RunState, detached: bool = False) -> Position:
-    y, *memory = (array.detach() if detached else array for array in (now.y, *now.memory))
-    return Position(now.t, y, now.steps, now.control_state, tuple(memory))
+        return reverse.attach(now, burst) if reverse else burst

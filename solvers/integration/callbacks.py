@@ -26,7 +26,7 @@ class Callback:
         self._given: UserCallback | None = None
         self._seen, self._stops = 0, False
         self._error: BaseException | None = None
-        self.function = compiler.Function(compiler.Method(self, "_visit"), _one_number, record=False)
+        self.function = compiler.Function(compiler.Method(self, "_visit"), compiler.first_argument, record=False)
 
     def __bool__(self) -> bool:
         return self._given is not None
@@ -63,10 +63,6 @@ class Callback:
         if self._error is not None:
             raise self._error
         return self._stops
-
-
-def _one_number(wanted: Tensor, *_: Tensor) -> list[Tensor]:
-    return [wanted]
 
 
 def _is_true(answer: object) -> bool:

@@ -1,15 +1,16 @@
-"""A solution together with what it takes to go on from it, bit for bit."""
+"""A checkpoint: a run's carry and its outputs so far, from which it goes on bit for bit."""
 
+import hashlib
 import time
 from pathlib import Path
 
 import numpy as np
 
-from shifr import checks
+from shifr import arrays, checks
 from shifr.errors import ArgumentError
-from shifr.solvers.integration.events import Sides
+from shifr.solvers.carry import Carry, Sides
 from shifr.solvers.integration.integrator import Integrator
-from shifr.solvers.integration.state import Snapshot
+from shifr.solvers.integration.run import autograd
 from shifr.solvers.solution import Solution
 from shifr.solvers.storage import archive
 from shifr.solvers.storage.settings import differences
@@ -25,41 +26,79 @@ _PROBES = {
 class Checkpoint:
     """The file at `path`, which belongs to one run and is rewritten `every` so many seconds."""
 
-    def __init__(self, path: archive.PathLike, every: float, run: Integrator) -> None:
-        self._path, self._run = Path(path), run
+    def __init__(self, path: archive.PathLike, every: float, integrator: Integrator) -> None:
+        self._path, self._integrator, self._run = Path(path), integrator, integrator._run
         self._every = checks.number("checkpoint_every", every, least=0)
-        self._start, self._probes = run.fingerprint()
+        if self._run.recording:
+            raise ArgumentError("A checkpoint cannot hold a graph. Leave it out, or pass gradients=False.")
+        self._start = hashlib.sha256(arrays.to_numpy(self._run.probe.start).tobytes()).hexdigest()
+        self._probes = self._probe()
         if self._path.exists():
             with archive.whole(path):
-                run.restore(self._read())
+                self._resume()
         self.write()  # a path that cannot be written fails now, not after hours
+
+    def _probe(self) -> dict[str, np.ndarray]:
+        """Values of the run's functions, which cannot themselves be compared."""
+        run = self._run
+        with autograd(False):
+            values = run.probe.values()
+            conditions = run.events.values(run.span.t0, run.field.encode(run.probe.start, 0.0)).tolist()
+            records = [arrays.to_numpy(column[0]) for column in self._integrator.solution.records.values()]
+        if conditions or records:
+            values["watched"] = np.concatenate([conditions, *records], axis=None)
+        return values
 
     def write_if_due(self) -> None:
         if time.monotonic() >= self._due:
             self.write()
 
     def write(self) -> None:
-        snapshot = self._run.snapshot()
-        header, contents = snapshot.solution.to_contents()
+        run, now = self._run, self._integrator._carry
+        header, contents = self._integrator.solution.to_contents()
         header["resume"] = {
             "start": self._start,
-            "pace": snapshot.control_state,
-            "sides": snapshot.sides.rows(),
-            "saves": snapshot.saves,
-            "evaluated": snapshot.evaluated,
-            "long_run": snapshot.long_run,
+            "pace": now.control_state,
+            "sides": now.sides.rows(),
+            "saves": now.kept.saves,
+            "evaluated": run.field.knows(now.y, now.t),  # whether the flow there has been paid for
+            "long_run": run.bursts.compilation.plans_long_run,
         }
-        alike = len({array.shape for array in snapshot.memory}) < 2  # or else it is among the solution's arrays alone
-        contents |= {"y": snapshot.y, **({"memory": np.array(snapshot.memory)} if alike else {}), **self._probes}
+        memory = list(map(arrays.to_numpy, now.memory))
+        alike = len({array.shape for array in memory}) < 2  # or else it is among the solution's arrays alone
+        contents |= {"y": arrays.to_numpy(now.y), **({"memory": np.array(memory)} if alike else {}), **self._probes}
         archive.write(self._path, "solution", header, contents)
         self._due = time.monotonic() + self._every
 
-    def _read(self) -> Snapshot:
+    def _resume(self) -> None:
         header, contents = archive.read(self._path)
         if "resume" not in header:
             raise ArgumentError(f"{self._path} exists and is not a checkpoint. Choose another path.")
-        saved, resume = Solution.from_contents(header, contents), header["resume"]
-        changes = differences(saved.settings | _UNCOMPARED, self._run.solution.settings | _UNCOMPARED)
+        run, saved, resume = self._run, Solution.from_contents(header, contents), header["resume"]
+        self._check_same_run(saved, resume, contents)
+        given = saved._ending.memory if saved._ending and "memory" not in contents else tuple(contents["memory"])
+        y, *memory = (arrays.like(part, run.first.y) for part in (contents["y"], *given))
+        t, stats, sides = saved.times[-1], saved.stats, Sides.from_rows(resume.get("sides", []))
+        kept = run.output.restore(saved, resume["saves"], run.probe.start)
+        counts = stats.steps, stats.rejected, stats.evaluations
+        status = "unfinished" if saved.status == "stopped" else saved.status
+        now = Carry(t, y, tuple(memory), tuple(resume["pace"]), *counts, sides, kept, status)
+
+        run.field.evaluations = stats.evaluations
+        if resume["evaluated"] and not run.field.equations.target.stochastic:
+            with autograd(False):
+                run.field.leg = run.span.leg_from(t)
+                run.field.learn(y, t)
+        if resume.get("long_run"):
+            run.bursts.compilation.assume_long_run()
+        if run.field.workspace is not None and stats.steps:
+            run.field.workspace.used.update(saved.settings.get("sums", ()))
+        run.looped = bool(stats.steps) and saved.settings.get("loop") == "compiled"
+        run.trust.keep(now)
+        self._integrator._carry, self._integrator._began = now, time.perf_counter() - stats.seconds
+
+    def _check_same_run(self, saved: Solution, resume: archive.Header, contents: dict[str, np.ndarray]) -> None:
+        changes = differences(saved.settings | _UNCOMPARED, self._integrator.solution.settings | _UNCOMPARED)
         if resume["start"] != self._start:
             changes.append("the starting particles differ")
         changes = changes or [words for name, words in _PROBES.items() if self._differs(name, contents)][:1]
@@ -68,10 +107,6 @@ class Checkpoint:
                 f"The checkpoint {self._path} is from another run: {'; '.join(changes)}. "
                 "Restore those settings, or choose another path."
             )
-        sides = Sides.from_rows(resume.get("sides", []))
-        memory = saved._ending.memory if saved._ending and "memory" not in contents else tuple(contents["memory"])
-        control_state, flags = tuple(resume["pace"]), (resume["evaluated"], resume.get("long_run", False))
-        return Snapshot(saved, contents["y"], memory, control_state, sides, resume["saves"], *flags)
 
     def _differs(self, name: str, contents: dict[str, np.ndarray]) -> bool:
         if name not in contents or name not in self._probes:

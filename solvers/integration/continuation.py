@@ -6,17 +6,18 @@ import math
 import warnings
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from shifr import arrays, checks
 from shifr.checks import Findings
 from shifr.compiler import Recent
 from shifr.errors import ArgumentError, ShifrWarning
-from shifr.solvers.integration.events import Sides
-from shifr.solvers.integration.state import RunState
+from shifr.solvers.carry import Carry, Sides
 from shifr.solvers.solution import Solution
 from shifr.solvers.steppers.base import Stepper
 from shifr.solvers.steppers.brownian import BrownianMotion
+from shifr.solvers.steppers.field import Field
 from shifr.solvers.steppers.span import Span
 from shifr.system import System
 
@@ -41,9 +42,13 @@ def check_direction(earlier: Solution | None, span: Span) -> None:
         )
 
 
-def carried_over(now: RunState, earlier: Solution, settings: Findings) -> RunState:
+def carried_over(now: Carry, earlier: Solution, settings: Findings) -> Carry:
     """With what the earlier run had learnt of its events and its steps, where this one has the same `settings`."""
-    now, ending = now._replace(steps=earlier.stats.steps), earlier._ending
+    stats = earlier.stats
+    now, ending = (
+        now._replace(steps=stats.steps, rejected=stats.rejected, evaluations=stats.evaluations),
+        earlier._ending,
+    )
     if ending is None:
         return now
     if earlier.settings.get("events") == settings.get("events") and len(ending.sides) == len(now.sides.sign):
@@ -52,6 +57,13 @@ def carried_over(now: RunState, earlier: Solution, settings: Findings) -> RunSta
         memory = tuple(arrays.like(part, now.y) for part in (now.y.requires_grad and ending.tracked) or ending.memory)
         now = now._replace(memory=memory, control_state=ending.control_state)
     return now
+
+
+def restore_weights(field: Field, y: Tensor, earlier: Solution) -> None:
+    """Give y the solver's own form of the weights that the earlier run ended with, which keeps all their bits."""
+    ending, rest = earlier._ending, field.split(y)[2]
+    if ending and not y.requires_grad and (ending.log_weights, len(ending.rest)) == (field.log_weights, len(rest)):
+        rest.copy_(torch.from_numpy(ending.rest))
 
 
 def path_of(

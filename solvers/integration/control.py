@@ -4,6 +4,8 @@ Python calls `attempt` with floats. The compiler records the same method with te
 it. So `select` and `require` stand where an `if` would.
 """
 
+import copy
+import itertools
 import math
 from typing import NamedTuple
 
@@ -15,6 +17,7 @@ from shifr.compiler import select
 from shifr.errors import ArgumentError, DivergenceError, EvaluationError, StiffnessError
 from shifr.solvers.steppers.base import Step, Stepper, take_step
 from shifr.solvers.steppers.field import Field
+from shifr.solvers.steppers.span import Leg
 from shifr.solvers.steppers.tolerances import error_norm
 
 STEP_LIMIT = 10**9
@@ -24,12 +27,20 @@ _ENDLESS = 1e100
 
 
 class AcceptedStep(NamedTuple):
-    """A step of size `dt` that ends at the time `t`. `control_state` is the control's state for the next one."""
+    """A step of size `dt` that ends at the time `t`, and that took so many `rejected` attempts.
+
+    `control_state` is the control's state for the next step.
+    """
 
     t: float
     dt: float
     step: Step
     control_state: tuple[float, ...] = ()
+    rejected: int = 0
+
+    def cut(self, t: float, dt: float, shorter: Step) -> "AcceptedStep":
+        """The `shorter` step that ends at a jump or an event in its place. It leaves the stepper no memory."""
+        return self._replace(t=t, dt=dt, step=shorter._replace(memory=()) if shorter.memory else shorter)
 
 
 class Attempt(NamedTuple):
@@ -47,7 +58,7 @@ class Grid:
     `dt` is negative in a run that goes backwards.
     """
 
-    rejected = 0
+    _any_size = False
 
     def __init__(self, stepper: Stepper, t0: float, t1: float, may_end_early: bool = False) -> None:
         assert stepper.dt is not None
@@ -68,16 +79,29 @@ class Grid:
         """The number of the grid's step that goes on from t."""
         return compiler.floor((t - self.t0 + self._sign * self.slack) / self.dt)  # type: ignore[return-value]
 
+    def _end(self, t: float, leg: Leg) -> float:
+        end = self.t0 + (self.index(t) + 1) * self.dt
+        return select(self._sign * (leg.end - end) <= self.slack, leg.end, end)
+
+    def is_whole(self, t: float, leg: Leg) -> bool:
+        """Whether the step from t has the full size."""
+        return abs(self._end(t, leg) - t - self.dt) <= self.slack
+
+    def of_any_size(self) -> "Grid":
+        """The same grid, for recording a step that is not whole."""
+        other = copy.copy(self)
+        other._any_size = True
+        return other
+
     def start(self, field: Field, t: float, y: Tensor) -> tuple[float, ...]:
         return ()
 
     def attempt(
         self, field: Field, t: float, y: Tensor, state: tuple[float, ...], longest: float, growth: float
     ) -> Attempt:
-        """Machine code takes only whole steps, so a stepper that is being recorded has a float for dt."""
-        end = self.t0 + (self.index(t) + 1) * self.dt
-        end = select(self._sign * (field.leg.end - end) <= self.slack, field.leg.end, end)
-        dt = self.dt if compiler.require(abs(end - t - self.dt) <= self.slack) else end - t
+        """Unless it is `of_any_size`, machine code takes only whole steps, and its stepper has a float for dt."""
+        end = self._end(t, field.leg)
+        dt = self.dt if not self._any_size and compiler.require(abs(end - t - self.dt) <= self.slack) else end - t
         return Attempt(AcceptedStep(end, dt, take_step(self._stepper, field, t, y, dt)))
 
     def retry_for(self, field: Field, y: Tensor, cut: AcceptedStep) -> tuple[float, ...] | None:
@@ -93,7 +117,6 @@ class ErrorControl:
         self._sign = math.copysign(1.0, t1 - t0)
         self.slack = 4 * math.ulp(max(abs(t0), min(abs(t1), _FAR)))
         self._shortest = 1e-30 * min(abs(t1 - t0), _FAR)
-        self.rejected = 0
 
     def start(self, field: Field, t: float, y: Tensor) -> tuple[float, ...]:
         """The control's state: the step size to try, the last error, and the count of attempts that were too short.
@@ -145,7 +168,6 @@ class ErrorControl:
         """The control's state to try again with, if a step that a jump or an event has `cut` is not accurate enough."""
         if cut.step.error is None or (error := error_norm(self._stepper, field, cut.step.error, y, cut.step.y)) <= 1:
             return None
-        self.rejected += 1
         return self._shortened(abs(cut.dt), error if error < math.inf else math.inf), *cut.control_state[1:]
 
     def _shortened(self, dt: float, error: float) -> float:
@@ -168,12 +190,12 @@ class ErrorControl:
 Control = Grid | ErrorControl
 
 
-def advance(
+def accept(
     control: Control, field: Field, t: float, y: Tensor, state: tuple[float, ...], longest: float
 ) -> AcceptedStep:
-    """Attempts in Python, until one is accepted."""
+    """Make attempts in Python until one is accepted."""
     state, growth, failure = state or control.start(field, t, y), GROWTH, None
-    while True:
+    for rejected in itertools.count():
         try:
             attempt = control.attempt(field, t, y, state, longest, growth)
         except StiffnessError:
@@ -181,6 +203,6 @@ def advance(
                 raise
             raise DivergenceError(f"no step is short enough to stay finite. {failure}") from failure
         if attempt.accepted:
-            return attempt.step
-        control.rejected += 1
+            return attempt.step._replace(rejected=rejected)
         state, growth, failure = attempt.step.control_state, attempt.growth, attempt.failure or failure
+    raise AssertionError

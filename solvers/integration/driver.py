@@ -126,9 +126,9 @@ def solve(
         raise ArgumentError("Nothing would end a run to t1=inf. Give an event, steady= or a callback, or a finite t1.")
     keeper = None if checkpoint is None else Checkpoint(checkpoint, checkpoint_every, run)
     burst = min(_BURST, _BURST if keeper is None else checkpoint_every)
-    run._undisturbed = callback is None
+    run._run.undisturbed = callback is None
     if callback is not None:
-        run._bursts.call_back(callback, run._edits)
+        run._run.bursts.call_back(callback, run._edits)
     try:
         with Progress("solving", abs(run.t1 - run.t0), progress) as bar:
             while not run.done:

@@ -1,6 +1,7 @@
 """Noticing that the user's code has changed the flow between two steps."""
 
 from shifr import compiler
+from shifr.compiler.watch.guards import Guards
 from shifr.system import System
 
 
@@ -14,24 +15,26 @@ class Edits:
     def __init__(self, flow: System, carried: bool) -> None:
         equations = flow.equations
         self._parts = (equations.target, *equations.parts, *equations.functions.values()) if carried else ()
-        self._survey: compiler.Survey | None = None
+        self._guards: Guards | None = None
         self._noticed = False
 
     def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"_survey": None}
+        return vars(self) | {"_guards": None}
 
     def watch(self) -> None:
         """What the flow's own code has changed so far, such as a count of its calls, is no edit."""
-        if self._parts and not self._noticed and not (self._survey and self._survey.is_unchanged()):
-            self._survey = compiler.Survey(*self._parts, guarded=True)
+        if self._guards is None and self._parts:
+            self._guards = compiler.Survey(*self._parts, guarded=True).guards
+        elif self._guards is not None and not self._noticed:
+            self._guards.renew()
 
     def noticed(self) -> bool:
         """Whether there has been an edit that has not been taken."""
-        self._noticed = self._noticed or not (self._survey is None or self._survey.is_unchanged())
+        self._noticed = self._noticed or not (self._guards is None or self._guards.are_unchanged())
         return self._noticed
 
     def take(self) -> bool:
-        """Whether there has been an edit since the last call."""
+        """Whether there has been an edit since the last call. It may have brought new objects to watch."""
         noticed, self._noticed = self.noticed(), False
-        self._survey = None if noticed else self._survey
+        self._guards = None if noticed else self._guards
         return noticed

@@ -6,7 +6,6 @@ import functools
 import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -16,6 +15,7 @@ from shifr import checks, compiler
 from shifr.arrays import ArrayLike, Scalar
 from shifr.errors import ArgumentError, ShifrError
 from shifr.particles import Particles, Start, as_particles
+from shifr.solvers.carry import Sides
 from shifr.solvers.integration import roots, validation
 from shifr.solvers.integration.control import AcceptedStep
 from shifr.solvers.steppers.base import Step, Stepper, take_step
@@ -56,31 +56,6 @@ class Event:
             raise ArgumentError(f"condition and action must be functions of (t, particles), not {self!r}.")
         if self.direction not in (-1, 0, 1):
             raise ArgumentError(f"direction must be -1, 0 or 1, not {self.direction!r}.")
-
-
-class Sides(NamedTuple):
-    """For each entry of each condition: its `sign`, and its last `value`.
-
-    At a root the sign is 0, until the value has left the `band` of its rounding.
-    """
-
-    sign: np.ndarray
-    band: np.ndarray
-    value: np.ndarray
-
-    @classmethod
-    def of(cls, value: np.ndarray, band: np.ndarray) -> Sides:
-        away = abs(value) > band
-        return cls(np.sign(value) * away, band * ~away, value)
-
-    @classmethod
-    def from_rows(cls, rows: list[tuple[float, ...]]) -> Sides:
-        sign, band = np.array(rows, float).reshape(-1, 2).T
-        return cls(sign, band, sign)
-
-    def rows(self) -> list[tuple[float, ...]]:
-        """As files hold them."""
-        return list(zip(self.sign.tolist(), self.band.tolist(), strict=True))
 
 
 class EventLocator:
@@ -156,7 +131,7 @@ class EventLocator:
                 if torch.is_grad_enabled()
                 else search.step(share)
             )
-            accepted = AcceptedStep(t + share * dt, share * dt, Step(end.y, end.error), accepted.control_state)
+            accepted = accepted.cut(t + share * dt, share * dt, end)
         return accepted, sides
 
     def firing(self, t: float, y: Tensor, sides: Sides) -> tuple[np.ndarray, Sides]:

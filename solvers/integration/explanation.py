@@ -56,14 +56,26 @@ def explain(
         warnings.simplefilter("ignore", ShifrWarning)
         run = Integrator(flow, start, t1, stepper, t0=t0, record=record, events=events, gradients=gradients)
         with torch.no_grad():
-            causes = run._causes()
+            causes = _causes(run)
     width = max(map(len, causes))
     lines = [
         f"{name:{width}}  {_MACHINE_CODE if cause is None else f'Python, because {cause}'}"
         for name, cause in causes.items()
     ]
-    if run._bursts.compilation.has_foreign_code:
+    if run._run.bursts.compilation.has_foreign_code:
         lines.append(f"Your own code is compiled in a run of {LONG_RUN} steps or more.")
     explanation = Explanation("\n".join(lines))
     explanation.causes = causes
     return explanation
+
+
+def _causes(integrator: Integrator) -> dict[str, str | None]:
+    """A multistep method is compiled once its memory has its full size."""
+    run = integrator._run
+    run.bursts.compilation.assume_long_run()
+    if run.recording and run.stepper.dt is None:  # a gradient's code is tried on a step of known size
+        integrator.step()
+    run.bursts.compile(integrator._carry)
+    while run.bursts.loop.is_waiting and not integrator.done and integrator._carry.steps < 12:
+        integrator.step()
+    return run.bursts.causes(run.obstacle(integrator._carry.y))

@@ -1,18 +1,12 @@
 """Many steps in one call of machine code.
 
-The loop repeats the control's `attempt`, with the records and the events' conditions, for as long as nothing happens
-but steps. It hands back the last one with its start, for Python to save, jump or act on. Where a check fails it hands
-back no step: Python then attempts that one, and raises what it always does.
+The loop repeats an `Attempt`. It hands back its last step together with the carry before it, so that Python can audit
+that step, cut it short at an event, or act on it. Where a check fails it hands back no step: Python then attempts that
+one, and raises what it always does.
 """
 
-import enum
-import functools
-import itertools
-import math
-import operator
 import time
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,124 +15,62 @@ from shifr import compiler
 from shifr.arrays import Scalar
 from shifr.errors import EvaluationError
 from shifr.parts import original
-from shifr.solvers.integration import failure, roots
-from shifr.solvers.integration.callbacks import Callback
-from shifr.solvers.integration.clocks import clock_for
-from shifr.solvers.integration.control import GROWTH, AcceptedStep, Control, ErrorControl
-from shifr.solvers.integration.events import Sides
-from shifr.solvers.integration.minibatches import Minibatches
-from shifr.solvers.integration.rows import Rows
-from shifr.solvers.integration.watches import Watches
-from shifr.solvers.steppers.base import Step, Stepper
-from shifr.solvers.steppers.field import Field, Rates
-from shifr.solvers.steppers.span import Leg
+from shifr.solvers.carry import Carry
+from shifr.solvers.integration import dense
+from shifr.solvers.integration.attempt import Attempt, Does, Limits, Notes, State
+from shifr.solvers.integration.control import AcceptedStep, Grid
+from shifr.solvers.integration.rows import Rows, joined
+from shifr.solvers.steppers.base import Step
+from shifr.solvers.steppers.randomness import seed_words
 
 _LARGEST = 2**18  # coordinates. Past this Python costs nothing beside a step, and the loop's arrays much memory.
 _FIRST_WORK = 10**9  # operations of a burst, before their speed is known
 _FIRST_WITH_PYTHON = 8  # steps of such a burst, if the user's Python looks at each
-
-
-class _Calls(enum.IntFlag):
-    """What an attempt calls, beside the field."""
-
-    RECORDS = enum.auto()
-    RECORDS_IN_PYTHON = enum.auto()
-    CALLBACK = enum.auto()
-
-
-class Position(NamedTuple):
-    """Where a run stands after `steps` in all."""
-
-    t: float
-    y: Tensor
-    steps: int
-    control_state: tuple[float, ...]
-    memory: tuple[Tensor, ...]
+_KEPT_BYTES = 2**23  # of the saved states, or of the dense output, of one burst
+_OPTIONAL = Does.SAVES | Does.PIECES | Does.JUMPS
+_WITH_RECORDS = Does.RECORDS | Does.RECORDS_IN_PYTHON
 
 
 class Burst(NamedTuple):
-    """The `rows` of the steps up to `position`. Then the step from there and its `row`, or the `error` met in it."""
+    """Some steps: the `rows` of those that lead to the `carry`, and then one more, or the `error` that it met.
 
-    position: Position
-    rows: Rows
+    That one was `accepted`, and has left the `last` rows. If the loop makes jumps, it has `jumped` to that state.
+    """
+
+    carry: Carry
+    rows: Rows = Rows()
     accepted: AcceptedStep | None = None
-    row: Rows | None = None
+    last: Rows = Rows()
+    jumped: Tensor | None = None
     error: BaseException | None = None
 
 
-class _Counters(NamedTuple):
-    """`prepaid` says that the evaluation at the start has been counted, and `evaluated` that the attempt made it."""
-
-    t: float
-    steps: float
-    evaluations: float
-    rejected: float
-    prepaid: float
-    growth: float = GROWTH
-    dt: float = 0.0
-    evaluated: float = 0.0
-    accepted: float = 0.0
-
-
-class _Limits(NamedTuple):
-    """A burst ends with the step that reaches `until` or `last_step`."""
-
-    until: float
-    last_step: float
-    budget: float
-    bound: float
-    leg: Leg
-
-    def flat(self) -> list[float]:
-        return [*self[:-1], *self.leg]
-
-    @classmethod
-    def take(cls, values: Iterator[float]) -> "_Limits":
-        return cls(*itertools.islice(values, 4), Leg(*itertools.islice(values, 3)))  # type: ignore[call-arg, arg-type]
-
-
-class _State(NamedTuple):
-    """What one attempt hands to the next. Only error control carries the `rates`. A condition at a root is zero."""
-
-    counters: _Counters
-    control_state: tuple[float, ...]
-    y: Tensor
-    memory: tuple[Tensor, ...]
-    rates: Rates | None
-    conditions: tuple[Tensor, ...]
-
-
 class Loop:
-    """`function` is one attempt. With `logs_times`, a burst has rows even without records."""
+    """The compiled loop of one run. `function` is its round.
 
-    def __init__(
-        self,
-        field: Field,
-        stepper: Stepper,
-        control: Control,
-        watches: Watches,
-        y: Tensor,
-        minibatches: Minibatches,
-        logs_times: bool = False,
-    ) -> None:
-        self.field, self._stepper, self._control, self.watches = field, stepper, control, watches
-        self._adaptive, self._minibatches, self._logs_times = isinstance(control, ErrorControl), minibatches, logs_times
-        self.callback, self._length = Callback(field.log_weights), 0
-        self.holds: Callable[[], bool]  # whether all machine code is still right
-        self._check = compiler.Function(compiler.Method(self, "_checked"), _one_number, record=False)
-        self._like: _State
-        self._growing: set[int] = set()  # the sizes of memory that a step changes
-        x, own = field.split(y)[0], original(stepper)
-        path = field.brownian if field.equations.random else None  # or else all seeds share one recording
-        limits = (control.t0, field.span.t1, path, control.slack, getattr(control, "max_steps", None), logs_times)
-        in_python = [watches.rows.in_python, self.callback.function, self._check, minibatches.function]
+    It gives `dense` output if that is asked for, and the times of all steps if it is `differentiated`. Steps of less
+    than a grid's full size are Python's, unless it `takes_any_size`.
+    """
+
+    def __init__(self, attempt: Attempt, y: Tensor, dense_output: bool, differentiated: bool) -> None:
+        self.attempt, self.field, self.watches = attempt, attempt.field, attempt.watches
+        self.callback, self.takes_any_size, self._length = attempt.callback, False, 0
+        field, stepper, control, watches = attempt.field, attempt.stepper, attempt.control, attempt.watches
+        jumps = field.equations.jumps and not (field.clocked or stepper.keeps_memory)
+        self._offers = Does.SAVES * bool(attempt.saves.way) + Does.PIECES * dense_output + Does.JUMPS * jumps
+        self._offers, self._dense = self._offers + Does.TIMES * differentiated, dense_output
+        self._ends_with_rates = stepper.dt is None or (dense_output and dense.degree_of(stepper, field) > 1)
+        own, path = original(stepper), field.brownian.key if field.equations.random else None
+        grid = control.t0, field.span.t1, path, control.slack, getattr(control, "max_steps", None)
+        outputs = watches.shapes, watches.events.looks, attempt.saves.way
+        in_python = [watches.rows.in_python, attempt.callback.function, attempt.check, attempt.minibatches.function]
         self.function = compiler.Function(
-            compiler.Method(self, "_attempt"),
+            compiler.Method(attempt, "round"),
             roots=[own, *field.parts_of_flow],
-            key=(field.key, own, watches.shapes, watches.events.looks, field.equations.target.stochastic, *limits),
+            key=(field.key, own, *grid, *outputs),
             calls=[field.function, *watches.functions, *in_python, *field.callees],
             recordings=field.equations.recordings,
-            record=field.function.record and x.numel() <= _LARGEST,
+            record=field.function.record and field.split(y)[0].numel() <= _LARGEST,
         )
 
     @property
@@ -147,229 +79,135 @@ class Loop:
 
     @property
     def is_waiting(self) -> bool:
-        """For the stepper's memory to stop growing."""
-        return self.usable and bool(self._growing) and len(self._like.memory) in self._growing
+        """Whether it waits for the stepper's memory to stop growing."""
+        attempt = self.attempt
+        return self.usable and bool(attempt.growing) and len(attempt.like.carry.memory) in attempt.growing
 
-    @property
-    def _calls(self) -> _Calls:
-        records = _Calls.RECORDS if self.watches.are_compiled else _Calls.RECORDS_IN_PYTHON
-        return _Calls(records * self.watches.suit_the_loop + _Calls.CALLBACK * bool(self.callback))
+    def does(self, now: Carry) -> Does:
+        """What the rounds from `now` do beside their steps."""
+        watches, control = self.watches, self.attempt.control
+        records = Does.RECORDS if watches.are_compiled else Does.RECORDS_IN_PYTHON
+        does = self._offers + records * bool(watches.suit_the_loop and watches.rows.like)
+        any_size = self.takes_any_size and isinstance(control, Grid) and not control.is_whole(now.t, self.field.leg)
+        does += Does.CALLBACK * bool(self.callback) + Does.ANY_SIZE * any_size
+        return Does(does & ~Does.JUMPS if now.memory else does)  # a jump would change the size of the memory
 
-    def _flatten(self, state: _State) -> list[Scalar]:
-        pieces = self.field.pieces([state.y, *state.memory])
-        rates = state.rates.present() if state.rates else ()
-        return [*state.counters, *state.control_state, *pieces, *rates, *state.conditions]
-
-    def _unflatten(self, values: Iterator[Any]) -> _State:
-        """A state like the one that the burst began with."""
-        like = self._like
-
-        def take(count: int) -> list[Any]:
-            return [next(values) for _ in range(count)]
-
-        counters, control_state = _Counters(*take(len(_Counters._fields))), tuple(take(len(like.control_state)))
-        y, *memory = self.field.joined(values, [like.y, *like.memory])
-        rates = like.rates and Rates(*take(len(like.rates.present())))
-        return _State(counters, control_state, y, tuple(memory), rates, tuple(take(len(like.conditions))))
-
-    def _attempt(self, *args: Tensor) -> list[Tensor]:
-        """Whether to go on, the next state, and for the records whether there was a step, its time and their values."""
-        values = iter(cast(Sequence[Any], args))
-        now, control_state, y, memory, rates, conditions = self._unflatten(values)
-        limits, calls = _Limits.take(values), _Calls(len(list(values)))
-        field = self.field.snapshot()
-        field.leg = limits.leg
-        self._minibatches.draw(now.t)
-        field.pinned, field.memory = (y,), memory
-        if rates is not None:
-            field.learn(y, now.t, rates)
-        clock = clock_for(field, self._stepper)
-        with compiler.watched(None, original(self._stepper)):
-            attempt = self._control.attempt(field, now.t, y, control_state, clock.longest_step(now.t, y), now.growth)
-        step, accepted = attempt.step, attempt.accepted
-        if [array.shape for array in step.step.memory] != [array.shape for array in memory]:
-            self._growing.add(len(memory))
-            raise compiler.Refusal("its memory changes in size")
-
-        def chosen(new: Any, old: Any) -> Any:
-            return compiler.select(accepted, new, old)
-
-        end = _State(
-            now,
-            step.control_state,
-            chosen(step.step.y, y),
-            tuple(map(chosen, step.step.memory, memory)),
-            None,
-            conditions,
-        )
-        if rates is not None:
-            found = field.rates(step.step.y, now.t + step.dt)
-            end = end._replace(rates=Rates(*map(chosen, found.present(), rates.present())))
-        stops: Tensor | bool = (field.span.direction * (step.t - limits.until) >= 0) | (
-            now.steps + 1 >= limits.last_step
-        )
-        stops = stops | clock.may_fire(now.t, y, step, cast(int, now.steps))
-        failure.check_state(field, end.y, limits.bound)
-        failure.check_meeting(field, y, end.y)
-        if conditions:
-            calm, found_conditions = self._look(field, now.t, y, step, conditions)
-            stops, end = stops | ~calm, end._replace(conditions=tuple(map(chosen, found_conditions, conditions)))
-
-        evaluated = float(field.knows(y, now.t))
-        evaluations = now.evaluations + field.evaluations - evaluated * now.prepaid
-        compiler.require(evaluations <= limits.budget)
-        steps, rejected = chosen(now.steps + 1, now.steps), chosen(now.rejected, now.rejected + 1)
-        counters = _Counters(
-            chosen(step.t, now.t),
-            steps,
-            evaluations,
-            rejected,
-            0.0,
-            attempt.growth,
-            step.dt,
-            evaluated,
-            chosen(1.0, 0.0),
-        )
-        go_on = ~(stops & accepted)
-        # The user's Python must see each step once. So it comes last of all, and not where the driver may yet act.
-        final = compiler.select(stops, 0.0, counters.accepted) if calls & ~_Calls.RECORDS else 0.0
-        has_row, row = counters.accepted, cast(Sequence[Scalar], ())
-        if _Calls.RECORDS in calls and self.watches.records.record:
-            row = self.watches.records(step.t, *field.parts(end.y))
-        elif _Calls.RECORDS_IN_PYTHON in calls:
-            has_row, row = final, self.watches.rows.in_python(final, step.t, *field.equations.split(end.y))
-        if _Calls.CALLBACK in calls:
-            go_on = go_on & (self.callback.function(final, steps, step.t, *field.equations.split(end.y))[0] > 0)
-        elif _Calls.RECORDS_IN_PYTHON in calls:
-            go_on = go_on & (self._check(final)[0] > 0)
-        logs = [has_row, step.t, *row] if row or self._logs_times else []
-        return [compiler.as_tensor(value) for value in (go_on, *self._flatten(end._replace(counters=counters)), *logs)]
-
-    def _checked(self, wanted: float) -> list[float]:
-        return [float(not wanted or self.holds())]
-
-    def _look(
-        self, field: Field, t: float, y: Tensor, step: AcceptedStep, before: tuple[Tensor, ...]
-    ) -> tuple[Tensor, Sequence[Tensor]]:
-        """Whether the step is sure to hold no root of a condition, and the conditions at its end."""
-        events = self.watches.events
-
-        def conditions(t: float, y: Tensor) -> Sequence[Tensor]:
-            return cast(Sequence[Tensor], self.watches.conditions(t, *field.parts(y)))
-
-        after = conditions(step.t, step.step.y)
-        calm = [(start * end > 0) & (end.abs() < math.inf) for start, end in zip(before, after, strict=True)]
-        if events.looks:
-            between = events.interpolant(field, t, y, step)
-            for share in events.looks:
-                inside = conditions(t + share * step.dt, between(share))
-                calm += [roots.is_calm(*values, share) for values in zip(before, after, inside, strict=True)]
-        return functools.reduce(operator.and_, (each.all() for each in calm)), after
-
-    def _begin(self, now: Position, sides: Sides, limits: _Limits) -> tuple[_State, list[float]]:
-        field, control = self.field, self._control
+    def _begin(self, now: Carry, does: Does) -> State:
+        field = self.field
         field.pinned = (now.y,)
-        control_state = now.control_state or control.start(field, now.t, now.y)
-        rates = field.rates(now.y, now.t) if self._adaptive else None
-        prepaid = not self._adaptive and field.knows(now.y, now.t)
-        watched = self.watches.suit_the_loop
-        conditions = (
-            torch.from_numpy(sides.sign * abs(sides.value)).split(self.watches.events.sizes)
-            if watched and len(sides.sign)
-            else ()
+        control_state = now.control_state or self.attempt.control.start(field, now.t, now.y)
+        rates = field.rates(now.y, now.t) if self._ends_with_rates else None
+        notes = Notes(prepaid=rates is None and field.knows(now.y, now.t))
+        conditions: tuple[Tensor, ...] = ()
+        if self.watches.suit_the_loop and len(now.sides.sign):
+            conditions = torch.from_numpy(now.sides.sign * abs(now.sides.value)).split(self.watches.events.sizes)
+        carry = now._replace(control_state=control_state, evaluations=field.evaluations)
+        self.attempt.like = State(carry, notes, rates, conditions, (now.y,) * (Does.JUMPS in does))
+        return self.attempt.like
+
+    def _constants(self, limits: Limits, does: Does) -> list[Scalar]:
+        return [*limits, *self.field.leg, *seed_words(self.field.brownian.seed % 2**64), does.mark]
+
+    def compile(self, now: Carry) -> bool:
+        """Make the machine code for the steps from `now`, without taking one. Returns whether there is any."""
+        does = self.does(now)
+        return self._is_ready(now, self._begin(now, does).flat(self.field), does) is not None or (
+            self.does(now) != does and self.compile(now)
         )
-        counters = _Counters(now.t, now.steps, field.evaluations, control.rejected, prepaid)
-        marks = [0.0] * self._calls  # by their count, each kind of attempt has a signature of its own
-        return _State(counters, control_state, now.y, now.memory, rates, conditions), [*limits.flat(), *marks]
 
-    def compile(self, now: Position, sides: Sides) -> bool:
-        """Without taking a step. Returns whether there is machine code."""
-        self._like, constants = self._begin(now, sides, _Limits(0, 0, 0, 0, self.field.leg))
-        return self._is_ready([*self._flatten(self._like), *constants])
-
-    def _is_ready(self, args: list[Scalar]) -> bool:
-        if len(self._like.memory) in self._growing:
-            return False
-        executable = self.function.executable(*args)
+    def _is_ready(self, now: Carry, flat: list[Scalar], does: Does) -> compiler.Executable | None:
+        """A round that cannot be recorded is tried again without what Python can do for it."""
+        function, growing = self.function, self.attempt.growing
+        if len(now.memory) in growing or function.refusal is not None:
+            return None
+        upcoming = [0.0, 0.0] * (Does.SAVES in does)
+        executable = function.executable(*flat, *self._constants(Limits(0, 0, 0, 0), does), *upcoming)
         if not self._length:
-            most = _FIRST_WITH_PYTHON if self._calls & ~_Calls.RECORDS else _FIRST_WORK
-            self._length = max(1, min(most, _FIRST_WORK // (self.function.work + 10**5)))
-        if len(self._like.memory) in self._growing:
-            self.function.refusal = None  # a later step may keep its size
-        return executable is not None
+            most = _FIRST_WITH_PYTHON if does & Does.PYTHON else _FIRST_WORK
+            self._length = max(1, min(most, _FIRST_WORK // (function.work + 10**5)))
+        refused = function.refusal is not None and not isinstance(function.refusal, compiler.NotYetError)
+        if len(now.memory) in growing:
+            function.refusal = None  # a later step may keep its size
+        elif refused and Does.ANY_SIZE in does:
+            function.refusal, self.takes_any_size = None, False
+        elif refused and does & _OPTIONAL:
+            function.refusal, self._offers = None, self._offers & ~_OPTIONAL
+        return executable
 
-    def advance(
-        self,
-        now: Position,
-        sides: Sides,
-        until: float,
-        last_step: float,
-        bound: float,
-        seconds: float,
-        length: int | None = None,
-    ) -> Burst:
-        """From `now`, up to the step that reaches `until` or `last_step`, for about `seconds`; with 0, one step.
+    def _streams(self, does: Does, now: Carry, saved: int) -> dict[str, compiler.Stream]:
+        """For each table of `Rows` that the rounds fill."""
+        attempt, streams = self.attempt, {}
+        if does & (_WITH_RECORDS | Does.TIMES):
+            streams["records"] = compiler.Stream(1 + len(self.watches.rows.like) * (does & _WITH_RECORDS > 0))
+        if Does.SAVES in does:
+            streams["saves"] = compiler.Stream(4, attempt.saves.upcoming(saved), _KEPT_BYTES)
+        if Does.PIECES in does:
+            count = len(dense.shapes_of_piece(attempt.stepper, self.field, now.y))
+            streams["pieces"] = compiler.Stream(1 + count, limit=_KEPT_BYTES)
+        if Does.JUMPS in does:
+            streams["jumps"] = compiler.Stream(2, limit=_KEPT_BYTES // 4)
+        return streams
+
+    def _until(self, now: Carry, does: Does) -> float:
+        """The time at which the loop is to be left at the latest."""
+        span, ends = self.field.span, [self.field.leg.end]
+        if Does.SAVES not in does:
+            ends += [self.attempt.saves.upcoming(now.kept.saves)[0][0] - span.direction * self.attempt.control.slack]
+        return float(min(ends, key=span.direction.__mul__))
+
+    def take(self, now: Carry, last_step: float, bound: float, seconds: float, length: int | None = None) -> Burst:
+        """The steps from `now` up to the number `last_step`, for about so many `seconds`; with 0, one step.
 
         A `length` takes the place of the number of steps that fit into the seconds.
         """
-        field, self._length = self.field, length or self._length
-        seconds = 0.0 if self.watches.owners and not self.watches.suit_the_loop else seconds
-        last_step = min(last_step, now.steps + (max(1, self._length) if seconds > 0 else 1))
-        state, constants = self._begin(now, sides, _Limits(until, last_step, field.budget, bound, field.leg))
-        self._like, flat = state, self._flatten(state)
-        if not self._is_ready([*flat, *constants]):
-            return Burst(now, [])
-        field.expect_repeat(not self._adaptive and field.has_asked(now.y, now.t))
-        began, logs = time.perf_counter(), []
-        while True:
-            found = self.function.repeat(flat, constants, 2 * self._length + 100)
-            logs.append(found.logs)
-            before = state if found.count == 1 else self._unflatten(iter(found.before))
-            last = None if found.last is None else self._unflatten(iter(found.last))
-            if last is None or last.counters.accepted:
+        field, does, self._length = self.field, self.does(now), length or self._length
+        state = self._begin(now, does)
+        flat = state.flat(field)
+        if (executable := self._is_ready(now, flat, does)) is None:
+            return Burst(now) if self.does(now) == does else self.take(now, last_step, bound, seconds, length)
+        unseen = self.watches.owners and not self.watches.suit_the_loop
+        single = seconds <= 0 or unseen or Does.ANY_SIZE in does or (self._dense and Does.PIECES not in does)
+        last_step = min(last_step, now.steps + (1 if single else self._length))
+        constants = self._constants(Limits(self._until(now, does), last_step, field.budget, bound), does)
+        field.expect_repeat(state.rates is None and field.has_asked(now.y, now.t))
+        began, tables, saved = time.perf_counter(), [], now.kept.saves
+        while True:  # until an attempt is accepted
+            streams = self._streams(does, now, saved)
+            found = executable.repeat(flat, constants, 2 * self._length + 100, list(streams.values()))
+            tables.append(Rows(**dict(zip(streams, found.logs, strict=True))))
+            before = state if found.count == 1 else state.refilled(field, iter(found.before))
+            last = None if found.last is None else state.refilled(field, iter(found.last))
+            if last is None or last.notes.accepted:
                 break
-            state, flat = last, self._flatten(last)
-        if last is not None and seconds > 0 and last.counters.steps == now.steps + self._length:
+            state, flat, saved = last, last.flat(field), saved + len((tables[-1].saves or [()])[0])
+            executable = self._is_ready(now, flat, does) or executable
+        if last is not None and not single and last.carry.steps == now.steps + self._length:
             wanted = self._length * max(seconds, 0.02) / (time.perf_counter() - began)
             self._length = max(1, min(64 * self._length, int(wanted)))
-        return self._hand_back(now, before, last, _rows(logs), found.error)
+        return self._hand_back(now, before, last, Rows(*map(joined, zip(*tables, strict=True))), found.error)
 
     def _hand_back(
-        self, start: Position, before: _State, last: _State | None, rows: Rows, error: BaseException | None
+        self, start: Carry, before: State, last: State | None, rows: Rows, error: BaseException | None
     ) -> Burst:
-        field, counters = self.field, before.counters
-        moved = counters.steps > start.steps
-        y = before.y if moved else start.y
-        position = Position(counters.t, y, int(counters.steps), _plain(before.control_state), before.memory)
-        reached = (last or before).counters
-        field.evaluations, self._control.rejected = int(reached.evaluations), int(reached.rejected)
+        """Tell the field what the loop has evaluated."""
+        field, reached, moved = self.field, (last or before).carry, before.carry.steps > start.steps
+        counts = {"steps": int(before.carry.steps), "rejected": int(reached.rejected)}
+        control_state = tuple(map(float, before.carry.control_state))
+        now = before.carry._replace(y=before.carry.y if moved else start.y, control_state=control_state, **counts)
+        field.evaluations = int(reached.evaluations)
         if moved:
             field.forget()
-        if (self._adaptive or (last is not None and last.counters.evaluated)) and not field.knows(y, counters.t):
-            field.learn(y, counters.t, before.rates)
+        rates = None if before.notes.jumped else before.rates
+        if (rates is not None or (last is not None and last.notes.evaluated)) and not field.knows(now.y, now.t):
+            field.learn(now.y, now.t, rates)
         if last is None:
-            retried = self._adaptive and isinstance(error, EvaluationError) and error is not self.watches.rows.error
-            return Burst(position, rows, error=None if retried else error)
-        if self._adaptive:
-            field.learn(last.y, last.counters.t, last.rates)
-        step = Step(last.y, memory=last.memory)
-        accepted = AcceptedStep(last.counters.t, last.counters.dt, step, _plain(last.control_state))
-        count = position.steps - start.steps
-        earlier = [column[:count] for column in rows] if count else []
-        return Burst(position, earlier, accepted, [column[count:] for column in rows if len(column) > count])
-
-
-def _one_number(wanted: Tensor) -> list[Tensor]:
-    return [wanted]
-
-
-def _plain(control_state: tuple[float, ...]) -> tuple[float, ...]:
-    return tuple(map(float, control_state))
-
-
-def _rows(logs: list[list[Any]]) -> Rows:
-    """Of the attempts that have one."""
-    if not logs[0]:
-        return []
-    has_row, *columns = (torch.cat(list(map(torch.from_numpy, parts))) for parts in zip(*logs, strict=True))
-    return [column[has_row > 0] for column in columns]
+            adaptive = self.attempt.stepper.dt is None
+            retried = adaptive and isinstance(error, EvaluationError) and error is not self.watches.rows.error
+            return Burst(now, rows, error=None if retried else error)
+        stepped = last.unjumped[0] if last.notes.jumped else reached.y
+        if last.rates is not None:
+            field.learn(stepped, reached.t, last.rates)
+        step = Step(stepped, memory=reached.memory)
+        accepted = AcceptedStep(reached.t, last.notes.dt, step, tuple(map(float, reached.control_state)))
+        earlier, own = rows.split(reached.t)
+        return Burst(now, earlier, accepted, own, reached.y if last.unjumped else None)

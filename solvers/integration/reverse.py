@@ -1,269 +1,328 @@
 """Gradients through the compiled loop.
 
-To autograd, a burst of steps is one operation that keeps only its first state. Its backward pass takes the steps
-again, and then sweeps back over them with the derivative of one step. Both are compiled loops. Bursts grow as the
-square root of the number of steps, and so does the memory.
+To autograd, a burst of steps is one operation that keeps only its ends. Its backward pass takes the steps again, and
+then sweeps back over them with the derivative of one step. Both are compiled loops. Bursts grow as the square root of
+the number of steps, and so does the memory.
 """
 
 import contextlib
-import copy
-import dataclasses
-import functools
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from shifr import checks, compiler
+from shifr import compiler
 from shifr.arrays import Scalar
 from shifr.compiler import internals
 from shifr.errors import ArgumentError
-from shifr.pairwise import Workspace
 from shifr.parts import original
-from shifr.reactions import Reweight
-from shifr.schedules import Schedule, value_at
-from shifr.solvers.integration.control import Control, Grid
-from shifr.solvers.integration.loop import Burst, Position
+from shifr.solvers.carry import Carry
+from shifr.solvers.integration import dense
+from shifr.solvers.integration.attempt import Attempt, Does
+from shifr.solvers.integration.control import AcceptedStep, Grid
+from shifr.solvers.integration.loop import Burst
 from shifr.solvers.integration.minibatches import Minibatches
-from shifr.solvers.integration.watches import RecordWatch
-from shifr.solvers.steppers.base import Step, Stepper, take_step
+from shifr.solvers.integration.rows import END, START, Rows, joined
+from shifr.solvers.integration.saves import Way
+from shifr.solvers.integration.twin import Twin
+from shifr.solvers.steppers.base import Step, take_step
+from shifr.solvers.steppers.brownian import BrownianMotion
 from shifr.solvers.steppers.field import Field
+from shifr.solvers.steppers.randomness import seed_words
 from shifr.solvers.steppers.span import Leg
-from shifr.system import System
 
 _FREE_BYTES, _FREE_WORK = 2**22, 10**9  # of the states and of the operations of a burst that is never too long
-
-
-@dataclasses.dataclass(frozen=True)
-class _Coefficient:
-    """Stands for a schedule that is a function of its own. Another one then needs no new recording of the rates."""
-
-    name: str
-    call: compiler.Method = dataclasses.field(compare=False)
-
-    def __call__(self, t: float) -> Scalar:
-        return cast(Scalar, self.call(self.name, t))
+_TABLES = {"records": Does.RECORDS, "saves": Does.SAVES, "pieces": Does.PIECES}
+#: For each of those tables, by name, some of its columns other than the times.
+_Tables = dict[str, Sequence[Tensor]]
 
 
 class _Stretch(NamedTuple):
-    """`count` steps from the time `t`. Under error control, `ends` has the time at which each of them ends."""
+    """The steps of a burst. `times` has the three of each step, and `places` the steps with a row in each table."""
 
-    t: float
-    count: int  # type: ignore[assignment]
-    ends: np.ndarray | None
-    arrays: int  # y, and those of the stepper's memory
+    times: np.ndarray
+    places: dict[str, np.ndarray]
+    path: BrownianMotion
+    any_size: bool
+
+    def part(self, first: int, stop: int, tables: _Tables) -> tuple["_Stretch", _Tables]:
+        """Some of the steps, and the rows of the `tables` that belong to them."""
+        rows = {name: slice(*np.searchsorted(steps, [first, stop])) for name, steps in self.places.items()}
+        places = {name: steps[rows[name]] - first for name, steps in self.places.items()}
+        chosen: _Tables = {name: [column[rows[name]] for column in columns] for name, columns in tables.items()}
+        return self._replace(times=self.times[first:stop], places=places), chosen
 
 
 class Reverse:
-    """`field` is the run's for the compiled loop, which keeps no graph. `refusal` says why it cannot be used."""
+    """The backward pass of the loop that repeats the `attempt`. `refusal` says why it cannot be used.
 
-    def __init__(self, plain: Field, stepper: Stepper, control: Control, records: RecordWatch) -> None:
-        self._flow, self._stepper, self._control, self._records = plain.flow, stepper, control, records
-        self._settings = plain.log_weights, math.inf, plain.brownian
-        self.coefficients: dict[str, compiler.Function] = {}
-        self.field = field = Field(
-            self._twin(plain.flow),
-            plain.span,
-            Workspace(),
-            *self._settings,
-            self.coefficients.values(),
-            plain.collapses,
-        )
-        field.budget, self.minibatches = plain.budget, Minibatches(field, control)
+    `parameters` are the tensors that it gives gradients by, once it is prepared.
+    """
+
+    def __init__(self, plain: Field, twin: Twin, attempt: Attempt) -> None:
+        self._flow, self._twin, self._attempt, self._field = plain.flow, twin, attempt, attempt.field
+        self._records, field = attempt.watches.rows, attempt.field
         self.refusal: compiler.Refusal | None = None
         self.parameters: list[Tensor] | None = None
         self._like: Sequence[Tensor] = ()
-        own = original(stepper)
+        self._like_rows: _Tables = {}
+        own, path = original(attempt.stepper), field.brownian.key if field.equations.random else None
+        key = field.key, own, self._records.shapes, attempt.saves.way, attempt.control.slack, field.span.direction, path
         self._replay, self._sweep = (
             compiler.Function(
                 compiler.Method(self, name),
                 roots=[own, *field.parts_of_flow],
-                key=(
-                    name,
-                    field.key,
-                    own,
-                    records.shapes,
-                    field.equations.target.stochastic,
-                    field.span.direction,
-                    field.brownian,
-                ),
-                calls=[field.function, records.function, self.minibatches.function, *field.callees],
+                key=(name, *key),
+                calls=[field.function, self._records.function, attempt.minibatches.function, *field.callees],
+                recordings=field.equations.recordings,
             )
             for name in ("_forwards", "_backwards")
         )
 
-    def _twin(self, flow: System) -> System:
-        def stand_in(name: str, schedule: Schedule | None) -> Schedule | None:
-            if schedule is None or isinstance(schedule, float):
-                return schedule
-            self.coefficients[name] = _function_of_time(name, schedule)
-            return _Coefficient(name, compiler.Method(self, "_coefficient"))
-
-        twin, reaction = copy.copy(flow), flow.reaction
-        if type(reaction) is Reweight:
-            reaction = Reweight(cast(Schedule, stand_in("rate", reaction.rate)))
-        checks.settle(
-            twin,
-            damping=stand_in("damping", flow.damping),
-            inertia=stand_in("inertia", flow.inertia),
-            reaction=reaction,
-        )
-        del vars(twin)["equations"]
-        return twin
-
-    def _coefficient(self, name: str, t: float) -> Scalar:
-        return self.coefficients[name](t)[0]
-
-    def _functions(self) -> list[compiler.Function]:
-        called = [self.field.function, self._records.function, *self.field.callees]
+    @property
+    def functions(self) -> list[compiler.Function]:
+        called = [self._field.function, self._records.function, *self._field.callees]
         return [self._replay, self._sweep, *called, *(back for function in called for back in function.derived)]
 
     def holds(self) -> bool:
         """Whether it is certain that its machine code still does what the user's code would."""
-        return all(function.holds() for function in self._functions())
+        return all(function.holds() for function in self.functions)
 
     @property
     def has_failed(self) -> bool:
         """Whether Python has stood in for a function. It may have taken another branch, with other parameters."""
-        return any(function.has_failed for function in self._functions())
+        return any(function.has_failed for function in self.functions)
 
     def length(self, steps: int, y: Tensor, work: int) -> int:
-        """Of the burst that follows so many steps."""
+        """The length of the burst that follows so many steps."""
         return max(1, math.isqrt(steps), min(_FREE_BYTES // y.nbytes, _FREE_WORK // (work + 1)))
 
-    def prepare(self, now: Position) -> bool:
+    def prepare(self, now: Carry, does: Does) -> bool:
         """Compile the backward pass and find the parameters, by trying it on one step. Returns whether it serves."""
         if self.parameters is None and self.refusal is None:
-            self._like = state = [array.detach() for array in (now.y, *now.memory)]
-            times = np.array(
-                [now.t, now.t + self.field.span.direction * (self._stepper.dt or now.control_state[0] / 1000)]
-            )
-            rows = [torch.ones(1, *row.shape, dtype=row.dtype, device="cpu") for row in self._records.like]
+            self._like = state = [now.y, *now.memory]
+            self._like_rows = {name: self._zero_row(name) for name, flag in _TABLES.items() if flag in does}
+            size = self._attempt.stepper.dt or now.control_state[0] / 1000
+            end = now.t + self._field.span.direction * size
+            places = dict.fromkeys(self._like_rows, np.zeros(1, int))
+            stretch = _Stretch(np.array([[now.t, end, end]]), places, self._field.brownian, False)
+            rows: _Tables = {name: [part + 1 for part in row] for name, row in self._like_rows.items()}
             try:
-                self.parameters = list(self._gradients(times, state, [state, state], rows)[1])
-                if rows:
-                    self._gradients(times, state, [state, state], [])
+                self._gradients(stretch, state, state, rows)
+                self.parameters = list(self._take_totals())
+                if rows.pop("records", None):
+                    self._gradients(stretch, state, state, rows)
             except compiler.NotCompiledError:
-                causes = (function.refusal for function in self._functions())
+                causes = (function.refusal for function in self.functions)
                 self.refusal = next(filter(None, causes), compiler.Refusal("a check of its machine code fails"))
         return self.refusal is None
 
-    def _step(self, field: Field, t: float, end: float, state: Sequence[Tensor], logs: bool) -> list[Tensor]:
-        """The state after it, and then if it `logs` its records."""
-        field.pinned, field.memory = (state[0],), tuple(state[1:])
-        with compiler.watched(None, original(self._stepper)):
-            dt = self._control.dt if isinstance(self._control, Grid) else end - t
-            step = take_step(self._stepper, field, t, state[0], dt)
-        records = self._records.function if compiler.is_recording() else self._records.function.in_python
-        row = records(end, *field.parts(step.y)) if logs and self._records.like else ()
-        return [step.y, *step.memory, *cast(Sequence[Tensor], row)]
+    def _zero_row(self, table: str) -> list[Tensor]:
+        y, attempt = self._like[0], self._attempt
+        if table == "records":
+            return [torch.zeros_like(value)[None] for value in self._records.like]
+        if table == "pieces":
+            return [y.new_zeros(1, *shape) for shape in dense.shapes_of_piece(attempt.stepper, self._field, y)]
+        curve = [6] * (attempt.saves.way is Way.BY_CURVES)
+        return [y.new_zeros(1, len(part), *curve, *part.shape[1:]) for part in self._field.equations.split(y)]
 
-    def _step_of_pieces(self, logs: bool, leg: Leg, *args: Any) -> list[Tensor]:
-        *pieces, t, end = args
-        self.minibatches.draw(t)
-        field = self.field.snapshot()
-        field.leg = leg
-        found = self._step(field, t, end, self.field.joined(iter(pieces), self._like), logs)
-        return [*self.field.pieces(found[: len(self._like)]), *found[len(self._like) :]]
+    def _step(
+        self, field: Field, times: Sequence[Any], any_size: bool, state: Sequence[Tensor], tables: Collection[str]
+    ) -> tuple[list[Tensor], _Tables]:
+        """The state after one step, and its rows in these tables."""
+        (t, end, time), attempt, y = times, self._attempt, state[0]
+        field.pinned, field.memory = (y,), tuple(state[1:])
+        dt = attempt.control.dt if isinstance(attempt.control, Grid) and not any_size else end - t
+        rows: _Tables = {}
+        with compiler.watched(None, original(attempt.stepper)):
+            accepted = AcceptedStep(end, dt, step := take_step(attempt.stepper, field, t, y, dt))
+            if "saves" in tables:
+                rows["saves"] = attempt.saves.row(field, t, y, accepted, step.y, time, cast(Way, attempt.saves.way))
+            if "pieces" in tables:
+                rows["pieces"] = dense.piece_of(attempt.stepper, field, t, y, accepted)
+        if "records" in tables:
+            records = self._records.function if compiler.is_recording() else self._records.function.in_python
+            rows["records"] = cast(Sequence[Tensor], records(end, *field.parts(step.y)))
+        return [step.y, *step.memory], {name: rows[name] for name in tables}
 
-    def _forwards(self, *args: Tensor) -> list[Tensor]:
-        """For the loop: the state after a step, and for the log the state before it."""
-        state, leg, times = args[:-5], Leg(*cast(Any, args[-5:-2])), args[-2:]
-        return [compiler.as_tensor(1.0), *self._step_of_pieces(False, leg, *state, *times), *state]
+    def _in_loop(self, args: Iterator[Any]) -> tuple[Field, Does]:
+        """A field for recording, from the constants of `_repeat`."""
+        field = self._field.snapshot()
+        field.leg = Leg(*itertools.islice(args, 3))
+        field.brownian = field.brownian.for_machine_code((next(args), next(args)))
+        return field, Does(len(next(args)) - 1)
 
-    def _backwards(self, *args: Tensor) -> list[Tensor]:
-        """For the loop: from the gradient after a step, the state before it, its times and its records' gradients."""
-        size = len(self.field.pieces(self._like))
-        after, leg, fed = args[:size], Leg(*cast(Any, args[size : size + 3])), args[size + 3 :]
-        given, rows = fed[: size + 2], fed[size + 2 :]
-        step = functools.partial(self._step_of_pieces, bool(rows), leg)
-        return [compiler.as_tensor(1.0), *compiler.pull_back(step, given, [*after, *rows])]
+    def _forwards(self, *given: Tensor) -> list[Scalar]:
+        """A round of the replay: the state after a step, and for the log the state before it."""
+        args = iter(given)
+        pieces = list(itertools.islice(args, len(self._field.pieces(self._like))))
+        (field, does), times = self._in_loop(args), next(args).unbind()
+        self._attempt.minibatches.draw(cast(float, times[START]))
+        after, _ = self._step(field, times, Does.ANY_SIZE in does, field.joined(iter(pieces), self._like), ())
+        return list(map(compiler.as_tensor, (1.0, *field.pieces(after), 1.0, *pieces)))
+
+    def _backwards(self, *given: Tensor) -> list[Scalar]:
+        """A round of the sweep: the gradient by the state before a step, from those by its end and by its rows."""
+        args, size = iter(given), len(self._field.pieces(self._like))
+        after, (field, does) = list(itertools.islice(args, size)), self._in_loop(args)
+        pieces, (t, end, time, *has_rows) = list(itertools.islice(args, size)), next(args).unbind()
+        flags = {name: has for (name, flag), has in zip(_TABLES.items(), has_rows, strict=True) if flag in does}
+        rows = [next(args).where(has > 0, 0.0) for name, has in flags.items() for _ in self._like_rows[name]]
+
+        def step(*pieces: Tensor) -> list[Tensor]:
+            self._attempt.minibatches.draw(cast(float, t))
+            state = field.joined(iter(pieces), self._like)
+            found, tables = self._step(field, (t, end, time), Does.ANY_SIZE in does, state, flags)
+            return [*field.pieces(found), *itertools.chain(*tables.values())]
+
+        before = compiler.pull_back(step, pieces, [*after, *rows])
+        return list(map(compiler.as_tensor, (1.0, *before, 1.0, *flags.values())))
+
+    def _repeat(
+        self,
+        function: compiler.Function,
+        stretch: _Stretch,
+        state: Sequence[Tensor],
+        does: int,
+        streams: list[compiler.Stream],
+    ) -> compiler.Repeated:
+        field, mark = self._field, Does(does + Does.ANY_SIZE * stretch.any_size).mark
+        constants = [*field.span.leg_from(stretch.times[0, START]), *seed_words(stretch.path.seed % 2**64), mark]
+        field.brownian, path = stretch.path, field.brownian  # for the minibatches
+        try:
+            found = function.repeat(field.pieces(state), constants, len(stretch.times), streams)
+        finally:
+            field.brownian = path
+        if found.error is not None or found.last is None:
+            raise found.error or compiler.NotCompiledError
+        return found
 
     def _gradients(
-        self, times: np.ndarray, start: Sequence[Tensor], ends: Sequence[Sequence[Tensor]], rows: Sequence[Tensor]
-    ) -> tuple[list[Tensor], dict[Tensor, Tensor]]:
-        """By the start and by each parameter, from those by the last state but one, by the last, and by the rows."""
-        field, count, spans = self.field, len(times) - 1, [times[:-1], times[1:]]
-        leg = field.span.leg_from(times[0])
-        self._sweep.take_totals()  # which an interrupt may have left
-        states = _completed(self._replay.repeat(field.pieces(start), leg, count, spans))[1]
-        feeds = [feed[::-1] for feed in (*states, *spans, *(row.numpy(force=True) for row in rows))]
-        found = _completed(self._sweep.repeat(field.pieces(ends[1]), leg, 1, [feed[:1] for feed in feeds]))[0]
-        found = [gradient + more for gradient, more in zip(found, field.pieces(ends[0]), strict=True)]
-        if count > 1:
-            found = _completed(self._sweep.repeat(found, leg, count - 1, [feed[1:] for feed in feeds]))[0]
+        self, stretch: _Stretch, start: Sequence[Tensor], end: Sequence[Tensor], rows: _Tables
+    ) -> list[Tensor]:
+        """The gradient by the start, from those by the `end` and by the `rows`. The parameters' go to their totals."""
+        logged = compiler.Stream(len(self._field.pieces(start)), [stretch.times], math.inf)
+        (states,) = self._repeat(self._replay, stretch, start, 0, [logged]).logs
+        has_rows, streams = np.zeros((len(stretch.times), len(_TABLES))), []
+        for column, name in enumerate(_TABLES):
+            if name in rows:
+                has_rows[stretch.places[name], column] = 1
+                padded = (
+                    torch.cat(pair).numpy(force=True) for pair in zip(self._like_rows[name], rows[name], strict=True)
+                )
+                streams.append(compiler.Stream(feeds=[feed[::-1] for feed in padded]))
+        feeds = [*(state.numpy() for state in states), np.hstack([stretch.times, has_rows])]
+        streams.insert(0, compiler.Stream(feeds=[feed[::-1] for feed in feeds]))
+        found = self._repeat(self._sweep, stretch, end, sum(map(_TABLES.__getitem__, rows)), streams).last
+        return self._field.joined(iter(cast(list[Tensor], found)), start)
+
+    def _take_totals(self) -> dict[Tensor, Tensor]:
         totals: dict[Tensor, Tensor] = {}
         for parameter, gradient in self._sweep.take_totals():
-            totals[parameter] = totals.get(parameter, 0) + gradient
-        return field.joined(iter(found), start), totals
+            totals[parameter] = totals[parameter] + gradient if parameter in totals else gradient
+        return totals
 
-    def _plainly(self, times: np.ndarray, start: Sequence[Tensor]) -> list[Tensor]:
+    def _plainly(self, stretch: _Stretch, start: Sequence[Tensor]) -> list[Tensor]:
         """The results of `_Burst`, by torch, with their graph."""
-        field = Field(self._flow, self.field.span, None, *self._settings)
-        minibatches, states = Minibatches(field, self._control), [list(start)]
-        field.leg = field.span.leg_from(times[0])
-        rows: list[list[Tensor]] = []
-        for t, end in zip(times[:-1].tolist(), times[1:].tolist(), strict=True):
-            minibatches.draw(t)
-            found = self._step(field, t, end, states[-1], True)
-            states, rows = [states[-1], found[: len(start)]], [*rows, found[len(start) :]]
-        return [*states[0], *states[1], *map(torch.stack, zip(*rows, strict=True))]
+        field = Field(self._flow, self._field.span, None, self._field.log_weights, math.inf, stretch.path)
+        field.leg, minibatches = field.span.leg_from(stretch.times[0, START]), Minibatches(field, self._attempt.control)
+        states, places = [list(start)], {name: set(steps.tolist()) for name, steps in stretch.places.items()}
+        rows: dict[str, list[Sequence[Tensor]]] = {name: [] for name in places}
+        for number, times in enumerate(stretch.times.tolist()):
+            minibatches.draw(times[START])
+            tables = [name for name in places if number in places[name]]
+            after, found = self._step(field, times, stretch.any_size, states[-1], tables)
+            states = [states[-1], after]
+            for name in tables:
+                rows[name].append(found[name])
+        columns = (column for table in rows.values() for column in zip(*table, strict=True))
+        return [*states[0], *states[1], *map(torch.stack, columns)]
 
-    def _times(self, stretch: _Stretch) -> np.ndarray:
-        if stretch.ends is not None:
-            return np.append(stretch.t, stretch.ends)
-        grid = cast(Grid, self._control)
-        return np.append(stretch.t, grid.t0 + (grid.index(stretch.t) + 1 + np.arange(stretch.count)) * grid.dt)
-
-    def attach(self, start: Position, burst: Burst) -> Burst:
+    def attach(self, start: Carry, burst: Burst) -> Burst:
         """The burst from `start`, with its graph."""
-        position, accepted = burst.position, burst.accepted
-        count = position.steps - start.steps + (accepted is not None)
-        if not count:
-            return burst._replace(position=start)
-        last = position if accepted is None else accepted.step
-        rows = [torch.cat(parts) for parts in zip(*filter(None, (burst.rows, burst.row)), strict=True)]
-        stretch = _Stretch(start.t, count, None if self._stepper.dt else rows[0].numpy(), 1 + len(start.memory))
-        values = [position.y, *position.memory, last.y, *last.memory, *rows[1:]]
-        found = _Burst.apply(self, stretch, values, start.y, *start.memory, *self.parameters or ())
-        before, after = found[: stretch.arrays], found[stretch.arrays : 2 * stretch.arrays]
-        rows = [rows[0], *found[2 * stretch.arrays :]] if self._records.like else []
+        carry, accepted, size = burst.carry, burst.accepted, 1 + len(start.memory)
+        whole = Rows(*map(joined, zip(burst.rows, burst.last, strict=True)))._asdict()
+        if not whole["records"]:
+            return burst._replace(carry=carry._replace(y=start.y, memory=start.memory))
+        times, sign, control = whole["records"][0].numpy(), self._field.span.direction, self._attempt.control
+        tables = {name: whole[name] for name in self._like_rows if whole[name]}
+        ends = {name: sign * columns[0].numpy()[:, END] for name, columns in tables.items()}
+        places = {name: np.searchsorted(sign * times[:, END], ends[name]) for name in tables}
+        any_size = isinstance(control, Grid) and not control.is_whole(start.t, self._field.leg)
+        stretch, last = _Stretch(times, places, self._field.brownian, any_size), accepted.step if accepted else carry
+        values = [
+            carry.y,
+            *carry.memory,
+            last.y,
+            *last.memory,
+            *(each for table in tables.values() for each in table[1:]),
+        ]
+        found = iter(_Burst.apply(self, stretch, values, size, start.y, *start.memory, *self.parameters or ()))
+        before, after = tuple(itertools.islice(found, size)), tuple(itertools.islice(found, size))
+        rows = Rows(**{name: [table[0], *itertools.islice(found, len(table) - 1)] for name, table in tables.items()})
         if accepted is None:
-            return burst._replace(position=position._replace(y=after[0], memory=after[1:]), rows=rows)
-        y, *memory = before if count > 1 else (start.y, *start.memory)
-        return Burst(
-            position._replace(y=y, memory=tuple(memory)),
-            [column[:-1] for column in rows] if count > 1 else [],
-            accepted._replace(step=Step(after[0], memory=after[1:])),
-            [column[-1:] for column in rows],
-        )
+            return burst._replace(carry=carry._replace(y=after[0], memory=after[1:]), rows=rows)
+        y, *memory = before if len(times) > 1 else (start.y, *start.memory)
+        earlier, own = rows.split(accepted.t)
+        accepted = accepted._replace(step=Step(after[0], memory=after[1:]))
+        return Burst(carry._replace(y=y, memory=tuple(memory)), earlier, accepted, own)
 
     def _by_machine_code(
-        self, times: np.ndarray, start: Sequence[Tensor], given: Sequence[Tensor | None]
+        self, stretch: _Stretch, start: Sequence[Tensor], before: Sequence[Tensor], given: Sequence[Tensor | None]
     ) -> list[Tensor | None]:
-        """A record that is not used must count for nothing, even where its own derivative is not finite."""
-        size, unused = len(start), [gradient is None for gradient in given[2 * len(start) :]]
-        zeros = [*start, *start, *(row.expand(len(times) - 1, *row.shape) for row in self._records.like)]
-        whole = [torch.zeros_like(zero) if found is None else found for found, zero in zip(given, zeros, strict=True)]
-        ends, rows = [whole[:size], whole[size : 2 * size]], [] if all(unused) else whole[2 * size :]
-        by_start, totals = self._gradients(times, start, ends, rows)
-        if rows and any(unused) and not all(each.isfinite().all() for each in (*by_start, *totals.values())):
+        """`before` is the last state but one. An unused record counts for nothing, even if its derivative is NaN."""
+        size, count, rest = len(start), len(stretch.times), iter(given[2 * len(start) :])
+
+        def filled(gradients: Sequence[Tensor | None], likes: Sequence[Tensor]) -> list[Tensor]:
+            return [
+                torch.zeros_like(like) if each is None else each for each, like in zip(gradients, likes, strict=True)
+            ]
+
+        rows: _Tables = {name: [zero[:0] for zero in row] for name, row in self._like_rows.items()}
+        stretch, unused = (
+            stretch._replace(places=dict.fromkeys(rows, np.zeros(0, int)) | (places := stretch.places)),
+            [],
+        )
+        for name, steps in places.items():
+            gradients = list(itertools.islice(rest, len(rows[name])))
+            rows[name] = filled(gradients, [zero.expand(len(steps), *zero.shape[1:]) for zero in self._like_rows[name]])
+            unused += [gradient is None for gradient in gradients] if name == "records" else []
+        if all(unused):
+            rows.pop("records", None)
+
+        self._sweep.take_totals()  # which an interrupt may have left
+        found = filled(given[size : 2 * size], start)
+        if any(gradient is not None for gradient in given[:size]):  # Python has gone on from the last state but one
+            last, last_rows = stretch.part(count - 1, count, rows)
+            by_last = self._gradients(last, before, found, last_rows)
+            found = list(map(torch.add, by_last, filled(given[:size], start)))
+            stretch, rows = stretch.part(0, count - 1, rows)
+        found, totals = self._gradients(stretch, start, found, rows), self._take_totals()
+        if "records" in rows and any(unused) and not all(each.isfinite().all() for each in (*found, *totals.values())):
             raise compiler.NotCompiledError
-        return [*by_start, *(totals.get(parameter) for parameter in self.parameters or ())]
+        return [*found, *(totals.get(parameter) for parameter in self.parameters or ())]
 
     def backward(
-        self, stretch: _Stretch, inputs: Sequence[Tensor], last: Tensor, given: Sequence[Tensor | None]
+        self, stretch: _Stretch, size: int, saved: Sequence[Tensor], given: Sequence[Tensor | None]
     ) -> Sequence[Tensor | None]:
-        """The gradients by the `inputs` of a burst that ended in `last`, from those `given` by its results."""
-        size, times = stretch.arrays, self._times(stretch)
-        start, parameters = inputs[:size], inputs[size:]
+        """The gradients by a burst's inputs, from those `given` by its results. A state has `size` arrays.
+
+        It has `saved` the last state but one, the last y, the first state and the parameters.
+        """
+        before, last, start, parameters = (
+            saved[:size],
+            saved[size],
+            saved[size + 1 : 2 * size + 1],
+            saved[2 * size + 1 :],
+        )
         batched = any(internals.is_batched_by_autograd(gradient) for gradient in given if gradient is not None)
         if not (torch.is_grad_enabled() or batched):
             with contextlib.suppress(compiler.NotCompiledError):
-                return self._by_machine_code(times, start, given)
+                return self._by_machine_code(stretch, start, before, given)
         if compiler.are_hooked(parameters):
             raise ArgumentError(
                 "This derivative would run the hook of a tensor more than once. Register the hook before the solve."
@@ -271,7 +330,7 @@ class Reverse:
         again = torch.is_grad_enabled()
         with torch.enable_grad():
             start = [array.clone().requires_grad_() for array in start]
-            results = self._plainly(times, start)
+            results = self._plainly(stretch, start)
         if not (results[size] - last).abs().max() <= torch.finfo(last.dtype).eps ** 0.5 * last.abs().max():
             raise ArgumentError(
                 "This derivative needs the steps again, and they now give another result. Leave the flow and its "
@@ -284,34 +343,20 @@ class Reverse:
 
 
 class _Burst(torch.autograd.Function):
-    """From the first state and the parameters, to the last state but one, the last state and the records."""
+    """From the first state and the parameters, to the last state but one, the last state and the rows."""
 
     @staticmethod
     def forward(
-        ctx: Any, reverse: Reverse, stretch: _Stretch, values: list[Tensor], *inputs: Tensor
+        ctx: Any, reverse: Reverse, stretch: _Stretch, values: list[Tensor], size: int, *inputs: Tensor
     ) -> tuple[Tensor, ...]:
-        ctx.reverse, ctx.stretch = reverse, stretch
+        ctx.reverse, ctx.stretch, ctx.size = reverse, stretch, size
         results = tuple(value.clone() for value in values)
-        ctx.save_for_backward(results[stretch.arrays], *inputs)
+        ctx.save_for_backward(*results[: size + 1], *inputs)
         ctx.set_materialize_grads(False)
         return results
 
     @staticmethod
     def backward(ctx: Any, *given: Tensor | None) -> tuple[Tensor | None, ...]:
-        last, *inputs = ctx.saved_tensors
         if all(gradient is None for gradient in given):
-            return (None,) * (3 + len(inputs))
-        return None, None, None, *ctx.reverse.backward(ctx.stretch, inputs, last, given)
-
-
-def _function_of_time(name: str, schedule: Schedule) -> compiler.Function:
-    def value(t: float) -> list[Scalar]:
-        return [compiler.as_tensor(value_at(name, schedule, t)).double()]
-
-    return compiler.Function(value, lambda t: [t], roots=[schedule], arity=1)
-
-
-def _completed(found: compiler.Repeated) -> tuple[list[Tensor], list[np.ndarray]]:
-    if found.error is not None or found.last is None:
-        raise found.error or compiler.NotCompiledError
-    return cast(list[Tensor], found.last), found.logs
+            return (None,) * len(ctx.needs_input_grad)
+        return None, None, None, None, *ctx.reverse.backward(ctx.stretch, ctx.size, ctx.saved_tensors, given)

@@ -6,11 +6,10 @@ import numpy as np
 import torch
 
 from shifr.errors import ShifrError, ShifrWarning
+from shifr.solvers.carry import Carry
 from shifr.solvers.integration.bursts import Bursts
-from shifr.solvers.integration.control import AcceptedStep, Control
-from shifr.solvers.integration.state import RunState
+from shifr.solvers.integration.control import AcceptedStep
 from shifr.solvers.solution import Solution
-from shifr.solvers.steppers.field import Field
 from shifr.threads import fork_safe
 
 _REMEDY = 'Please report this. Until it is mended, pass backend="torch".'
@@ -29,17 +28,16 @@ class AuditFailed(Exception):
 
 
 class Trust:
-    """It keeps the state after the last step that has passed an audit, or else the run's first."""
+    """`carry` is the one after the last step that has passed an audit, or else the run's first."""
 
-    def __init__(self, bursts: Bursts, field: Field, control: Control, state: RunState) -> None:
-        self._bursts, self._field, self._control = bursts, field, control
-        self.keep(state)
+    def __init__(self, bursts: Bursts, carry: Carry) -> None:
+        self._bursts = bursts
+        self.keep(carry)
 
-    def keep(self, state: RunState) -> None:
-        self._state, self._changes = state, self._bursts.compilation.changes
-        self._counts = self._field.evaluations, self._control.rejected
+    def keep(self, carry: Carry) -> None:
+        self.carry, self._changes = carry, self._bursts.compilation.changes
 
-    def audit(self, now: RunState, accepted: AcceptedStep | None, last: bool) -> bool:
+    def audit(self, now: Carry, accepted: AcceptedStep | None, last: bool) -> bool:
         """Of the step from `now`, if it is due. Returns whether there was one, and raises `AuditFailed`."""
         audit = self._bursts.audit
         if not self._bursts.has_machine_code or not audit.is_due(now.steps + 1, last):
@@ -48,16 +46,12 @@ class Trust:
             raise AuditFailed(f"{mismatch}, at t = {now.t:g}.")
         return True
 
-    def audit_end(self, now: RunState) -> None:
+    def audit_end(self, now: Carry) -> None:
         """For a run that has ended or failed, where its last step could not be known as such."""
-        if now.steps > self._state.steps:
+        if now.steps > self.carry.steps:
             with torch.inference_mode(False), fork_safe(), np.errstate(all="ignore"):
                 self.audit(now, None, last=True)
 
-    def cannot_undo(self, now: RunState, watched: bool) -> bool:
+    def cannot_undo(self, now: Carry, watched: bool) -> bool:
         """Whether the user's code has seen the steps since, or has changed what the flow reads."""
-        return now.steps > self._state.steps and (watched or self._bursts.compilation.changes > self._changes)
-
-    def restore(self) -> RunState:
-        self._field.evaluations, self._control.rejected = self._counts
-        return self._state
+        return now.steps > self.carry.steps and (watched or self._bursts.compilation.changes > self._changes)

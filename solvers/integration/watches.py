@@ -1,6 +1,6 @@
 """A run's records and its events' conditions, as functions for the compiled loop to call."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 import torch
 from torch import Tensor
@@ -18,7 +18,7 @@ class RecordWatch:
     `in_python` takes (whether the row is wanted, t, x, v, the solver's w or log w). `error` is what it last raised.
     """
 
-    def __init__(self, record: Records, first_row: list[Tensor], log_weights: bool) -> None:
+    def __init__(self, record: Records, first_row: Sequence[Tensor], log_weights: bool) -> None:
         self._log_weights = log_weights
         self.error: BaseException | None = None
         self._record, self.like = record, [value.detach() for value in first_row]

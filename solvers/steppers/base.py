@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 from torch import Tensor
 
 from shifr import checks, compiler
@@ -41,6 +42,37 @@ class Step(NamedTuple):
     memory: tuple[Tensor, ...] = ()
 
 
+class Curve(NamedTuple):
+    """The quartic through a step: its `start`, its `change`, dt times its two slopes, and its change halfway."""
+
+    start: Tensor
+    change: Tensor
+    first: Tensor
+    last: Tensor
+    halfway: Tensor
+
+    @staticmethod
+    def weights(share: np.ndarray) -> list[np.ndarray]:
+        """What each of the five is multiplied by, for the states at these shares of their steps."""
+        bump, rest = 16 * (share * (1 - share)) ** 2, 1 - share
+        cubic = share**2 * (3 - 2 * share), share * rest**2, -(share**2) * rest
+        return [1 + 0 * share, cubic[0] - bump / 2, cubic[1] - bump / 8, cubic[2] + bump / 8, bump]
+
+
+class CurvedStep(Step):
+    """A step that can give the `Curve` of the states within it, with no further evaluation."""
+
+    curve: Callable[[], Curve] | None = None
+
+    def along(self, curve: Callable[[], Curve] | None) -> CurvedStep:
+        self.curve = curve
+        return self
+
+
+def curve_of(step: Step) -> Callable[[], Curve] | None:
+    return step.curve if isinstance(step, CurvedStep) else None
+
+
 class Stepper(Part):
     """An integrator holds only numerics: it takes one step when asked, and keeps no state.
 
@@ -72,6 +104,7 @@ class Stepper(Part):
     keeps_memory = False
     consistent = True
     _remembers_field = False  # whether its memory is only an evaluation of the flow, which it can make again
+    _curves = False  # whether it gives a `CurvedStep`
     _noise_parts = 1  # the increments of the Brownian path that a step takes
 
     def check(self, flow: System) -> None:

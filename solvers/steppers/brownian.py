@@ -4,15 +4,16 @@ Its increments over the cells of a grid are drawn directly. Within a cell it is 
 Lévy's construction, so that no value depends on which others were asked for.
 """
 
+import copy
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from shifr import compiler
+from shifr import checks, compiler
 from shifr.compiler import Recent
 from shifr.numpy_parts import Shared
 from shifr.solvers.steppers.randomness import Stream, first_draws
@@ -38,6 +39,17 @@ class BrownianMotion(Shared):
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "_drawn", Recent[Tensor](3 * _HALVINGS))
+
+    def for_machine_code(self, words: tuple[float, float]) -> "BrownianMotion":
+        """The same path for the seed that recorded code is given. A seed of more than 64 bits cannot be."""
+        other = copy.copy(self)
+        checks.settle(other, seed=words if self.seed < 2**64 else self.seed)
+        return other
+
+    @property
+    def key(self) -> Hashable:
+        """Equal for paths that can share machine code."""
+        return self.dt, self.parts, self.origin, self.seed >= 2**64
 
     def normal(self, t: float, span: float, model: Tensor, half: int | None = None) -> Tensor:
         """The increment over the `span` from t, or over one `half` of it, scaled to unit variance, and like `model`."""

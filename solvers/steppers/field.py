@@ -208,6 +208,27 @@ class Field(Shared):
             for array, size in zip(like, sizes, strict=True)
         ]
 
+    def repeat(self, body: Callable[..., Sequence[Any]], go_on: bool | Tensor, y: Tensor, *more: Any) -> Sequence[Any]:
+        """`compiler.repeat`, for a body that evaluates the field. Its state starts with an array like y."""
+        if not compiler.is_recording():
+            return compiler.repeat(body, go_on, y, *more)
+        like, known = [y, *map(compiler.as_tensor, more)], dict(self._known)
+
+        def in_pieces(evaluations: int, *pieces: Tensor) -> Sequence[Any]:
+            self.evaluations = evaluations
+            go_on, *after = body(*self.joined(iter(pieces), like))
+            return go_on, self.evaluations, *self.pieces(list(map(compiler.as_tensor, after)))
+
+        self.evaluations, *pieces = compiler.repeat(in_pieces, go_on, self.evaluations, *self.pieces(like))
+        self._known = known
+        return self.joined(iter(pieces), like)
+
+    def when(self, condition: bool | Tensor, compute: Callable[[], Sequence[Any]], *otherwise: Any) -> Sequence[Any]:
+        """`compiler.when`, for a computation that evaluates the field."""
+        if compiler.is_differentiating():
+            return compiler.when(condition, compute, *otherwise)
+        return self.repeat(lambda *_: (False, *compute()), condition, *otherwise)
+
     def parts(self, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """x, v and the weights themselves."""
         x, v, w = self.equations.split(y)
@@ -240,7 +261,7 @@ class Field(Shared):
     def bandwidth(self, y: Tensor, t: float) -> float:
         """For the default jitter."""
         found = self.rates(y, t).bandwidth if self._has_rates(y, t) else self.terms(y, t).cloud.bandwidth()
-        return float(cast(Scalar, found))
+        return cast(float, found) if compiler.is_unknown(found) else float(cast(Scalar, found))
 
     def prepare(self, y: Tensor, t: float) -> None:
         """Make the evaluation there now."""
@@ -300,9 +321,9 @@ class Field(Shared):
             and known.recorded >= recording
         ):
             return known
-        if self.evaluations >= self.budget:
+        if self.budget < math.inf and self.evaluations >= self.budget:
             raise BudgetError(f"all {self.evaluations:,} evaluations of the budget are used")
-        self.evaluations += 1
+        self.evaluations = self.evaluations + 1
         pinned = set(map(self._key_of, self.pinned))
         self._known = {key: known for key, known in self._known.items() if key[0] in pinned}
         return self._add(y, t, started=False)
@@ -396,8 +417,8 @@ def weights_of(held: Tensor, log_weights: bool) -> Tensor:
     """From what a solver's state holds: the weights themselves, or their logarithms."""
     if not log_weights:
         return held
-    w = (held - held.max()).clamp(min=_least_log_weight(held)).exp()
-    return w / w.sum()
+    w = (held - held.amax(-1, keepdim=True)).clamp(min=_least_log_weight(held)).exp()
+    return w / w.sum(-1, keepdim=True)
 
 
 def _least_log_weight(w: Tensor) -> float:

@@ -13,6 +13,9 @@ from torch import Tensor
 
 from shifr import compiler
 
+#: Machine code is given a seed as an argument, in two words of 32 bits.
+Seed = int | tuple[float, float]
+
 
 class Stream(enum.IntEnum):
     BATCH = 1
@@ -31,13 +34,25 @@ def _words(stream: Stream, index: float) -> list[float]:
     return [int(stream) + 256 * (high - 2**24 * compiler.floor(high / 2**24)), index - 2**32 * high]
 
 
+def seed_words(seed: Seed) -> Sequence[float]:
+    """The low 32 bits of a seed, and the rest."""
+    return seed if isinstance(seed, tuple) else (seed % 2**32, seed >> 32)
+
+
 def generator(seed: int, stream: Stream, index: int = 0) -> np.random.Generator:
     return np.random.default_rng([*map(int, _words(stream, index)), seed])
 
 
-def first_draws(kind: str, seed: int, stream: Stream, index: float, shape: Sequence[int]) -> Tensor:
+def any_generator(seed: Seed, stream: Stream, index: int) -> np.random.Generator | compiler.Generator:
+    """That `generator`, or while the loop is being recorded one that draws the same."""
+    if isinstance(seed, tuple):
+        return compiler.Generator.seeded([*_words(stream, index), *seed])
+    return generator(seed, stream, index)
+
+
+def first_draws(kind: str, seed: Seed, stream: Stream, index: float, shape: Sequence[int]) -> Tensor:
     """What the method `kind` of that `generator` draws first."""
-    return compiler.draws(kind, [*_words(stream, index), seed % 2**32, seed >> 32], shape)
+    return compiler.draws(kind, [*_words(stream, index), *seed_words(seed)], shape)
 
 
 def offset_for(t0: float, dt: float | None = None) -> int:

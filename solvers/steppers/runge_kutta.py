@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -14,36 +15,66 @@ from shifr import checks
 from shifr.arrays import ArrayLike, to_numpy
 from shifr.errors import ArgumentError
 from shifr.numpy_parts import plain_torch
-from shifr.solvers.steppers.base import Step, Stepper
+from shifr.solvers.steppers.base import Curve, CurvedStep, Step, Stepper
 from shifr.solvers.steppers.field import Field
 
 _HIGHEST_ORDER = 8
+_HIGHEST_INTERPOLATED = 4  # the order of a quartic through a step
 _ROUNDING = 1e-9  # of published coefficients
 Row = tuple[float, ...]
 
 
 class Tableau(NamedTuple):
-    """`a` and `c` have a row for each stage after the first. `b` gives the step, and `error`, if any, its error."""
+    """`a` and `c` have a row for each stage after the first. `b` gives the step, and `error`, if any, its error.
+
+    `middle` gives the state halfway through the step, if the stages suffice for that.
+    """
 
     a: list[list[float]]
     b: list[float]
     c: list[float]
     error: list[float]
+    middle: tuple[float, ...] = ()
+
+    @property
+    def same_as_last(self) -> bool:
+        """Whether the last stage is at the end of the step."""
+        return bool(self.a) and self.b == [*self.a[-1], 0]
+
+    def with_middle(self, order: int) -> Tableau:
+        """With weights for half a step that meet the conditions up to `order`, and the next ones as best they can."""
+        if not (self.error and self.same_as_last and order <= _HIGHEST_INTERPOLATED):
+            return self
+        a, rows = _square(self.a, len(self.b)), {}
+        for size, trees in zip(range(1, order + 2), _rooted_trees(a), strict=False):
+            rows[size] = np.array([[*weights, 0.5**size / density] for weights, density in trees])
+        exact, near = np.vstack([rows[size] for size in range(1, order + 1)]), rows[order + 1]
+        inverse = np.linalg.pinv(exact[:, :-1], 1e-10)
+        middle, free = inverse @ exact[:, -1], np.eye(len(a)) - inverse @ exact[:, :-1]
+        free[abs(free) < _ROUNDING] = 0
+        middle += free @ np.linalg.pinv(near[:, :-1] @ free, 1e-8) @ (near[:, -1] - near[:, :-1] @ middle)
+        fits = np.allclose(exact[:, :-1] @ middle, exact[:, -1], 0, _ROUNDING)
+        return self._replace(middle=tuple(middle.tolist())) if fits else self
 
 
 def runge_kutta_step(tableau: Tableau, field: Field, t: float, y: Tensor, slope: Tensor, dt: float) -> Step:
     """From the `slope` at the start."""
     slopes, stage = [slope], y
 
-    def change(weights: list[float]) -> Tensor:
+    def change(weights: Sequence[float]) -> Tensor:
         terms = [k * (weight * dt) for k, weight in zip(slopes, weights, strict=False) if weight]
         return sum(terms[1:], terms[0]) if terms else slope * 0.0
 
     for row, node in zip(tableau.a, tableau.c, strict=True):
         stage = y + change(row)
         slopes.append(field(t + dt if node == 1 else t + node * dt, stage))
-    same_as_last = bool(tableau.a) and tableau.b == [*tableau.a[-1], 0]
-    return Step(stage if same_as_last else y + change(tableau.b), change(tableau.error) if tableau.error else None)
+    end, error = (
+        stage if tableau.same_as_last else y + change(tableau.b),
+        change(tableau.error) if tableau.error else None,
+    )
+    if not tableau.middle:
+        return Step(end, error)
+    return CurvedStep(end, error).along(lambda: Curve(y, end - y, dt * slope, dt * slopes[-1], change(tableau.middle)))
 
 
 @dataclass(frozen=True, init=False)
@@ -106,13 +137,21 @@ class RungeKutta(Stepper):
         checks.settle(self, dt=None if dt is None else checks.number("dt", dt, above=0))
         checks.settle(self, rtol=checks.number("rtol", rtol, above=0), atol=checks.number("atol", atol, above=0))
 
+        checks.settle(self, _curves=bool(self.tableau().middle))
+
     def tableau(self) -> Tableau:
-        error = [] if self.embedded is None else np.subtract(self.b, self.embedded).tolist()
-        return Tableau([list(row[:k]) for k, row in enumerate(self.a)][1:], list(self.b), list(self.c[1:]), error)
+        return _tableau(self.a, self.b, self.c, self.embedded if self.dt is None else None, self.order)
 
     @plain_torch
     def step(self, field: Field, t: float, y: Tensor, dt: float) -> Step:
         return runge_kutta_step(self.tableau(), field, t, y, field(t, y), dt)
+
+
+@functools.lru_cache(maxsize=64)
+def _tableau(a: tuple[Row, ...], b: Row, c: Row, embedded: Row | None, order: int) -> Tableau:
+    error = [] if embedded is None else np.subtract(b, embedded).tolist()
+    plain = Tableau([list(row[:k]) for k, row in enumerate(a)][1:], list(b), list(c[1:]), error)
+    return plain.with_middle(max(3, order - 1))
 
 
 def _vector(name: str, values: ArrayLike, size: int) -> np.ndarray:
@@ -134,24 +173,30 @@ def _square(a: ArrayLike, size: int) -> np.ndarray:
     return matrix
 
 
-def _order(name: str, a: np.ndarray, b: np.ndarray) -> int:
-    """Butcher's conditions: b·Φ = 1/γ for each rooted tree, which is here its size, Φ and γ."""
+def _rooted_trees(a: np.ndarray) -> Iterator[list[tuple[np.ndarray, int]]]:
+    """For each size in turn, the weights Φ and the density γ of each of Butcher's rooted trees."""
     trees: list[tuple[int, np.ndarray, int]] = []
 
     def forests(size: int, first: int) -> Iterator[tuple[np.ndarray, int]]:
         if not size:
-            yield np.ones(len(b)), 1
+            yield np.ones(len(a)), 1
         for index, (nodes, weights, density) in itertools.islice(enumerate(trees), first, None):
             if nodes <= size:
                 yield from ((rest * (a @ weights), density * more) for rest, more in forests(size - nodes, index))
 
-    for order in range(1, _HIGHEST_ORDER + 1):
-        new = [(order, weights, order * density) for weights, density in forests(order - 1, 0)]
-        if any(abs(b @ weights - 1 / density) > _ROUNDING for _, weights, density in new):
+    for size in itertools.count(1):
+        new = [(weights, size * density) for weights, density in forests(size - 1, 0)]
+        yield new
+        trees += [(size, *tree) for tree in new]
+
+
+def _order(name: str, a: np.ndarray, b: np.ndarray) -> int:
+    """The highest order up to which b·Φ = 1/γ holds for every tree."""
+    for order, trees in zip(range(1, _HIGHEST_ORDER + 1), _rooted_trees(a), strict=False):
+        if any(abs(b @ weights - 1 / density) > _ROUNDING for weights, density in trees):
             if order == 1:
                 raise ArgumentError(f"{name} must sum to 1, not {b.sum():.12g}.")
             return order - 1
-        trees += new
     return _HIGHEST_ORDER
 
 

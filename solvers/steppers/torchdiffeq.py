@@ -16,7 +16,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from shifr import checks
+from shifr import checks, compiler
 from shifr.checks import Options
 from shifr.errors import ArgumentError, EvaluationError
 from shifr.solvers.steppers.adjoint import with_adjoint
@@ -89,6 +89,7 @@ class Torchdiffeq(Stepper):
         settings = METHODS[method] | {name: _check_option(name, value) for name, value in options.items()}
         checks.settle(self, method=method, dt=dt, adjoint=bool(adjoint), options=tuple(settings.items()))
         checks.settle(self, order=3 if method == "bosh3" else _solver(method).order, **settings)
+        checks.settle(self, _curves=method in ADAPTIVE and not adjoint and bool(self.tableau().middle))
 
     def tableau(self) -> Tableau:
         return _tableau(self.method)
@@ -112,16 +113,20 @@ class Torchdiffeq(Stepper):
     def _step(self, field: Field, t: float, y: Tensor, dt: float) -> Step:
         if self.method in ADAPTIVE:
             return runge_kutta_step(self.tableau(), field, t, y, field(t, y), dt)
-        rounded = y.new_tensor(dt).item()
+        rounded = dt if compiler.is_unknown(dt) else y.new_tensor(dt).item()
 
         def func(elapsed: float | Tensor, state: Tensor, perturb: object = None) -> Tensor:
             # Times from the step's start keep their digits in float32, and its end is the next step's start exactly.
+            if not compiler.is_unknown(elapsed) and not elapsed:
+                return field(t, state)
+            if compiler.is_unknown(dt):
+                return field(t + elapsed, state)  # type: ignore[arg-type]
             return field(t + (dt if float(elapsed) == rounded else float(elapsed)), state)
 
         solver = _solver(self.method)(func, y, **{"atol": 0.0, **dict(self.options)})
         if "adams" not in self.method:
             return Step(y + solver._step_func(func, 0.0, dt, dt, y)[0])
-        return _adams_step(solver, func, y, dt, field.memory if abs(dt) == self.dt else None)
+        return _adams_step(solver, func, y, dt, None if compiler.is_unknown(dt) or abs(dt) != self.dt else field.memory)
 
 
 @functools.cache
@@ -129,9 +134,10 @@ def _tableau(method: str) -> Tableau:
     if method == "bosh3":  # the default, which should not wait half a second for torchdiffeq to import SciPy
         third, second = [2 / 9, 1 / 3, 4 / 9, 0.0], [7 / 24, 1 / 4, 1 / 3, 1 / 8]
         error = [a - b for a, b in zip(third, second, strict=True)]
-        return Tableau([[1 / 2], [0.0, 3 / 4], third[:3]], third, [1 / 2, 3 / 4, 1.0], error)
+        return Tableau([[1 / 2], [0.0, 3 / 4], third[:3]], third, [1 / 2, 3 / 4, 1.0], error).with_middle(3)
     nodes, rows, weights, error = _solver(method).tableau
-    return Tableau([row.tolist() for row in rows], weights.tolist(), nodes.tolist(), error.tolist())
+    tableau = Tableau([row.tolist() for row in rows], weights.tolist(), nodes.tolist(), error.tolist())
+    return tableau.with_middle(max(3, _solver(method).order - 1))
 
 
 def _solver(method: str) -> Any:

@@ -613,7 +613,9 @@ def test_between_steps_a_function_stays_machine_code_if_it_can_be_checked_and_se
         expected *= 1 - 0.01 * gain[0]
         if step % every == 0:
             gain[0] += 0.1
-    assert run._bursts.compilation.has_foreign_code == compiled and run.particles.x.item() == pytest.approx(expected)
+    assert run._run.bursts.compilation.has_foreign_code == compiled and run.particles.x.item() == pytest.approx(
+        expected
+    )
 
 
 def test_a_stepper_of_ones_own_stays_python_beside_a_part_that_does():

@@ -53,6 +53,11 @@ class Guards:
         self.size += distinct.nbytes
         self.same_value(distinct.tobytes)
 
+    def renew(self) -> None:
+        """Take what they read now for what is to stay the same."""
+        self._objects, self._values = list(map(operator.call, self._reads)), list(map(operator.call, self._measures))
+        self._collections = [(view, tuple(view())) for view, _ in self._collections]
+
     def are_unchanged(self) -> bool:
         """As far as they can see."""
         return (

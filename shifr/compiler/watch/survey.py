@@ -21,7 +21,7 @@ class _Unguarded(Guards):
 
 
 class Survey:
-    """All that the `roots` hold, with the globals that their functions name. A `guarded` one notices changes."""
+    """All that the `roots` hold, with the globals that their functions name. If it is `guarded`, it has `guards`."""
 
     def __init__(self, *roots: object, guarded: bool = False) -> None:
         self._reach = reach = Reach(guards=Guards() if guarded else _Unguarded())
@@ -50,9 +50,9 @@ class Survey:
             if isinstance(inner, types.CodeType):
                 self._read(inner, namespace)
 
-    def is_unchanged(self) -> bool:
-        """Whether all that it has seen is still the same, as far as that can be compared."""
-        return self._reach.guards.are_unchanged()
+    @property
+    def guards(self) -> Guards:
+        return self._reach.guards
 
     def _origins(self) -> set[str]:
         return set(map(_origin, self._objects))

@@ -33,7 +33,7 @@ def test_a_finished_run_is_freed_without_the_collector(no_collector):
     while not run.done:
         run.step()
     assert run.solution.settings["loop"] == "compiled"
-    held = [weakref.ref(run), weakref.ref(run._field), weakref.ref(run._field.workspace)]
+    held = [weakref.ref(run), weakref.ref(run._run.field), weakref.ref(run._run.field.workspace)]
     del run
     assert [reference() for reference in held] == [None] * 3
 

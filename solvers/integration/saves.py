@@ -1,0 +1,103 @@
+"""The states at the times of `save_at`. Saving never changes the run's own steps."""
+
+import bisect
+import enum
+import functools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from shifr import arrays
+from shifr.solvers.integration.control import AcceptedStep, Control, Grid
+from shifr.solvers.integration.rows import END, START, Columns, one_row
+from shifr.solvers.states import Block
+from shifr.solvers.steppers.base import Curve, Stepper, curve_of, take_step
+from shifr.solvers.steppers.field import Field, weights_of
+
+
+class Way(enum.Enum):
+    """How the states at saved times are found."""
+
+    AT_ENDS = enum.auto()  # each is the end of a step
+    BY_SIDE_STEPS = enum.auto()  # one within a step comes from a shorter step, which the run does not follow
+    BY_CURVES = enum.auto()  # all those within a step lie on the stepper's own curve
+
+
+class Saves:
+    """The `times` to save at, in the run's order. The `way` is the compiled loop's, and None if nothing is saved."""
+
+    def __init__(self, times: list[float], field: Field, stepper: Stepper, control: Control) -> None:
+        self._stepper, self._log_weights = stepper, field.log_weights
+        self._sign, self._slack = field.span.direction, control.slack
+        self.set_times(times)
+        between = np.array([time for time in times if time not in (field.span.t0, field.span.t1)])
+        self.way: Way | None = Way.BY_CURVES if stepper._curves else Way.BY_SIDE_STEPS
+        if not len(between):
+            self.way = None
+        elif isinstance(control, Grid):
+            gaps = between - (control.t0 + np.round((between - control.t0) / control.dt) * control.dt)
+            self.way = Way.AT_ENDS if field.equations.noisy or abs(gaps).max() <= control.slack else self.way
+
+    def set_times(self, times: list[float]) -> None:
+        self.times, self._padded = times, np.array([*times, self._sign * math.inf, self._sign * math.inf])
+
+    def upcoming(self, saved: int) -> tuple[np.ndarray, np.ndarray]:
+        """Feeds for the loop, after so many states have been saved: the next time to save at, and the one after it."""
+        return self._padded[saved:-1], self._padded[saved + 1 :]
+
+    def is_due(self, time: float, end: float) -> bool:
+        """Whether a step that ends at `end` has reached that time."""
+        return self._sign * (time - end) <= self._slack
+
+    def is_inside(self, time: float, end: float) -> bool:
+        """Whether it has gone past it."""
+        return self._sign * (end - time) > self._slack
+
+    def reached(self, end: float) -> int:
+        """How many of the times are due at `end`."""
+        return bisect.bisect_left(self.times, True, key=lambda time: not self.is_due(time, end))
+
+    def row(self, field: Field, t: float, y: Tensor, step: AcceptedStep, end: Tensor, time: float, way: Way) -> Columns:
+        """The x, v and w of the state at a time that is due in the step from (t, y), or those of its whole curve.
+
+        `end` is the state after the step's jumps and events.
+        """
+        if way is Way.BY_CURVES:
+            curve = curve_of(step.step)
+            assert curve is not None
+            return [torch.stack(parts, 1) for parts in zip(*map(field.equations.split, (end, *curve())), strict=True)]
+        if way is Way.BY_SIDE_STEPS:
+            inside = self.is_inside(time, step.t)
+            (end,) = field.when(inside, lambda: [take_step(self._stepper, field, t, y, time - t).y], end)
+        return field.equations.split(end)
+
+    def rows(self, field: Field, t: float, y: Tensor, step: AcceptedStep, end: Tensor, saved: int) -> list[Columns]:
+        """The rows of a step that Python has finished, after so many states have been saved."""
+        due = self.times[saved : self.reached(step.t)]
+        curved = bool(due) and curve_of(step.step) is not None and self.is_inside(due[0], step.t)
+        way, times = (Way.BY_CURVES, due[:1]) if curved else (Way.BY_SIDE_STEPS, due)
+        rows = ((time, self.row(field, t, y, step, end, time, way)) for time in times)
+        return [one_row((t, step.t, time), [part.clone() for part in row]) for time, row in rows]
+
+    def states(self, rows: Columns, saved: int) -> Block:
+        """The states that these rows hold, after so many have been saved."""
+        spans, *parts = rows
+        x, v, held = self._on_curves(spans.numpy(), parts, saved) if parts[2].ndim > 2 else parts
+        return Block(x, v, weights_of(held, self._log_weights))
+
+    def _on_curves(self, spans: np.ndarray, parts: Sequence[Tensor], saved: int) -> list[Tensor]:
+        """Each part has the shape (steps, M, 6, ...): the end of a step, and then its curve."""
+        times = self._padded[saved : self.reached(spans[-1, END])]
+        steps = np.searchsorted(self._sign * spans[:, END] + self._slack, self._sign * times).clip(max=len(spans) - 1)
+        start, end = spans[steps, START], spans[steps, END]
+        inside = self._sign * (end - times) > self._slack
+        weights = np.stack([~inside, *(inside * each for each in Curve.weights((times - start) / (end - start)))])
+        (count, dim), chosen = parts[0].shape[1::2], torch.as_tensor(steps, device=parts[0].device)
+        arrays_of_curves = torch.cat([part.movedim(2, 0).flatten(2) for part in parts], 2)
+        # The terms are added one by one, so that a state's bits do not depend on which others are found with it.
+        terms = map(torch.mul, (each[chosen] for each in arrays_of_curves), arrays.like(weights, parts[0])[:, :, None])
+        x, v, held = functools.reduce(torch.add, terms).split([count * dim, count * dim, count], 1)
+        return [x.unflatten(1, (count, dim)), v.unflatten(1, (count, dim)), held]
