@@ -104,6 +104,7 @@ class Stepper(Part):
     keeps_memory = False
     consistent = True
     _remembers_field = False  # whether its memory is only an evaluation of the flow, which it can make again
+    _iterates = False  # whether it solves equations by differences, so that rounding can change a step much
     _curves = False  # whether it gives a `CurvedStep`
     _noise_parts = 1  # the increments of the Brownian path that a step takes
 

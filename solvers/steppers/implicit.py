@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -10,14 +12,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from shifr import arrays, checks
+from shifr import arrays, checks, compiler
 from shifr.errors import EvaluationError
 from shifr.graphs import first_order_only
 from shifr.numpy_parts import plain_torch
 from shifr.solvers.steppers.base import FixedStepper
 from shifr.solvers.steppers.field import Field
+from shifr.solvers.steppers.krylov import KRYLOV, Function, directional, dot, largest, least_residual
 
-_KRYLOV = 60  # vectors of the size of the state that GMRES keeps
+_INEXACT = 1e-2  # of the residual, which a linear solve may leave
 _HALVINGS = 8  # of a Newton update that does not lower the residual
 _CONTINUATIONS = 4
 
@@ -26,7 +29,7 @@ _CONTINUATIONS = 4
 class ImplicitEuler(FixedStepper):
     """Solves y₁ = y + dt f(t + dt, y₁), for stiff flows.
 
-    Order 1, tens of evaluations a step, fixed `dt`. GMRES needs only products with the Jacobian, which are
+    Order 1, tens of evaluations a step, fixed `dt`. Its linear solves need only products with the Jacobian, which are
     finite differences, so memory is linear in the size of the state.
 
     Parameters
@@ -46,7 +49,7 @@ class ImplicitEuler(FixedStepper):
 
     rtol: float = 1e-6
     max_iters: int = 30
-    log_weights = True
+    log_weights = _iterates = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -57,6 +60,8 @@ class ImplicitEuler(FixedStepper):
     def step(self, field: Field, t: float, y: Tensor, dt: float) -> Tensor:
         if not torch.is_grad_enabled():
             return self._continue(field, t, y, dt, _CONTINUATIONS)
+        if compiler.is_recording():
+            raise compiler.Refusal("its gradient needs a linear solve by SciPy")
         with torch.no_grad():
             root = self._continue(field, t, y.detach(), dt, _CONTINUATIONS).clone().requires_grad_()
         change = dt * field(t + dt, root)
@@ -73,74 +78,49 @@ class ImplicitEuler(FixedStepper):
         return self._newton(field, t + dt, y, dt, self._continue(field, t + dt / 2, middle, dt / 2, depth - 1))
 
     def _newton(self, field: Field, t: float, y: Tensor, dt: float, guess: Tensor) -> Tensor:
-        def residual(point: np.ndarray) -> np.ndarray:
-            return point - start - dt * arrays.to_numpy(field(t, arrays.like(point, y)))
+        eps = field.rounding(y)
 
-        start, point = arrays.to_numpy(y), arrays.to_numpy(guess)
-        eps, error = field.rounding(y), residual(point)
-        for _ in range(self.max_iters):
-            size = 1 + float(abs(point).max())
-            enough = self.rtol * abs(point - start).max() + 8 * eps * size
-            if abs(error).max() <= enough:
-                return arrays.like(point, y)
-            update = gmres(directional(residual, point, error, (eps * size) ** 0.5), -error, 1e-2, 2)
-            if abs(update).max() <= enough:  # in a stiff flow, rounding keeps the residual up
-                return arrays.like(point + update, y)
-            point, error = _backtrack(residual, point, error, update)
-        raise EvaluationError(f"Newton's method did not converge in {self.max_iters} iterations.")
+        def residual(point: Tensor) -> Tensor:
+            return point - y - dt * field(t, point)
 
+        def enough(point: Tensor) -> float:
+            return self.rtol * largest(field, point - y) + 8 * eps * (1 + largest(field, point))
 
-Function = Callable[[np.ndarray], np.ndarray]
+        def iterate(point: Tensor, error: Tensor, count: int) -> tuple[Any, ...]:
+            if not compiler.require(count < self.max_iters):
+                raise EvaluationError(f"Newton's method did not converge in {self.max_iters} iterations.")
+            product = directional(field, residual, point, error, (eps * (1 + largest(field, point))) ** 0.5)
+            update, _ = least_residual(field, product, -error, _INEXACT * largest(field, error))
+            # In a stiff flow rounding keeps the residual up, so a small update ends the iteration too.
+            moves = largest(field, update) > enough(point)
+            damped = functools.partial(_backtrack, field, residual, point, error, update)
+            point, error = field.when(moves, damped, point + update, 0 * error)
+            return largest(field, error) > enough(point), point, error, count + 1
 
-
-def directional(residual: Function, point: np.ndarray, value: np.ndarray, nudge: float) -> Function:
-    def product(direction: np.ndarray) -> np.ndarray:
-        scale = nudge / (float(abs(direction).max()) or 1.0)
-        return (residual(point + scale * direction) - value) / scale
-
-    return product
+        error = residual(guess)
+        if not arrays.within(error):
+            raise EvaluationError("Newton's method did not converge: the residual is not finite.")
+        root: Tensor = field.repeat(iterate, largest(field, error) > enough(guess), guess, error, 0)[0]
+        return root
 
 
-def _backtrack(
-    residual: Function, point: np.ndarray, error: np.ndarray, update: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def _backtrack(field: Field, residual: Function, point: Tensor, error: Tensor, update: Tensor) -> tuple[Tensor, Tensor]:
+    """The first of the update, its half and so on that lowers the residual. Machine code tries only the first."""
     for halvings in range(_HALVINGS):
         trial = point + update / 2**halvings
-        try:
+        with contextlib.suppress(EvaluationError) if not compiler.is_recording() else contextlib.nullcontext():
             value = residual(trial)
-        except EvaluationError:
-            continue
-        if np.linalg.norm(value) < np.linalg.norm(error):
-            return trial, value
+            if compiler.require(dot(field, value, value) < dot(field, error, error)):
+                return trial, value
     raise EvaluationError("Newton's method did not converge: no update lowers the residual.")
 
 
-def least_residual(product: Function, right: np.ndarray, enough: float) -> tuple[np.ndarray, float]:
-    """Generalised conjugate residuals, until no entry is above `enough`. Returns the solution, and the largest."""
-    directions: list[np.ndarray] = []
-    images: list[np.ndarray] = []
-    solution, residual = np.zeros_like(right), right
-    while abs(residual).max() > enough and len(images) < _KRYLOV:
-        direction, image = residual, product(residual)
-        for earlier, its_image in zip(directions, images, strict=True):
-            share = its_image @ image
-            direction, image = direction - share * earlier, image - share * its_image
-        length = float(np.linalg.norm(image))
-        if not 0 < length < np.inf:
-            break
-        directions.append(direction / length)
-        images.append(image / length)
-        share = images[-1] @ residual
-        solution, residual = solution + share * directions[-1], residual - share * images[-1]
-    return solution, float(abs(residual).max())
-
-
-def gmres(product: Function, right: np.ndarray, rtol: float, restarts: int) -> np.ndarray:
+def _gmres(product: Callable[[np.ndarray], np.ndarray], right: np.ndarray, rtol: float, restarts: int) -> np.ndarray:
     from scipy.sparse.linalg import LinearOperator
     from scipy.sparse.linalg import gmres as restarted
 
     operator = LinearOperator((len(right), len(right)), product, dtype=right.dtype)
-    solution: np.ndarray = restarted(operator, right, rtol=rtol, restart=_KRYLOV, maxiter=restarts)[0]
+    solution: np.ndarray = restarted(operator, right, rtol=rtol, restart=KRYLOV, maxiter=restarts)[0]
     return solution
 
 
@@ -162,5 +142,5 @@ class _ImplicitFunction(torch.autograd.Function):
             return u - arrays.to_numpy(pulled)
 
         rtol = torch.finfo(root.dtype).eps ** 0.66
-        pulled = arrays.like(gmres(product, arrays.to_numpy(gradient), rtol, 50), root)
+        pulled = arrays.like(_gmres(product, arrays.to_numpy(gradient), rtol, 50), root)
         return first_order_only(pulled, [gradient, *ctx.saved_tensors], "ImplicitEuler"), None, None

@@ -4,17 +4,19 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from shifr import arrays
+from shifr import arrays, compiler
+from shifr.arrays import larger
+from shifr.compiler import select
 from shifr.errors import ArgumentError, EvaluationError
 from shifr.numpy_parts import plain_torch
 from shifr.solvers.steppers.base import AdaptiveStepper, Step
 from shifr.solvers.steppers.field import Field
-from shifr.solvers.steppers.implicit import directional, least_residual
+from shifr.solvers.steppers.krylov import Function, directional, largest, least_residual
 from shifr.solvers.steppers.tolerances import tolerances
 
 _DIAGONAL = 1 - math.sqrt(2) / 2  # both stages solve z = base + _DIAGONAL dt f(z)
@@ -22,6 +24,7 @@ _WEIGHT = math.sqrt(2) / 4
 _ITERATIONS = 6
 _ENOUGH = 0.05  # of the tolerance, for Newton's method
 _LARGEST_BLOCK = 16  # dimensions
+_FAR_OFF = 1e20  # tolerances: the error that machine code reports where Newton's method has failed
 
 
 @dataclass(frozen=True)
@@ -29,7 +32,7 @@ class TRBDF2(AdaptiveStepper):
     """A trapezoidal stage and a backward difference, for stiff flows of any kind, strongly damped ones above all.
 
     Order 2, L-stable, adaptive. Products with the Jacobian are differences, and each counts as an evaluation. The
-    preconditioner knows the damping, and in up to 16 dimensions each particle's own curvature.
+    preconditioner knows the damping, and in up to 16 dimensions each particle's own derivatives.
 
     Examples
     --------
@@ -38,106 +41,120 @@ class TRBDF2(AdaptiveStepper):
     0.368
     """
 
+    _iterates = True
+
     @plain_torch
     def step(self, field: Field, t: float, y: Tensor, dt: float) -> Step:
         if torch.is_grad_enabled():
             raise ArgumentError("TRBDF2 gives no gradients. Use ImplicitEuler or Chebyshev, or pass gradients=False.")
-        start, first = arrays.to_numpy(y), arrays.to_numpy(field(t, y))
+        first = field(t, y)
         newton = _Newton(self, field, t, y, first, _DIAGONAL * dt)
-        base = start + newton.weight * first
-        middle = newton.solve(t + 2 * newton.weight, base, start + newton.precondition(2 * newton.weight * first))
-        second = (middle - base) / newton.weight
-        base = start + _WEIGHT * dt * (first + second)
-        end = newton.solve(t + dt, base, start + (middle - start) / (2 * _DIAGONAL))
-        third = (end - base) / newton.weight
+        base = y + newton.weight * first
+        middle = newton.solve(t + 2 * newton.weight, base, y + newton.precondition(2 * newton.weight * first), True)
+        second = (middle.point - base) / newton.weight
+        base = y + _WEIGHT * dt * (first + second)
+        end = newton.solve(t + dt, base, y + (middle.point - y) / (2 * _DIAGONAL), middle.converged)
+        third = (end.point - base) / newton.weight
         error = dt / 3 * ((4 * _WEIGHT - 1) * first - second + 2 * _DIAGONAL * third)
-        return Step(arrays.like(end, y), arrays.like(newton.filtered(error), y))
+        (error,) = field.when(end.converged, lambda: [newton.filtered(error, end.product)], _FAR_OFF * newton.scale)
+        return Step(select(end.converged, end.point, y), error)
+
+
+class _Root(NamedTuple):
+    """Where Newton's method has ended, and the product with the Jacobian of its residual near there."""
+
+    point: Tensor
+    converged: bool
+    product: Function
 
 
 class _Newton:
-    """Solves z = base + weight f(t, z)."""
+    """Newton's method for z = base + weight f(t, z). Residuals are measured in the tolerances of `scale`."""
 
-    def __init__(self, stepper: TRBDF2, field: Field, t: float, y: Tensor, slope: np.ndarray, weight: float) -> None:
-        self._field, self._like, self.weight = field, y, weight
-        point = arrays.to_numpy(y)
-        x, _, rest = map(np.asarray, field.split(point))
-        self._eps = field.rounding(y)
-        self._nudge = math.sqrt(self._eps) * (1 + float(abs(x).max()))
-        allowed = *map(arrays.to_numpy, tolerances(stepper, field, y, y)), 0 * rest + stepper.atol + stepper.rtol
-        self._scale = np.concatenate(allowed, axis=None) + 100 * self._eps * abs(point)
+    def __init__(self, stepper: TRBDF2, field: Field, t: float, y: Tensor, slope: Tensor, weight: float) -> None:
+        self._field, self.weight = field, weight
+        (x, _, rest), equations, eps = field.split(y), field.equations, field.rounding(y)
+        self._nudge = math.sqrt(eps) * (1 + x.abs().max().item())
+        allowed = arrays.join(*tolerances(stepper, field, y, y), torch.full_like(rest, stepper.atol + stepper.rtol))
+        self.scale = allowed + 100 * eps * y.abs()
 
-        self._damped = field.equations.damping is not None
-        self._friction = 1 + weight * float(field.equations.coefficients(field.clamp(t + weight))[0])
-        self._mobility = weight / float(field.equations.inertia)
-        self._blocks = self._curvatures(t, point, slope) if x.shape[1] <= _LARGEST_BLOCK else None
-        if self._blocks is not None:
-            factor = weight * self._mobility / self._friction if self._damped else weight
-            try:
-                self._inverses = np.linalg.inv(np.eye(x.shape[1], dtype=point.dtype) + factor * self._blocks)
-            except np.linalg.LinAlgError as error:
-                raise EvaluationError("Newton's method meets a singular matrix.") from error
+        self._second_order = equations.damping is not None
+        self._mobility = weight / equations.inertia
+        self._friction: Any = 1 + weight * equations.coefficients(field.clamp(t + weight))[0]
+        self._stiffness = self._inverses = None
+        if x.shape[1] <= _LARGEST_BLOCK:
+            unit = torch.eye(x.shape[1], dtype=y.dtype, device=y.device).expand(len(x), -1, -1)
+            self._stiffness, self._friction = self._blocks(t, y, slope, 0), self._friction * unit
+            if self._second_order and not equations.is_flow:
+                self._friction = unit + self._blocks(t, y, slope, 1)
+            factor = self._mobility if self._second_order else 1.0
+            self._inverses, singular = torch.linalg.inv_ex(self._friction + factor * self._stiffness)
+            if not (arrays.within(self._inverses) and (compiler.is_recording() or not singular.any())):
+                raise EvaluationError("Newton's method meets a singular matrix.")
 
-    def _rates(self, t: float, point: np.ndarray) -> np.ndarray:
-        return arrays.to_numpy(self._field(t, arrays.like(point, self._like)))
-
-    def _curvatures(self, t: float, point: np.ndarray, slope: np.ndarray) -> np.ndarray:
-        """Each particle's (d, d) block of the force's Jacobian.
+    def _blocks(self, t: float, y: Tensor, slope: Tensor, moved: int) -> Tensor:
+        """Each particle's (d, d) block of the force's Jacobian by x, or by v if `moved` is 1, times −weight.
 
         Moving all particles alike changes no distance, so one evaluation gives a column of every block.
         """
-        columns = []
-        for k in range(self._field.equations.target.dim):
-            moved = point.copy()
-            np.asarray(self._field.split(moved)[0])[:, k] += self._nudge
-            columns.append(self._field.split(slope - self._rates(t, moved))[self._damped] / self._nudge)
-        blocks = np.stack(columns, 2)
-        if not np.isfinite(blocks).all():
+        field, columns = self._field, []
+        parts = list(field.split(y))
+        nudge = math.sqrt(field.rounding(y)) * (1 + parts[moved].abs().max().item())
+        for shift in torch.eye(parts[0].shape[1], dtype=y.dtype, device=y.device):
+            point = arrays.join(*parts[:moved], parts[moved] + nudge * shift, *parts[moved + 1 :])
+            columns.append(field.split(slope - field(t, point))[self._second_order])
+        blocks = torch.stack(columns, 2) * (self.weight / nudge)
+        if not arrays.within(blocks):
             raise EvaluationError("The flow is not finite beside this state.")
         return blocks
 
-    def precondition(self, residual: np.ndarray) -> np.ndarray:
+    def precondition(self, residual: Tensor) -> Tensor:
         """(I − weight J)⁻¹ residual, for particles that do not interact."""
-        x, v, rest = map(np.asarray, self._field.split(residual))
-        if self._damped:
-            x = x + self._mobility / self._friction * v
-        if self._blocks is not None:
-            x = np.einsum("ijk,ik->ij", self._inverses, x)
-            v = v - self.weight * np.einsum("ijk,ik->ij", self._blocks, x) if self._damped else v
-        return np.concatenate([x, v / self._friction, rest], axis=None)
+        x, v, rest = self._field.split(residual)
+        if self._inverses is None or self._stiffness is None:
+            v = v / self._friction
+            return arrays.join(x + self._mobility * v if self._second_order else x, v, rest)
+        if self._second_order:
+            x, v = (
+                _times(self._friction, x) + self._mobility * v,
+                _times(self._inverses, v - _times(self._stiffness, x)),
+            )
+        return arrays.join(_times(self._inverses, x), v, rest)
 
-    def solve(self, t: float, base: np.ndarray, point: np.ndarray) -> np.ndarray:
+    def solve(self, t: float, base: Tensor, guess: Tensor, wanted: bool) -> _Root:
         """Convergence is judged by the true residual, which a poor preconditioner cannot hide."""
+        field = self._field
 
-        def residual(z: np.ndarray) -> np.ndarray:
-            return (z - base - self.weight * self._rates(t, z)) / self._scale
+        def residual(z: Tensor) -> Tensor:
+            return (z - base - self.weight * field(t, z)) / self.scale
 
-        for _ in range(_ITERATIONS):
+        def iterate(point: Tensor, _: Tensor, __: Tensor, count: int, ___: float) -> tuple[Any, ...]:
             error = residual(point)
-            size = float(abs(error).max())
-            if not math.isfinite(size):
-                break
-            self._product = directional(residual, point, error, self._nudge)
-            if size <= _ENOUGH:
-                return np.asarray(point - self.precondition(error * self._scale))
-            update, left = self._linear(-error)
-            point = point + update
-            if max(left, float(abs(update / self._scale).max())) <= _ENOUGH:
-                return point
-        raise EvaluationError("Newton's method did not converge.")
+            update, left = self._linear(directional(field, residual, point, error, self._nudge), -error)
+            size = select(largest(field, error) <= _ENOUGH, 0.0, larger(largest(field, update / self.scale), left))
+            return (size > _ENOUGH) & (count + 1 < _ITERATIONS), point + update, point, error, count + 1, size
 
-    def _linear(self, right: np.ndarray) -> tuple[np.ndarray, float]:
-        """(I − weight J)⁻¹ of `right`, which is in tolerances, and the largest residual that is left."""
+        root, last, error, _, size = field.repeat(iterate, wanted, guess, guess, guess, 0, math.inf)
+        if not (compiler.is_unknown(size) or size <= _ENOUGH):
+            raise EvaluationError("Newton's method did not converge.")
+        return _Root(root, size <= _ENOUGH, directional(field, residual, last, error, self._nudge))
 
-        def product(u: np.ndarray) -> np.ndarray:
-            return self._product(self.precondition(u * self._scale))
+    def _linear(self, product: Function, right: Tensor) -> tuple[Tensor, float]:
+        """(I − weight J)⁻¹ of `right`, which is in tolerances, and the largest residual that is left.
 
-        found, left = least_residual(product, right, max(_ENOUGH / 2, 1e-3 * float(abs(right).max())))
-        return self.precondition(found * self._scale), left
+        For a `right` that is small enough, the preconditioner alone will do.
+        """
+        size = largest(self._field, right)
+        enough = select(size <= _ENOUGH, _ENOUGH, larger(_ENOUGH / 2, 1e-3 * size))
+        found, left = least_residual(self._field, lambda u: product(self.precondition(u * self.scale)), right, enough)
+        return self.precondition(select(size <= _ENOUGH, right, found) * self.scale), left
 
-    def filtered(self, error: np.ndarray) -> np.ndarray:
+    def filtered(self, error: Tensor, product: Function) -> Tensor:
         """An estimate of the error, less the stiff parts that the next step damps. Where that fails, it stays whole."""
-        size = float(abs(error / self._scale).max())
-        if not size > _ENOUGH:
-            return self.precondition(error) if size <= _ENOUGH else error
-        found, left = self._linear(error / self._scale)
-        return found if left <= max(0.5, 2e-3 * size) else error
+        found, left = self._linear(product, error / self.scale)
+        return select(left <= larger(0.5, 2e-3 * largest(self._field, error / self.scale)), found, error)
+
+
+def _times(matrices: Tensor, rows: Tensor) -> Tensor:
+    """Each particle's matrix times its row."""
+    return (matrices * rows[:, None]).sum(2)
