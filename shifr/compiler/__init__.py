@@ -9,6 +9,7 @@ from shifr.compiler.comparison import difference
 from shifr.compiler.errors import NotYetError, Refusal, SizeRefusal
 from shifr.compiler.function import ENABLED, OBSTACLE, Function, as_tensor, first_argument
 from shifr.compiler.generator import Generator
+from shifr.compiler.live import Contents, Live, present_live
 from shifr.compiler.primitives import (
     Distances,
     draws,
@@ -30,6 +31,7 @@ from shifr.compiler.primitives import (
 )
 from shifr.compiler.recent import Recent
 from shifr.compiler.record.derivatives import NotCompiledError, are_hooked, as_leaves, pull_back
+from shifr.compiler.record.prologue import ChangedError
 from shifr.compiler.runtime import Executable, Repeated, Stream
 from shifr.compiler.scalars import plain
 from shifr.compiler.watch.origins import is_users
@@ -40,10 +42,13 @@ from shifr.compiler.write.passes import work_of_pairs
 __all__ = [
     "ENABLED",
     "OBSTACLE",
+    "ChangedError",
+    "Contents",
     "Distances",
     "Executable",
     "Function",
     "Generator",
+    "Live",
     "Method",
     "NotCompiledError",
     "NotYetError",
@@ -70,6 +75,7 @@ __all__ = [
     "part",
     "place_of",
     "plain",
+    "present_live",
     "pull_back",
     "repeat",
     "require",

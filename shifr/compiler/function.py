@@ -15,11 +15,13 @@ from shifr.compiler import internals
 from shifr.compiler.comparison import relative_gap
 from shifr.compiler.costs import Costs, costs_of, is_single
 from shifr.compiler.errors import NotYetError, Refusal, SizeRefusal
+from shifr.compiler.live import present_live
 from shifr.compiler.lower.lowering import lower
 from shifr.compiler.recent import Recent
 from shifr.compiler.record.boundary import unwatched
 from shifr.compiler.record.derivatives import NotCompiledError, differentiable_call, pull_back
 from shifr.compiler.record.library import LibraryCall
+from shifr.compiler.record.prologue import Prologue
 from shifr.compiler.record.recorder import Recorder
 from shifr.compiler.record.recording import Recording, active, record
 from shifr.compiler.runtime import Argument, Executable, Repeated, Signature, Stream, signature_of
@@ -56,6 +58,7 @@ class Function:
     """`function` takes tensors on the CPU and floats, and returns a sequence of them. No gradient passes through it.
 
     It is recorded at the first call with each shape of arguments. The machine code then stands for it until `forget`.
+    One that is made while a `Live` is in use belongs to that, which can have it read its tensors anew.
 
     Parameters
     ----------
@@ -105,7 +108,7 @@ class Function:
         self.refused: dict[str, Refusal] = {}
         self.wary, self.compares, self.builds = False, True, 0
         self._foreign, self._apart, self._changes = True, False, 0
-        self._arity, self._has_failed = arity, False
+        self._arity, self._has_failed, self._live = arity, False, present_live()
         self._compiled: dict[Signature, tuple[Executable, Recording]] = {}
 
     def __getstate__(self) -> dict[str, object]:
@@ -245,6 +248,12 @@ class Function:
             self.refusal = None if isinstance(self.refusal, NotYetError) else self.refusal
             self._compiled = {}
 
+    def forgive(self) -> None:
+        """Forget that its machine code has given up, as it may have in an earlier run."""
+        self._has_failed = False
+        for executable, _ in self._compiled.values():
+            executable.has_failed = False
+
     def forget(self) -> None:
         """Record it anew at its next call."""
         self._has_failed, self._compiled = self.has_failed, {}
@@ -297,7 +306,7 @@ class Function:
     def _build(self, args: Sequence[Argument], signature: Signature) -> tuple[Executable, Recording]:
         key = None if self._key is None or self.refused or self._apart else (self._key, signature)
         known = _recordings.get(key) or (self._recordings.get(key) if self._recordings else None)
-        if known is not None and _holds(known.program, known.recording):
+        if known is not None and self._can_share(known.recording) and _holds(known.program, known.recording):
             callees = list(map(self._callee_at, known.callees))
             return Executable(known.program, known.recording.captured, callees), known.recording
         program, recording = self._compile(args)
@@ -307,9 +316,13 @@ class Function:
             executable.take_totals()
         callees, recording = recording.callees, recording._replace(values=[], callees=[], origins=[])
         store = self._recordings if recording.holds_data else _recordings
-        if key is not None and store is not None and not (recording.foreign or recording.parameters or self.refused):
+        if key is not None and store is not None and self._can_share(recording) and not self.refused:
             store.put(key, _Compiled(program, recording, list(map(self._place_of, callees))))
         return executable, recording
+
+    def _can_share(self, recording: Recording) -> bool:
+        """The user's code is recorded for each run. A `Live` writes to the arrays that a recording has captured."""
+        return not (recording.foreign or recording.parameters or (self._live and recording.guards.size))
 
     def _place_of(self, callee: "Function | LibraryCall") -> tuple[int, bool] | LibraryCall:
         if isinstance(callee, LibraryCall):
@@ -328,8 +341,13 @@ class Function:
         foreign, apart = self._foreign and not self._apart, set[str]()
         while True:
             try:
-                recording = record(self.in_python, tensors, _count(tensors), self._roots, foreign, self.refused, apart)
-                return _programs.get(recording.tape) or _programs.put(recording.tape, _program(recording)), recording
+                prologue = None if self._live is None else Prologue()
+                parts = foreign, self.refused, apart
+                recording = record(self.in_python, tensors, _count(tensors), self._roots, *parts, prologue=prologue)
+                program = _programs.get(recording.tape) or _programs.put(recording.tape, _program(recording))
+                if self._live and prologue and (recording.foreign or recording.guards.size):
+                    self._live.add(prologue, recording.guards, recording.foreign)
+                return program, recording
             except Refusal as refusal:
                 if refusal.part is None or refusal.part in {*self.refused, *apart}:
                     raise

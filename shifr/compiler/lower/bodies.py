@@ -31,7 +31,11 @@ class Body:
         """A view or a concatenated state is made again inside, so that its particle axis is not lost."""
         if node.graph is not self.outer:
             node = self._around.lifted(node) if self._around else refuse_escape()
-        if node.op in ("view", "literal", "constant", "captured") or (node.flattened and node.op in ("concat", "map")):
+        if (
+            node.op in ("view", "literal", "constant", "captured")
+            or node.pairwise
+            or (node.flattened and node.op in ("concat", "map"))
+        ):
             args = list(map(self.lifted, node.args))
             if node.op == "view":
                 return args[0].view(node.data)

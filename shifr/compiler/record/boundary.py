@@ -95,7 +95,7 @@ class Boundary(TorchFunctionMode):
         if recorder.made_from_data > before:
             self._check_lists(name, args, kwargs)
         if name in _WAYS_OUT:
-            recorder.note_read(args[0])
+            recorder.note_seen(args[0])
             recorder.watcher.adopt(result if name in _TO_NUMPY else None)
         return result
 
@@ -135,7 +135,7 @@ class Boundary(TorchFunctionMode):
             if self._recorder.follows(tensor):
                 way = f"with torch.{name}([…])" if name in _CONSTRUCTORS else "from a list of tensors"
                 raise self._refuse(f"it copies numbers {way}. torch.stack would compile")
-            self._recorder.note_read(tensor)
+            self._recorder.note_seen(tensor)
 
     def _constructed(self, function: Any, name: str, args: Any, kwargs: dict[str, Any]) -> Tensor:
         """A tensor made of single numbers. It has the shape and the type that plain ones would give it."""

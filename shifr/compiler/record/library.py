@@ -7,6 +7,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -69,7 +70,7 @@ class LibraryCall:
         self.costs = costs_of_library([*filter(torch.is_tensor, internals.tree_leaves(given)), *results])
         self._reports = operation.overloadpacket.__name__.endswith("_ex")
         self._template = internals.map_tensors(
-            lambda each: _Slot(each) if writer.follows(each) else _fixed(each), given
+            lambda each: _Slot(each) if writer.follows(each) else _fixed(each, writer), given
         )
 
     def __call__(self, *given: Tensor | float) -> list[Tensor]:
@@ -92,8 +93,11 @@ class LibraryCall:
         return None
 
 
-def _fixed(tensor: Tensor) -> Tensor:
-    return tensor.detach().clone()
+def _fixed(tensor: Tensor, writer: Writer) -> Tensor:
+    copy = tensor.detach().clone()
+    if writer.prologue is not None and writer.prologue.follows(tensor):
+        writer.prologue.capture(tensor, copy.numpy(), np.asarray)
+    return copy
 
 
 class _Slot:

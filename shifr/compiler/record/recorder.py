@@ -16,7 +16,8 @@ from shifr.compiler.lower.tape import Operand
 from shifr.compiler.record import stand_ins
 from shifr.compiler.record.decompositions import DECOMPOSITIONS, FOR_OLDER_TORCH
 from shifr.compiler.record.library import LibraryCall, is_for_library
-from shifr.compiler.record.writer import Writer, storage_of
+from shifr.compiler.record.prologue import storage_of
+from shifr.compiler.record.writer import Writer
 from shifr.compiler.watch.watcher import Watcher, pause, resume
 
 _SHAPED_LIKE = {"zeros_like", "ones_like", "full_like", "empty_like"}
@@ -119,7 +120,7 @@ class Recorder(Writer, internals.DispatchMode):
         if writes or name == "native_batch_norm":
             self._check_writes(operation, name, args, kwargs)
         if passes or not (large or not self._values.keys().isdisjoint(storages)):
-            result = operation(*args, **kwargs)
+            result = self.compute(operation, args, kwargs, () if passes else tensors)
             for tensor in tensors_in([result]):
                 if tensor.layout == torch.strided:
                     self._owners.setdefault(storage_of(tensor), tensor)
@@ -169,7 +170,7 @@ class Recorder(Writer, internals.DispatchMode):
         outer = self.note_outer(base)
         if outer and traits.writes and id(base) not in self._outer_views:
             raise self.watcher.refuse("it changes a tensor that outlives the call")
-        result = operation(*args, **kwargs)
+        result = self.compute(operation, args, kwargs, () if traits.aliases or self.follows(base) else [base])
         views = list(tensors_in([result]))
         if self.follows(base) and not all(map(self.follows, views)):
             return self._decomposed(operation, args, kwargs)
@@ -250,7 +251,7 @@ class Recorder(Writer, internals.DispatchMode):
     def _densely(self, operation: Operation, args: Any, kwargs: Any) -> object:
         """A small sparse matrix in a product is taken as a dense one."""
         if not any(self.follows(arg) for arg in tensors_in(args) if arg.layout == torch.strided):
-            return operation(*args, **kwargs)
+            return self.compute(operation, args, kwargs, list(tensors_in(args)))
         if _traits(operation).name not in ("mm", "mv", "addmm") or any(arg.numel() > 10**5 for arg in tensors_in(args)):
             raise self.watcher.refuse("it uses a sparse tensor")
         return self._dispatch(operation, [arg.to_dense() for arg in args], kwargs)
@@ -259,6 +260,7 @@ class Recorder(Writer, internals.DispatchMode):
         found: list[Tensor | None] = []
         for index in indices:
             if index is not None and index.dtype == torch.bool and not self.follows(index):
+                self.note_seen(index)
                 found += index.nonzero(as_tuple=True)
             else:
                 found.append(index)

@@ -13,6 +13,7 @@ from shifr.compiler import scalars
 from shifr.compiler.errors import Refusal
 from shifr.compiler.lower.tape import Tape
 from shifr.compiler.record.boundary import Boundary, unwatched
+from shifr.compiler.record.prologue import Prologue
 from shifr.compiler.record.recorder import Recorder
 from shifr.compiler.watch.guards import Guards
 from shifr.compiler.watch.watcher import Watcher
@@ -44,6 +45,7 @@ class Recording(NamedTuple):
     holds_data: bool
     parameters: list[Tensor]
     differentiated: list[Tensor]
+    prologue: Prologue | None
 
 
 def active() -> Recorder | None:
@@ -70,15 +72,17 @@ def record(
     refused: Mapping[str, Refusal] | None = None,
     apart: Collection[str] = (),
     each: bool = False,
+    prologue: Prologue | None = None,
 ) -> Recording:
     """Raises `Refusal`. `roots` are what the function can reach. Without `foreign`, a user's code is refused.
 
     The parts that are `refused` are called in Python, and those that are `apart` as functions of their own. With
     `each`, the outputs are the results of all operations whose values are real. `sources` has their lines and parts.
+    A `prologue` is given all that is computed from outside tensors alone.
     """
     watcher = Watcher(foreign)
     recorder = Recorder(watcher, {*(refused or ()), *apart}, apart, particles)
-    recorder.kept = [] if each else None
+    recorder.kept, recorder.prologue = [] if each else None, prologue
     with torch.inference_mode(False):
         inputs = [arg.detach().clone(memory_format=torch.contiguous_format) for arg in args]
     for tensor in inputs:
@@ -113,4 +117,5 @@ def record(
         watcher.holds_data,
         list(recorder.parameters.values()),
         recorder.differentiated,
+        prologue,
     )

@@ -17,17 +17,15 @@ from shifr.compiler import internals
 from shifr.compiler.errors import SizeRefusal
 from shifr.compiler.internals import Operation
 from shifr.compiler.lower.tape import Entry, Layout, Operand
+from shifr.compiler.record.prologue import Prologue, storage_of
 from shifr.compiler.simplify.windows import whole
 from shifr.compiler.watch.watcher import Watcher, pause, resume
 
 #: The budget of one function. Compiling takes about a millisecond for each.
 LONGEST_TAPE = 16_000
+_SMALL = 2**14  # entries of an array over pairs that is kept whole, if it may change
 _COMMON = {0, 1, -1, 2, -2, 0.5, -0.5, math.inf, -math.inf}
 _DTYPES = {torch.float64, torch.float32, torch.bool, torch.int64, torch.int32, torch.int16, torch.int8, torch.uint8}
-
-
-def storage_of(tensor: Tensor) -> int:
-    return internals.address_of_storage(tensor.untyped_storage())
 
 
 def _bits(array: np.ndarray) -> np.ndarray:
@@ -39,6 +37,13 @@ def _is_negative_zero(value: object) -> bool:
     return isinstance(value, float) and value == 0 and math.copysign(1, value) < 0
 
 
+def _is_uniform(array: np.ndarray) -> bool:
+    """Whether all its entries are one number."""
+    if array.size <= 1:
+        return array.size == 1
+    return bool(array.flat[0] == array.flat[-1] and (_bits(array) == _bits(array).flat[0]).all())
+
+
 def _is_diagonal(array: np.ndarray) -> bool:
     """Whether a square array has one number on its diagonal, and another everywhere else."""
     array = _bits(array)
@@ -47,7 +52,12 @@ def _is_diagonal(array: np.ndarray) -> bool:
 
 
 class Writer:
-    """`origins` has each entry's line and `part`. `parameters` are the tensors from outside that require a gradient."""
+    """`origins` has each entry's line and `part`. `parameters` are the tensors from outside that require a gradient.
+
+    With a `prologue`, what is captured can be found again after those tensors have changed.
+    """
+
+    prologue: Prologue | None = None
 
     def __init__(self, watcher: Watcher, particles: int) -> None:
         self.watcher, self.particles = watcher, particles
@@ -107,7 +117,19 @@ class Writer:
             self._met[id(tensor)] = tensor
             with internals.without_function_modes():
                 self.watcher.guards.same_layout(tensor)
+            if self.prologue is not None:
+                self.prologue.note_outside(tensor)
         return outer
+
+    def note_seen(self, tensor: Tensor) -> None:
+        """`note_read`, where the numbers leave torch or decide what is recorded."""
+        self.note_read(tensor)
+        if self.prologue is not None:
+            self.prologue.fix(internals.unwrapped(tensor))
+
+    def compute(self, operation: Operation, args: Any, kwargs: dict[str, Any], tensors: Sequence[Tensor]) -> Any:
+        """Do an operation on `tensors` that do not depend on the arguments."""
+        return self.prologue.compute(operation, args, kwargs, tensors) if self.prologue else operation(*args, **kwargs)
 
     def note_read(self, tensor: Tensor) -> None:
         """Guard the numbers of a tensor from outside."""
@@ -118,7 +140,7 @@ class Writer:
                 tensor = internals.unwrapped(tensor)
                 if (key := (tensor.data_ptr(), tensor.shape, tensor.stride())) not in self._read:
                     self._read.add(key)
-                    self.watcher.guards.same_numbers(tensor.detach().numpy())
+                    self.watcher.guards.same_tensor(tensor)
             except (TypeError, RuntimeError):  # NumPy has no such array
                 self.watcher.guards.exact = False
 
@@ -202,19 +224,30 @@ class Writer:
         A number that is repeated throughout, or everywhere off the diagonal of all pairs, is captured once.
         """
         self._check_kind(tensor)
+
+        def distinct(numbers: np.ndarray) -> np.ndarray:
+            array = numbers.transpose(order)
+            return array[(..., *(slice(None) if step else slice(1) for step in array.strides))]
+
         with internals.without_dispatch(), internals.without_function_modes():
-            array = tensor.numpy(force=True).transpose(order)
-        array = array[(..., *(slice(None) if step else slice(1) for step in array.strides))]
-        if array.size > 1 and array.flat[0] == array.flat[-1] and (_bits(array) == _bits(array).flat[0]).all():
-            array = array.ravel()[:1].reshape([1] * array.ndim)
+            array = distinct(tensor.numpy(force=True))
         if array.dtype == np.int64 and array.size and abs(array).max() > 2**53:
             raise self.watcher.refuse("it uses whole numbers past 2⁵³")
-        if array.size == 1:
-            value = self._number(array.item(), tensor.dtype)
-        elif array.shape[:2] == (self.particles,) * 2 and array.size == self.particles**2 and _is_diagonal(array):
-            value = self._diagonal(array.flat[0].item(), array.flat[1].item(), tensor.dtype)
-        else:
+        prologue = self.prologue if self.prologue and self.prologue.follows(tensor) else None
+        over_pairs = array.shape[:2] == (self.particles,) * 2 and array.size == self.particles**2 > 1
+        may_change = prologue and (array.size <= _SMALL or not over_pairs)
+        if may_change or not (_is_uniform(array) or (over_pairs and _is_diagonal(array))):
             value = self._add_captured(array, tensor.dtype)
+            if prologue:
+                prologue.capture(tensor, self.captured[-1], distinct)
+            return Operand(value, array.shape, whole(array.shape).strides, 0)
+        if prologue:
+            prologue.fix(tensor)
+        if _is_uniform(array):
+            return Operand(
+                self._number(array.flat[0].item(), tensor.dtype), (1,) * array.ndim, whole((1,) * array.ndim).strides, 0
+            )
+        value = self._diagonal(array.flat[0].item(), array.flat[1].item(), tensor.dtype)
         return Operand(value, array.shape, whole(array.shape).strides, 0)
 
     def _diagonal(self, on: float, off: float, dtype: torch.dtype) -> int:

@@ -26,6 +26,7 @@ class Guards:
         self._objects: list[object] = []
         self._measures: list[Callable[[], object]] = []
         self._values: list[object] = []
+        self._of_tensors: set[int] = set()  # the places of the measures that concern tensors
         self._collections: list[tuple[Callable[[], Collection[object]], tuple[object, ...]]] = []
         self.same_object(torch.get_default_dtype)
 
@@ -46,7 +47,13 @@ class Guards:
             self._collections += [(view, tuple(view())) for view in views or [lambda: container]]
 
     def same_layout(self, tensor: Tensor) -> None:
+        self._of_tensors.add(len(self._measures))
         self.same_value(functools.partial(_layout, tensor))
+
+    def same_tensor(self, tensor: Tensor) -> None:
+        array = tensor.detach().numpy()
+        self._of_tensors.add(len(self._measures))
+        self.same_numbers(array)
 
     def same_numbers(self, array: np.ndarray) -> None:
         distinct = array[(..., *(slice(None) if step else slice(1) for step in array.strides))]
@@ -60,10 +67,18 @@ class Guards:
 
     def are_unchanged(self) -> bool:
         """As far as they can see."""
-        return (
-            all(map(operator.is_, map(operator.call, self._reads), self._objects))
-            and all(map(operator.eq, map(operator.call, self._measures), self._values))
-            and all(all(map(operator.is_, view(), entries)) for view, entries in self._collections)
+        return self._has_same_objects() and all(map(operator.eq, map(operator.call, self._measures), self._values))
+
+    def python_is_unchanged(self) -> bool:
+        """The same, whatever has happened to tensors."""
+        measures = (
+            pair for k, pair in enumerate(zip(self._measures, self._values, strict=True)) if k not in self._of_tensors
+        )
+        return self._has_same_objects() and all(measure() == value for measure, value in measures)
+
+    def _has_same_objects(self) -> bool:
+        return all(map(operator.is_, map(operator.call, self._reads), self._objects)) and all(
+            all(map(operator.is_, view(), entries)) for view, entries in self._collections
         )
 
 
