@@ -52,6 +52,7 @@ if TYPE_CHECKING:
     from shifr.solvers.integration.events import Event as Event
     from shifr.solvers.integration.explanation import explain as explain
     from shifr.solvers.integration.integrator import Integrator as Integrator
+    from shifr.solvers.integration.prepared import prepare as prepare
     from shifr.solvers.loading import load as load
     from shifr.solvers.methods import gad_pvi as gad_pvi
     from shifr.solvers.solution import Solution as Solution
@@ -76,6 +77,7 @@ _NAMES = {
     "solvers.fitting.fit": "fit",
     "solvers.fitting.posterior": "Posterior",
     "solvers.integration.integrator": "Integrator",
+    "solvers.integration.prepared": "prepare",
     "solvers.loading": "load",
     "solvers.methods": "gad_pvi",
     "solvers.solution": "Solution",

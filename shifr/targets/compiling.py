@@ -88,6 +88,10 @@ class CompiledTarget(Target):
     def use(self, batch: Target) -> None:
         """Switch to another minibatch."""
         self._batch = conform(batch, Target)
+        self.forget()
+
+    def forget(self) -> None:
+        """Drop the recent evaluations."""
         self._recent.clear()
 
     def order(self) -> Tensor:

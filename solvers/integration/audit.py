@@ -54,21 +54,29 @@ class _Plan(NamedTuple):
 
 
 class Audit:
-    """For one run. `field` is the one with which Python takes its steps."""
+    """For one run. `field` is the one with which Python takes its steps.
+
+    Steps are counted over the life of the machine code, which has taken `earlier_steps` before this run.
+    """
 
     def __init__(self, field: Field, loop: Loop, stepper: Stepper, compilation: Compilation) -> None:
         self._field, self._loop, self._stepper, self._compilation = field, loop, stepper, compilation
         self._mode = os.environ.get("SHIFR_AUDIT", "").strip()
         self._plans: list[_Plan] = []  # the most thorough first
         self._for_own_code: _Plan | None = None
-        self._step_cost, self._first = 0.0, math.inf
+        self._step_cost, self._first, self.earlier_steps = 0.0, math.inf, 0
+
+    def switch_off(self) -> None:
+        """For machine code that is no longer meant to agree with the user's Python."""
+        self._mode = "0"
 
     def plan(self, looped: bool) -> None:
         """After machine code has been made. `looped` says whether the loop takes the steps."""
         loop, rates, in_python = self._loop.function, self._loop.field.function, self._compilation.foreign_in_python()
         looped = looped and bool(loop.costs.machine)
+        self._step_cost = loop.costs.machine if looped else rates.costs.machine + _A_STEP_IN_PYTHON
+        looped = looped and not self._stepper._iterates
         whole = loop.costs if looped else rates.costs
-        self._step_cost = whole.machine + (0 if looped else _A_STEP_IN_PYTHON)
         separate = [*self._densities(), *self._loop.watches.functions]
         cost = sum(function.costs.torch for function in separate)
         self._plans = [_Plan("targets", _OVERHEAD + cost)] if cost else []
@@ -85,18 +93,20 @@ class Audit:
 
     def next_place(self, steps: int) -> float:
         """The number of the next step to be audited, other than the last."""
-        return steps + 1 if self._mode == "all" else max(self._first, 1 << steps.bit_length())
+        if self._mode == "all":
+            return steps + 1
+        return max(self._first, 1 << (self.earlier_steps + steps).bit_length()) - self.earlier_steps
 
     def _affordable(self, steps: int, last: bool) -> _Plan | None:
         """For the step of that number."""
         if self._mode == "0" or not self._plans or not (last or steps == self.next_place(steps - 1)):
             return None
-        allowed = math.inf if self._mode == "all" else 2 * steps * self._step_cost / _PATIENCE
+        allowed = math.inf if self._mode == "all" else 2 * (self.earlier_steps + steps) * self._step_cost / _PATIENCE
         free = [plan for plan in (self._for_own_code,) if plan is not None and plan.cost <= _FREE]
         return next((plan for plan in self._plans if plan.cost <= allowed or plan in free), None)
 
     def is_due(self, steps: int, last: bool) -> bool:
-        return self._affordable(steps, last) is not None
+        return self._affordable(steps, last and not self.earlier_steps) is not None
 
     def find(self, now: Carry, accepted: AcceptedStep | None) -> Mismatch | None:
         """In the step that the loop has taken from `now`. Without one, in what the machine code gives at `now`."""

@@ -49,7 +49,7 @@ class Bursts:
         self._reverse = Reverse(self._field, self._twin, attempt) if self._twin else None
         self.compilation = Compilation(field, self.loop, stepper, control, field.split(y)[0])
         self.audit = Audit(self._field, self.loop, stepper, self.compilation)
-        self._builds = 0
+        self._builds, self.is_trusted = 0, True
         attempt.holds = compiler.Method(self.compilation, "holds")
 
     @property
@@ -75,6 +75,7 @@ class Bursts:
 
     def distrust(self) -> None:
         """Take no more steps."""
+        self.is_trusted = False
         self.loop.field.distrust_machine_code()
         self._field.distrust_machine_code()
         if self._reverse is not None:
@@ -87,11 +88,13 @@ class Bursts:
     def _compile(self, now: Carry) -> bool:
         """Make the machine code that the next step is to use. Returns whether the loop is to take it."""
         field, compilation, reverse = self.loop.field, self.compilation, self._reverse
-        if reverse and (reverse.refusal or not compilation.expects_long_run(now.steps, now.t, now.control_state)):
+        if reverse and reverse.refusal:
             return False
-        if reverse and isinstance(self._control, ErrorControl) and not now.control_state:
-            return False  # a gradient's code is tried on a step of known size
+        if isinstance(self._control, ErrorControl) and not now.control_state:
+            compilation.forecast_from_start(self._field, now)
         compilation.forecast(now.steps, now.t, now.control_state)
+        if reverse and not compilation.expects_long_run(now.steps, now.t, now.control_state):
+            return False
         if compilation.admit(now.steps, now.t, now.y):
             field.function.executable(now.t, *field.equations.split(now.y))
             if self.usable:
@@ -104,12 +107,36 @@ class Bursts:
         if reverse is None:
             return self.usable
         if reverse.parameters is None:
-            return compilation.is_whole and self.loop.compile(now) and reverse.prepare(now, self.loop.does(now))
+            return (
+                compilation.is_whole
+                and self.loop.compile(now)
+                and reverse.prepare(self.loop.attempt.like.carry, self.loop.does(now))
+            )
         return True
 
     def compile(self, now: Carry) -> None:
         """Make the machine code for the steps from `now`, without taking one."""
         self._compile(now.detached())
+
+    def prepare(self, now: Carry) -> None:
+        """Compile all that can be, however short the run is, so that no step needs the user's Python."""
+        self.compilation.assume_long_run()
+        self.loop.takes_any_size = not self._field.equations.noisy
+        with torch.no_grad():
+            self.loop.attempt.minibatches.draw(now.t)
+            self.compile(now)
+
+    def restart(self, steps: int) -> None:
+        """Be ready for another run from the start, with the field's present seed. The last one took so many steps."""
+        loop, reverse = self.loop, self._reverse
+        loop.field.restart(self._field.brownian)
+        loop.attempt.minibatches.forget()
+        loop.callback.forget()
+        self.audit.earlier_steps += steps
+        for function in reverse.functions if reverse else ():
+            function.forgive()
+        if reverse and reverse.parameters is not None:
+            reverse.refusal = None
 
     def causes(self, obstacle: str | None) -> dict[str, str | None]:
         """`Compilation.causes`, with that of the gradient."""

@@ -36,6 +36,10 @@ class Callback:
         self._given, self._holds, self._edits = given, holds, edits
         self._modes = torch.is_inference_mode_enabled(), torch.is_grad_enabled(), np.geterr()
 
+    def forget(self) -> None:
+        """Be ready for another run."""
+        self._seen, self._stops, self._error = 0, False, None
+
     def _visit(self, wanted: float, steps: float, t: float, x: Tensor, v: Tensor, w: Tensor) -> list[float]:
         if not wanted:
             return [1.0]

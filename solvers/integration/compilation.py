@@ -11,6 +11,7 @@ from torch import Tensor
 
 from shifr import compiler
 from shifr.parts import original
+from shifr.solvers.carry import Carry
 from shifr.solvers.integration.control import Control, ErrorControl, Grid
 from shifr.solvers.integration.loop import Loop
 from shifr.solvers.steppers.base import Stepper
@@ -35,6 +36,7 @@ class Compilation:
     def __init__(self, field: Field, loop: Loop, stepper: Stepper, control: Control, x: Tensor) -> None:
         self._field, self._loop, self._stepper = field, loop, original(stepper)
         self._planned = control.steps if isinstance(control, Grid) and control.steps < math.inf else 0
+        self._accuracy = stepper.order, getattr(stepper, "rtol", 1.0)
         self._forecasts = isinstance(control, ErrorControl) and control.max_steps < math.inf
         work = compiler.work_of_pairs(*x.shape) * (field.equations.needs_pairs or not field.equations.uses_target)
         self._enough_for_parts = min(LONG_RUN, _HEAVY // (work + 1))
@@ -65,6 +67,15 @@ class Compilation:
         if control_state and steps >= _STEPS_TO_FORECAST_ROUGHLY:
             self._planned = max(self._planned, int(min(LONG_RUN, self._length(steps, t, control_state))))
         return max(steps, self._planned) >= LONG_RUN
+
+    def forecast_from_start(self, field: Field, now: Carry) -> None:
+        """Before an adaptive run's first step, from how fast its state changes there."""
+        if self._forecasts and not (self.plans_long_run or self._admitted):
+            order, rtol = self._accuracy
+            speed = field.relative_speed(now.y, now.t)
+            steps = abs(field.span.t1 - now.t) * speed * rtol ** (-1 / order)
+            if steps * order >= _MARGIN * LONG_RUN:
+                self.assume_long_run()
 
     def forecast(self, steps: int, t: float, control_state: tuple[float, ...]) -> None:
         """Before a step. It looks just once, so that it does not matter where the bursts end."""

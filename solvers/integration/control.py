@@ -126,8 +126,12 @@ class ErrorControl:
         speed = error_norm(self._stepper, field, field(t, y), y, y)
         if not math.isfinite(speed):
             raise EvaluationError("The flow is not finite at the start.")
+        change = 10.0  # tolerances, in the first step
+        if not (field.equations.is_flow or field.equations.jumps):  # a seed's jumps depend on the steps
+            size = error_norm(self._stepper, field, arrays.join(*field.split(y)[:2], 0 * field.split(y)[2]), y, y)
+            change = max(change, size * self._stepper.rtol ** (1 / self._stepper.order))
         guess = max(
-            min(abs(self._t1 - t), 10 / speed if speed else math.inf, 1.0 if math.isinf(self._t1) else math.inf),
+            min(abs(self._t1 - t), change / speed if speed else math.inf, 1.0 if math.isinf(self._t1) else math.inf),
             1000 * math.ulp(t),
             1e9 * self._shortest,
         )

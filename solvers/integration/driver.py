@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable
 from shifr.arrays import ArrayLike
 from shifr.errors import ArgumentError
 from shifr.particles import Particles, Start
+from shifr.solvers.integration.callbacks import UserCallback
 from shifr.solvers.integration.checkpoint import Checkpoint
 from shifr.solvers.integration.events import Event
 from shifr.solvers.integration.integrator import Integrator
@@ -102,8 +103,6 @@ def solve(
     >>> solution.times, solution.final.x.shape
     ([1.0, 5.0, 20.0], torch.Size([2, 1]))
     """
-    if callback is not None and not callable(callback):
-        raise ArgumentError(f"callback must be a function of (t, particles), not {callback!r}.")
     run = Integrator(
         flow,
         start,
@@ -122,24 +121,38 @@ def solve(
         stops=stops,
         max_position=max_position,
     )
-    if math.isinf(run.t1) and not (events or steady or callback or max_evaluations):
+    return drive(run, callback, progress, checkpoint, checkpoint_every)
+
+
+def drive(
+    integrator: Integrator,
+    callback: UserCallback | None = None,
+    progress: bool = True,
+    checkpoint: PathLike | None = None,
+    checkpoint_every: float = 30.0,
+) -> Solution:
+    """Take a run to its end. The arguments are those of `solve`."""
+    run, options = integrator._run, integrator._run.options
+    if callback is not None and not callable(callback):
+        raise ArgumentError(f"callback must be a function of (t, particles), not {callback!r}.")
+    if math.isinf(integrator.t1) and not (options.events or options.steady or callback or options.max_evaluations):
         raise ArgumentError("Nothing would end a run to t1=inf. Give an event, steady= or a callback, or a finite t1.")
-    keeper = None if checkpoint is None else Checkpoint(checkpoint, checkpoint_every, run)
+    keeper = None if checkpoint is None else Checkpoint(checkpoint, checkpoint_every, integrator)
     burst = min(_BURST, _BURST if keeper is None else checkpoint_every)
-    run._run.undisturbed = callback is None
+    run.undisturbed = callback is None
     if callback is not None:
-        run._run.bursts.call_back(callback, run._edits)
+        run.bursts.call_back(callback, integrator._edits)
     try:
-        with Progress("solving", abs(run.t1 - run.t0), progress) as bar:
-            while not run.done:
-                run.step(burst)
+        with Progress("solving", abs(integrator.t1 - integrator.t0), progress) as bar:
+            while not integrator.done:
+                integrator.step(burst)
                 if keeper is not None:
                     keeper.write_if_due()
-                bar.update(abs(run.t - run.t0))
+                bar.update(abs(integrator.t - integrator.t0))
     except BaseException as error:
-        vars(error)["partial"] = run.solution
+        vars(error)["partial"] = integrator.solution
         raise
     finally:
         if keeper is not None:
             keeper.write()
-    return run.solution
+    return integrator.solution

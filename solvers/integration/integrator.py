@@ -77,6 +77,13 @@ class Integrator:
         self._advise_at = _MANY_EVALUATIONS if explicit and not run.flow.equations.costly else math.inf
         self._carry, self._began = run.first, began - (start.stats.seconds if isinstance(start, Solution) else 0.0)
 
+    def _restart(self, particles: Particles, seed: int) -> None:
+        """Go back to the start of the run, with these particles and this seed."""
+        self._began = time.perf_counter()
+        with autograd(self._run.recording):
+            self._run.restart(particles, seed, self._carry.steps)
+        self._carry = self._run.first
+
     @property
     def t(self) -> float:
         """The present time."""

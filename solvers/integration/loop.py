@@ -62,12 +62,13 @@ class Loop:
         self._ends_with_rates = stepper.dt is None or (dense_output and dense.degree_of(stepper, field) > 1)
         own, path = original(stepper), field.brownian.key if field.equations.random else None
         grid = control.t0, field.span.t1, path, control.slack, getattr(control, "max_steps", None)
+        rounding = field.rounding(y) if stepper._iterates else None  # which cannot be found while recording
         outputs = watches.shapes, watches.events.looks, attempt.saves.way
         in_python = [watches.rows.in_python, attempt.callback.function, attempt.check, attempt.minibatches.function]
         self.function = compiler.Function(
             compiler.Method(attempt, "round"),
             roots=[own, *field.parts_of_flow],
-            key=(field.key, own, *grid, *outputs),
+            key=(field.key, own, rounding, *grid, *outputs),
             calls=[field.function, *watches.functions, *in_python, *field.callees],
             recordings=field.equations.recordings,
             record=field.function.record and field.split(y)[0].numel() <= _LARGEST,

@@ -23,6 +23,10 @@ class Minibatches:
         self._number = None if t is None else _number(t, control)
         self.function = compiler.Function(compiler.Method(self, "_draw"), _nothing, record=False)
 
+    def forget(self) -> None:
+        """Draw anew for the next step, as another seed needs."""
+        self._number = None
+
     def draw(self, t: float) -> None:
         """For the step from t. Recorded code calls Python for it."""
         if self._field.equations.target.stochastic:

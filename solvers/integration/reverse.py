@@ -48,6 +48,7 @@ class _Stretch(NamedTuple):
     places: dict[str, np.ndarray]
     path: BrownianMotion
     any_size: bool
+    tensors: compiler.Contents | None = None  # what the code of a prepared run held
 
     def part(self, first: int, stop: int, tables: _Tables) -> tuple["_Stretch", _Tables]:
         """Some of the steps, and the rows of the `tables` that belong to them."""
@@ -64,8 +65,11 @@ class Reverse:
     """
 
     def __init__(self, plain: Field, twin: Twin, attempt: Attempt) -> None:
-        self._flow, self._twin, self._attempt, self._field = plain.flow, twin, attempt, attempt.field
+        # It must not hold the plain field, whose arrays have a graph that holds it: that circle would never be freed.
+        self._flow, self._twin, self._field, self._stepper = plain.flow, twin, attempt.field, attempt.stepper
+        self._control, self._saves, self._minibatches = attempt.control, attempt.saves, attempt.minibatches
         self._records, field = attempt.watches.rows, attempt.field
+        self._live = compiler.present_live()
         self.refusal: compiler.Refusal | None = None
         self.parameters: list[Tensor] | None = None
         self._like: Sequence[Tensor] = ()
@@ -106,7 +110,7 @@ class Reverse:
         if self.parameters is None and self.refusal is None:
             self._like = state = [now.y, *now.memory]
             self._like_rows = {name: self._zero_row(name) for name, flag in _TABLES.items() if flag in does}
-            size = self._attempt.stepper.dt or now.control_state[0] / 1000
+            size = self._stepper.dt or now.control_state[0] / 1000
             end = now.t + self._field.span.direction * size
             places = dict.fromkeys(self._like_rows, np.zeros(1, int))
             stretch = _Stretch(np.array([[now.t, end, end]]), places, self._field.brownian, False)
@@ -122,28 +126,28 @@ class Reverse:
         return self.refusal is None
 
     def _zero_row(self, table: str) -> list[Tensor]:
-        y, attempt = self._like[0], self._attempt
+        y = self._like[0]
         if table == "records":
             return [torch.zeros_like(value)[None] for value in self._records.like]
         if table == "pieces":
-            return [y.new_zeros(1, *shape) for shape in dense.shapes_of_piece(attempt.stepper, self._field, y)]
-        curve = [6] * (attempt.saves.way is Way.BY_CURVES)
+            return [y.new_zeros(1, *shape) for shape in dense.shapes_of_piece(self._stepper, self._field, y)]
+        curve = [6] * (self._saves.way is Way.BY_CURVES)
         return [y.new_zeros(1, len(part), *curve, *part.shape[1:]) for part in self._field.equations.split(y)]
 
     def _step(
         self, field: Field, times: Sequence[Any], any_size: bool, state: Sequence[Tensor], tables: Collection[str]
     ) -> tuple[list[Tensor], _Tables]:
         """The state after one step, and its rows in these tables."""
-        (t, end, time), attempt, y = times, self._attempt, state[0]
+        (t, end, time), y = times, state[0]
         field.pinned, field.memory = (y,), tuple(state[1:])
-        dt = attempt.control.dt if isinstance(attempt.control, Grid) and not any_size else end - t
+        dt = self._control.dt if isinstance(self._control, Grid) and not any_size else end - t
         rows: _Tables = {}
-        with compiler.watched(None, original(attempt.stepper)):
-            accepted = AcceptedStep(end, dt, step := take_step(attempt.stepper, field, t, y, dt))
+        with compiler.watched(None, original(self._stepper)):
+            accepted = AcceptedStep(end, dt, step := take_step(self._stepper, field, t, y, dt))
             if "saves" in tables:
-                rows["saves"] = attempt.saves.row(field, t, y, accepted, step.y, time, cast(Way, attempt.saves.way))
+                rows["saves"] = self._saves.row(field, t, y, accepted, step.y, time, cast(Way, self._saves.way))
             if "pieces" in tables:
-                rows["pieces"] = dense.piece_of(attempt.stepper, field, t, y, accepted)
+                rows["pieces"] = dense.piece_of(self._stepper, field, t, y, accepted)
         if "records" in tables:
             records = self._records.function if compiler.is_recording() else self._records.function.in_python
             rows["records"] = cast(Sequence[Tensor], records(end, *field.parts(step.y)))
@@ -161,7 +165,7 @@ class Reverse:
         args = iter(given)
         pieces = list(itertools.islice(args, len(self._field.pieces(self._like))))
         (field, does), times = self._in_loop(args), next(args).unbind()
-        self._attempt.minibatches.draw(cast(float, times[START]))
+        self._minibatches.draw(cast(float, times[START]))
         after, _ = self._step(field, times, Does.ANY_SIZE in does, field.joined(iter(pieces), self._like), ())
         return list(map(compiler.as_tensor, (1.0, *field.pieces(after), 1.0, *pieces)))
 
@@ -174,7 +178,7 @@ class Reverse:
         rows = [next(args).where(has > 0, 0.0) for name, has in flags.items() for _ in self._like_rows[name]]
 
         def step(*pieces: Tensor) -> list[Tensor]:
-            self._attempt.minibatches.draw(cast(float, t))
+            self._minibatches.draw(cast(float, t))
             state = field.joined(iter(pieces), self._like)
             found, tables = self._step(field, (t, end, time), Does.ANY_SIZE in does, state, flags)
             return [*field.pieces(found), *itertools.chain(*tables.values())]
@@ -229,7 +233,7 @@ class Reverse:
     def _plainly(self, stretch: _Stretch, start: Sequence[Tensor]) -> list[Tensor]:
         """The results of `_Burst`, by torch, with their graph."""
         field = Field(self._flow, self._field.span, None, self._field.log_weights, math.inf, stretch.path)
-        field.leg, minibatches = field.span.leg_from(stretch.times[0, START]), Minibatches(field, self._attempt.control)
+        field.leg, minibatches = field.span.leg_from(stretch.times[0, START]), Minibatches(field, self._control)
         states, places = [list(start)], {name: set(steps.tolist()) for name, steps in stretch.places.items()}
         rows: dict[str, list[Sequence[Tensor]]] = {name: [] for name in places}
         for number, times in enumerate(stretch.times.tolist()):
@@ -248,12 +252,15 @@ class Reverse:
         whole = Rows(*map(joined, zip(burst.rows, burst.last, strict=True)))._asdict()
         if not whole["records"]:
             return burst._replace(carry=carry._replace(y=start.y, memory=start.memory))
-        times, sign, control = whole["records"][0].numpy(), self._field.span.direction, self._attempt.control
+        times, sign, control = whole["records"][0].numpy(), self._field.span.direction, self._control
         tables = {name: whole[name] for name in self._like_rows if whole[name]}
         ends = {name: sign * columns[0].numpy()[:, END] for name, columns in tables.items()}
         places = {name: np.searchsorted(sign * times[:, END], ends[name]) for name in tables}
         any_size = isinstance(control, Grid) and not control.is_whole(start.t, self._field.leg)
-        stretch, last = _Stretch(times, places, self._field.brownian, any_size), accepted.step if accepted else carry
+        stretch, last = (
+            _Stretch(times, places, self._field.brownian, any_size, self._live.contents if self._live else None),
+            accepted.step if accepted else carry,
+        )
         values = [
             carry.y,
             *carry.memory,
@@ -321,7 +328,8 @@ class Reverse:
         )
         batched = any(internals.is_batched_by_autograd(gradient) for gradient in given if gradient is not None)
         if not (torch.is_grad_enabled() or batched):
-            with contextlib.suppress(compiler.NotCompiledError):
+            as_it_was = self._live.in_use(stretch.tensors) if self._live else contextlib.nullcontext()
+            with as_it_was, contextlib.suppress(compiler.NotCompiledError):
                 return self._by_machine_code(stretch, start, before, given)
         if compiler.are_hooked(parameters):
             raise ArgumentError(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import functools
 import math
 from collections.abc import Iterable, Iterator
@@ -12,12 +13,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from shifr import checks, compiler
+from shifr import arrays, checks, compiler
 from shifr.arrays import ArrayLike
 from shifr.errors import ArgumentError
 from shifr.graphs import asks_for_graph, leaves, refuse_forward_mode
 from shifr.pairwise import Workspace
-from shifr.particles import Start, as_particles
+from shifr.particles import Particles, Start, as_particles
 from shifr.parts import conform, original
 from shifr.solvers.carry import Carry
 from shifr.solvers.integration import continuation, failure, probes, validation
@@ -209,6 +210,25 @@ class Run:
         self.first = continuation.carried_over(self.first._replace(kept=kept), earlier, self.settings)
         self.field.evaluations = earlier.stats.evaluations
         self.settings |= {"t0": earlier.settings.get("t0", t0), "save_at": self.output.saves.times}
+
+    def restart(self, particles: Particles, seed: int, steps: int) -> None:
+        """Make `first` the carry of another start with another seed. The last run took so many steps."""
+        field, t0 = self.field, self.span.t0
+        packed = self.flow.pack(particles)
+        validation.check_weights(self.flow, packed)
+        validation.warn_of_twins(self.flow, packed)
+        self.set_bound(particles.x)
+        field.restart(field.brownian if seed == field.brownian.seed else dataclasses.replace(field.brownian, seed=seed))
+        self.minibatches.forget()
+        self.events.forget_firings()
+        self.bursts.restart(steps)
+        y = field.encode(packed if self.recording else packed.detach(), self.clock.initial_reading(0))
+        records = self.bursts.loop.watches.records  # whose machine code has the values that were frozen
+        row = None if self.recording or not self.output.record else records.run_compiled(t0, *field.parts(y))
+        kept = self.output.begin(y, row and list(map(arrays.like, row, self.output.first_row)))
+        self.first = self.first._replace(y=y, kept=kept, sides=self.events.sides(t0, y))
+        self.settings, self.looped = self.settings | {"seed": seed}, False
+        self.trust.keep(self.first)
 
     def obstacle(self, y: Tensor) -> str | None:
         """What rules out machine code, if anything."""

@@ -73,6 +73,8 @@ class Field(Shared):
         Those of the flow's that a gradient is being recorded for.
     collapses : bool
         Whether the solution ends where two particles meet.
+    has_used_python : bool
+        Whether the terms of an evaluation have been worked out in Python.
     pinned : tuple of arrays
         States whose evaluations are kept, beside the last.
     workspace : Workspace or None
@@ -98,7 +100,7 @@ class Field(Shared):
         self.leg = span.leg_from(span.t0)
         self.log_weights = log_weights and self.equations.reweights
         self.clocked = isinstance(flow.reaction, DuplicateKill) and flow.reaction.clock == "exact"
-        self.collapses = collapses
+        self.collapses, self.has_used_python = collapses, False
         self.evaluations, self.time = 0, 0.0
         self.memory: tuple[Tensor, ...] = ()
         self.find_parameters: Callable[[], list[Tensor]] = list
@@ -263,6 +265,18 @@ class Field(Shared):
         found = self.rates(y, t).bandwidth if self._has_rates(y, t) else self.terms(y, t).cloud.bandwidth()
         return cast(float, found) if compiler.is_unknown(found) else float(cast(Scalar, found))
 
+    def relative_speed(self, y: Tensor, t: float) -> float:
+        """The size of x′ and v′ over that of x and v. The user's code is not compiled for this evaluation."""
+        self.pinned, found = (y,), self._evaluation(y, t := self.clamp(t))
+        if found.rates is None and self.function.record:
+            with self._starting(found, t):
+                function = self.function.in_python if self.equations.functions else self.function
+                found.rates = Rates(*cast(Sequence[Tensor], function(t, *self.equations.split(y))))
+        change, size = (
+            sum(each.detach().square().sum().item() for each in pair[:2]) for pair in (self.rates(y, t), self.split(y))
+        )
+        return math.sqrt(change / size) if size else math.inf if change else 0.0
+
     def prepare(self, y: Tensor, t: float) -> None:
         """Make the evaluation there now."""
         (self.rates if self.function.record else self.terms)(y, t)
@@ -347,6 +361,7 @@ class Field(Shared):
 
     def _terms(self, found: _Evaluation, t: float) -> Terms:
         if found.terms is None:
+            self.has_used_python = self.has_used_python or not compiler.is_recording()
             offered = self._offer[2] if self._offer and not self.targets and self._is_offered(found.y, t) else None
             found.terms = self.equations.terms(t, self.parts(found.y), offered, self._setting)
         return found.terms
@@ -374,6 +389,14 @@ class Field(Shared):
     def learn(self, y: Tensor, t: float, rates: Rates | None = None) -> None:
         """Of an evaluation that was made and counted elsewhere."""
         self._add(y, self.clamp(t), started=True).rates = rates
+
+    def restart(self, brownian: BrownianMotion) -> None:
+        """Be ready for another run from the start, on this path."""
+        self.brownian, self.leg, self.evaluations = brownian, self.span.leg_from(self.span.t0), 0
+        self._known, self._offer, self.pinned, self.memory = {}, None, (), ()
+        self.has_used_python = False
+        for target in self.targets:
+            target.forget()
 
     def forget(self) -> None:
         self._known = {}

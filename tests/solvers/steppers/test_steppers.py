@@ -175,4 +175,4 @@ def test_the_default_solver_has_the_tableau_of_torchdiffeq():
     nodes, rows, weights, error = SOLVERS["bosh3"].tableau
     solver = Torchdiffeq("bosh3")
     assert solver.order == SOLVERS["bosh3"].order
-    assert tuple(solver.tableau()) == ([row.tolist() for row in rows], weights.tolist(), nodes.tolist(), error.tolist())
+    assert solver.tableau()[:4] == ([row.tolist() for row in rows], weights.tolist(), nodes.tolist(), error.tolist())
