@@ -34,7 +34,7 @@ class Setting:
     inertia: Scalar = 1.0
     workspace: Workspace | None = None
     compiles: bool = True
-    order: Callable[[], Tensor | None] | None = None
+    order: Callable[[], Tensor] | None = None
     _last: "Cloud | None" = field(default=None, init=False)
 
     def cloud_for(self, t: float, x: Tensor, w: Tensor, log_prob: Tensor, score: Tensor) -> "Cloud":

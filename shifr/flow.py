@@ -11,8 +11,8 @@ import torch
 from shifr import checks
 from shifr.arrays import Scalar
 from shifr.energies import Energy, Objective
-from shifr.equations import Equations
 from shifr.errors import ArgumentError
+from shifr.flow_equations import FlowEquations
 from shifr.linearisation import Linearised
 from shifr.metrics import KalmanWasserstein, Metric, Stein, Wasserstein
 from shifr.particles import Start, as_particles
@@ -24,7 +24,6 @@ from shifr.system import System
 from shifr.targets.annealed import Annealed
 from shifr.targets.base import Target
 from shifr.targets.inverse import InverseProblem
-from shifr.targets.space import Space
 
 BACKENDS = ("auto", "compiled", "torch", "direct", "grid", "neighbours")
 _USUAL_SMOOTHING = Blob()
@@ -161,22 +160,25 @@ class Flow(System):
             )
 
     @cached_property
-    def equations(self) -> Equations:
+    def equations(self) -> FlowEquations:
         """The flow as the solvers see it."""
-        energy: Energy | None = None
         if isinstance(self.target, Energy):
-            energy, target = self.target, self._space(self.target.stochastic)
-        elif self._needs_no_derivative:
-            energy, target = Linearised(cast(InverseProblem, self.target)), Space(self.target.dim)
-        return Equations(
-            conform(self.target, Target) if energy is None else target,
+            (count, dim), energy = self._shape or (1, 0), cast(Energy | None, self.target)
+        else:
+            count, dim = 1, self.target.dim
+            energy = Linearised(cast(InverseProblem, self.target)) if self._needs_no_derivative else None
+        return FlowEquations(
+            dim,
+            count,
+            self.damping is not None,
+            self.backend,
             conform(self.metric, Metric),
             None if self.smoothing is None else conform(self.smoothing, Smoothing),
             self.damping,
             self.inertia,
-            None if self.reaction is None else conform(self.reaction, Reaction),
-            self.backend,
-            energy,
+            target=conform(self.target, Target) if energy is None else None,
+            energy=energy,
+            reaction=None if self.reaction is None else conform(self.reaction, Reaction),
         )
 
     @property

@@ -1,11 +1,10 @@
-"""Any system of interacting particles, and what every flow has in common with one."""
+"""Any system of interacting particles, as a function f(t, y) of the concatenated state. A `Flow` is one too."""
 
 from __future__ import annotations
 
 import contextlib
 import copy
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeVar, cast
 
@@ -15,9 +14,9 @@ from torch import Tensor
 
 from shifr import arrays, checks, compiler
 from shifr.arrays import Array, ArrayLike, Scalar
-from shifr.cloud import Cloud, Setting
+from shifr.drift import Drift, DriftEquations, Noise, is_pair
 from shifr.energies import Energy
-from shifr.equations import Equations, Terms
+from shifr.equations import Equations
 from shifr.errors import ArgumentError, EvaluationError, ShifrError
 from shifr.graphs import is_tracked, refuse_forward_mode
 from shifr.metrics import Metric, Wasserstein
@@ -26,14 +25,9 @@ from shifr.particles import Particles, Start, as_particles
 from shifr.reactions import Reaction
 from shifr.schedules import Schedule
 from shifr.smoothings import Smoothing
-from shifr.targets.base import Density, Target
-from shifr.targets.space import Space
+from shifr.targets.base import Target
 from shifr.threads import in_forks_too
 
-#: x′, or the pair (x′, v′).
-Change = ArrayLike | tuple[ArrayLike, ArrayLike]
-Drift = Callable[[float, Particles], Change]
-Noise = Callable[[float, Particles, Tensor], Change]
 _System = TypeVar("_System", bound="System")
 
 
@@ -58,7 +52,7 @@ class System:
     array([2., 2.])
     """
 
-    # To the solvers a system is a flow without these parts. In second order its damping is 0.
+    # The parts of a flow. A system has none of them, and the solvers read its `equations` alone.
     target: Target | Energy | None = None
     metric: Metric = Wasserstein()
     smoothing: Smoothing | None = None
@@ -67,6 +61,7 @@ class System:
     reaction: Reaction | None = None
     #: The number of particles and their dimension, once they are known.
     _shape: tuple[int, int] | None = None
+    _second_order = False
 
     def __init__(self, drift: Drift, noise: Noise | None = None, *, backend: str = "auto") -> None:
         if not callable(drift) or not (noise is None or callable(noise)):
@@ -82,8 +77,8 @@ class System:
     @cached_property
     def equations(self) -> Equations:
         """The system as the solvers see it."""
-        parts = self._space(), self.metric, None, self.damping, 1.0, self.reaction, self.backend
-        equations = SystemEquations(*parts, None, self._changes, self.drift, self.noise)
+        count, dim = self._shape or (1, 0)
+        equations = DriftEquations(dim, count, self._second_order, self.backend, self.drift, self.noise)
         vars(equations)["recordings"] = self._recordings
         return equations
 
@@ -92,15 +87,6 @@ class System:
         """Shared with the copies that `for_start` makes."""
         return compiler.Recent(16)
 
-    def _space(self, stochastic: bool = False) -> Space:
-        count, dim = self._shape or (1, 0)
-        return Space(dim, count, stochastic)
-
-    def _changes(self, t: float, particles: Particles) -> Sequence[Tensor]:
-        """x′, v′ and w′/w."""
-        found = _fitted("drift", self.drift, t, particles, second_order=self.damping is not None)
-        return *found, torch.zeros_like(particles.w)
-
     def for_start(self: _System, start: Start, t0: float = 0.0) -> _System:
         """The same system, once it knows the shape of its particles and whether it is of second order."""
         particles = as_particles(start)
@@ -108,12 +94,13 @@ class System:
 
         def form(x: Tensor, v: Tensor, w: Tensor) -> list[Tensor]:
             found = checks.call("The drift", self.drift, compiler.for_user(t0), Particles.unchecked(x, v, w))
-            return [x[:1]] * (1 + _is_pair(found, x))
+            return [x[:1]] * (1 + is_pair(found, x))
 
         state = [part.detach().clone() for part in (particles.x, particles.v, particles.w)]
         with torch.no_grad(), contextlib.suppress(ShifrError):  # which the run will meet, and explain
             parts = form(*state) if self.backend == "torch" else compiler.without_pair_arrays(form, state, self.drift)
-            bound.damping = 0.0 if len(parts) == 2 else None
+            bound._second_order = len(parts) == 2
+            bound.damping = 0.0 if bound._second_order else None  # by which a released stepper may tell the order
         return bound
 
     def _with_shape(self: _System, count: int, dim: int) -> _System:
@@ -143,7 +130,10 @@ class System:
         return y
 
     def _check_start(self, x: Tensor) -> None:
-        self.equations.target.check_dimension(x)
+        if x.shape[1] != self.equations.dim:
+            raise ArgumentError(
+                f"This system is of dimension {self.equations.dim}, but the particles have {x.shape[1]}."
+            )
 
     def unpack(self, y: ArrayLike) -> Particles:
         """Undo `pack`."""
@@ -159,11 +149,11 @@ class System:
                 "system's pack(particles), or use its for_start(particles) in its place."
             )
         equations = bound[0].equations
-        width = 2 * equations.target.dim + 1
+        width = 2 * equations.dim + 1
         if state.ndim != 1 or len(state) % width or len(state) < width * (1 + equations.needs_pairs):
             raise ArgumentError(
                 f"y has shape {tuple(state.shape)}, but must be a vector of {width} numbers for each of at least "
-                f"2 particles in dimension {equations.target.dim}. Make it with flow.pack(particles)."
+                f"2 particles in dimension {equations.dim}. Make it with flow.pack(particles)."
             )
         return state, equations
 
@@ -192,7 +182,7 @@ class System:
         function: Callable[..., Sequence[Scalar]] = changes
         whole = method == "direct" and not (workspace is None or equations.curvature or compiler.is_recording())
         if whole and equations.is_fixed:
-            function = compiler.Function(changes, roots=equations.parts, key=("call", *equations.parts))
+            function = compiler.Function(changes, roots=equations.key, key=("call", *equations.key))
         with np.errstate(all="ignore"):
             rates = arrays.join(*cast(Sequence[Tensor], function(time, *state, density.log_prob, density.score)))
         if not arrays.within(rates):
@@ -201,113 +191,3 @@ class System:
                 "Take a smaller step, or use shifr.solve, which keeps weights positive."
             )
         return arrays.to_numpy(rates) if isinstance(y, np.ndarray) else rates
-
-
-@dataclass(frozen=True, eq=False)
-class SystemEquations(Equations):
-    """`changes` gives x′, v′ and w′/w, and calls the user's `drift` for them."""
-
-    changes: Callable[[float, Particles], Sequence[Tensor]]
-    drift: object
-    noise: Noise | None
-
-    is_flow = False
-    name_of_noise = "This system has noise"
-
-    @property
-    def noisy(self) -> bool:
-        return self.noise is not None
-
-    @property
-    def uses_target(self) -> bool:
-        return False
-
-    @property
-    def needs_pairs(self) -> bool:
-        return False
-
-    @property
-    def functions(self) -> dict[str, object]:
-        return {"drift": self.drift} | ({"noise": self.noise} if self.noise else {})
-
-    def terms(
-        self, t: float, state: tuple[Tensor, ...], density: Density | None = None, setting: Setting | None = None
-    ) -> Terms:
-        return _SystemTerms(self, t, state, density, setting)
-
-
-class _SystemTerms(Terms):
-    equations: SystemEquations
-
-    @cached_property
-    def _changes(self) -> Sequence[Tensor]:
-        return self._changes_at(self.v)
-
-    def _changes_at(self, v: Tensor) -> Sequence[Tensor]:
-        return self._ask("drift", self.equations.drift, self.equations.changes, v, like=[self.x, self.x, self.w])
-
-    def _ask(
-        self, role: str, owner: object, function: Callable[..., Sequence[Tensor]], *given: Tensor, like: list[Tensor]
-    ) -> Sequence[Tensor]:
-        """`function(t, particles, *more)`, where the velocities and more are `given`."""
-
-        def on_copies(t: float, x: Tensor, w: Tensor, v: Tensor, *more: Tensor) -> Sequence[Tensor]:
-            return function(t, Particles.unchecked(x.clone(), v.clone(), w.clone()), *more)
-
-        def method(cloud: Cloud, *given: Tensor) -> Sequence[Tensor]:
-            return cloud.tiled(owner, on_copies, cloud.time, cloud.x, cloud.w, *given)
-
-        found: Sequence[Tensor] = self.cloud.ask(role, owner, method, *given, like=like)
-        return found
-
-    def evaluate(self) -> Terms:
-        self.motion(self.v)
-        return self
-
-    def motion(self, v: Tensor) -> Tensor:
-        return (self._changes if v is self.v or self.equations.damping is None else self._changes_at(v))[0]
-
-    def resistance(self, v: Tensor) -> Tensor:
-        return -(self._changes if v is self.v else self._changes_at(v))[1]
-
-    def acceleration(self, t: float) -> Tensor:
-        return self._changes[1]
-
-    def growth(self, t: float) -> Tensor:
-        return self._changes[2]
-
-    def diffusion(self, t: float, normal: Tensor) -> tuple[Tensor, Tensor]:
-        noise, second_order = self.equations.noise, self.equations.damping is not None
-        assert noise is not None
-
-        def fitted(t: float, particles: Particles, increment: Tensor) -> Sequence[Tensor]:
-            return _fitted("noise", noise, t, particles, increment, second_order=second_order)
-
-        to_x, to_v = self._ask("noise", noise, fitted, self.v, normal, like=[self.x, self.x])
-        return to_x, to_v
-
-
-def _is_pair(found: object, x: Tensor) -> bool:
-    """Two rows of a list are not."""
-    return isinstance(found, tuple) or (isinstance(found, list) and all(np.ndim(part) == x.ndim for part in found))
-
-
-def _fitted(
-    name: str, function: Callable[..., Change], t: float, particles: Particles, *more: Tensor, second_order: bool
-) -> tuple[Tensor, Tensor]:
-    """What the function gives for x and for v, each checked."""
-    x, found = particles.x, checks.call(f"The {name}", function, compiler.for_user(t), particles, *more)
-    parts = list(found) if _is_pair(found, x) else [found]  # type: ignore[call-overload]
-    changes = [checks.tensor(f"The {name}", part).to(x) for part in parts]
-    changes = [change.expand_as(x) if change.ndim == 0 and len(parts) == 2 else change for change in changes]
-    if len(changes) != 1 + second_order or any(change.shape != x.shape for change in changes):
-        form = "a pair, for x and for v, each of" if second_order else "one array, or a pair of them, of"
-        raise ArgumentError(
-            f"The {name} at t = {t:g} has shape {' and '.join(str(tuple(change.shape)) for change in changes)}. "
-            f"For these {len(x):,} particles it must be {form} shape {tuple(x.shape)}, in the same form at every call."
-        )
-    for change in changes:
-        if not arrays.within(change):
-            particle, value = arrays.first_outside(change)
-            raise EvaluationError(f"The {name} of particle {particle} is {value} at t = {t:g}.")
-    return changes[0], changes[1] if second_order else torch.zeros_like(x)

@@ -8,9 +8,9 @@ from shifr import style
 from shifr.arrays import to_numpy
 from shifr.experiments.runs import Outcome, Run
 from shifr.experiments.tasks import NetworkTask, ProcessTask, Task
+from shifr.experiments.tasks.problems import SystemTask
 from shifr.particles import Particles
 from shifr.solvers import plotting
-from shifr.targets.space import Space
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -39,7 +39,7 @@ def draw_particles(ax: "Axes", task: Task, particles: Particles, colour: str, li
 
 
 def _density(task: Task, axes: list[np.ndarray], centre: np.ndarray) -> tuple[np.ndarray, str]:
-    if isinstance(task.target, Space):
+    if isinstance(task, SystemTask):
         return np.zeros([len(axis) for axis in axes]), ""
     if isinstance(task, ProcessTask):
         log_prob = task.target.log_prob_on_grid(*axes)

@@ -194,7 +194,7 @@ def require_consistent(stepper: Stepper, what: str) -> None:
 
 def splits(flow: System) -> bool:
     """Whether `Strang` takes it, once it knows its start."""
-    return flow.damping is not None and "noise" not in flow.equations.functions
+    return flow.equations.second_order and "noise" not in flow.equations.functions
 
 
 def require_smooth(flow: System, study: str, remedy: str = "") -> None:

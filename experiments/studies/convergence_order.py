@@ -128,7 +128,7 @@ def _steppers(flow: System, solvers: Solvers | None, random: bool) -> dict[str, 
 
 def _without_batches(flow: System) -> System:
     energy = flow.equations.energy
-    if flow.equations.jumps or (flow.equations.target.stochastic and energy is None):
+    if flow.equations.jumps or (flow.equations.stochastic and energy is None):
         raise ArgumentError(
             "The strong order needs one path for all step sizes, and jumps or minibatches make it random. Give seeds, "
             "for the weak order."

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas
@@ -13,12 +13,12 @@ from scipy import integrate
 from shifr import checks, style
 from shifr.arrays import row_dot, to_tensor
 from shifr.diagnostics import ksd
-from shifr.equations import Terms
 from shifr.errors import ArgumentError
 from shifr.experiments.studies import common
 from shifr.experiments.studies.common import Study
 from shifr.experiments.studies.starts import Starts, in_double
 from shifr.flow import Flow
+from shifr.flow_equations import FlowTerms
 from shifr.kernels import RBF
 from shifr.metrics import Stein
 from shifr.reactions import excess
@@ -27,7 +27,7 @@ from shifr.solvers import Torchdiffeq
 from shifr.solvers.steppers import names
 from shifr.solvers.steppers.names import Solver
 from shifr.system import System
-from shifr.targets.base import Density
+from shifr.targets.base import Density, Target
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -92,13 +92,13 @@ def _with(flow: Flow, **parts: Any) -> Flow:
     return changed._with_shape(*flow._shape) if flow._shape else changed
 
 
-def _terms(flow: Flow, t: float, y: torch.Tensor) -> Terms:
+def _terms(flow: Flow, t: float, y: torch.Tensor) -> FlowTerms:
     equations = flow.equations
     x, v, w = map(to_tensor, equations.split(y))
     if equations.smoothing is not None and equations.smoothing.curvature:
-        return Terms(equations, t, (x, v, w), equations.density(t, x))
+        return equations.terms(t, (x, v, w), equations.density(t, x))
     log_prob, score, _ = equations.density(t, x.detach())  # the score is all that a first derivative needs
-    return Terms(equations, t, (x, v, w), Density(log_prob + row_dot(score, x - x.detach()), score))
+    return equations.terms(t, (x, v, w), Density(log_prob + row_dot(score, x - x.detach()), score))
 
 
 def _energies(flow: Flow, t: float, y: torch.Tensor) -> torch.Tensor:
@@ -123,7 +123,7 @@ def _energies(flow: Flow, t: float, y: torch.Tensor) -> torch.Tensor:
     return torch.stack([objective, kinetic])
 
 
-def _frozen(flow: Flow, now: Terms) -> Flow:
+def _frozen(flow: Flow, now: FlowTerms) -> Flow:
     """With each bandwidth at its present value."""
     metric, smoothing = flow.metric, flow.smoothing
     if isinstance(metric, Stein):
@@ -152,7 +152,10 @@ def _budget(flow: Flow, t: float, y: torch.Tensor, span: tuple[float, float]) ->
         friction = 2 * float(damping) * kinetic
     elif isinstance(flow.metric, Stein) and flow.smoothing is None and flow.equations.energy is None:
         gram = now.cloud.gram(flow.metric.kernel, flow.metric.bandwidth)
-        friction = ksd(flow.unpack(y), flow.equations.target.at(t), kernel=gram.kernel, bandwidth=float(gram.h)) ** 2
+        friction = (
+            ksd(flow.unpack(y), cast(Target, flow.equations.target).at(t), kernel=gram.kernel, bandwidth=float(gram.h))
+            ** 2
+        )
     else:
         friction = -(now.w @ row_dot(now.gradient, now.motion(now.v))).item()
     by_weights = still[:, -len(now.w) :].sum(1).tolist()

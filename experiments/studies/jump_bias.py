@@ -96,7 +96,7 @@ def jumps(
 def _checked_step(flow: System, start: Particles, t0: float, t1: float, solver: Solver) -> tuple[Stepper, bool]:
     """The stepper, and whether a step half as long gives the same mean and deviation."""
     stepper = names.resolve(solver, common.span(t0, t1) / 200)
-    if stepper.dt is None or flow.equations.noisy or flow.equations.target.stochastic:
+    if stepper.dt is None or flow.equations.noisy or flow.equations.stochastic:
         return stepper, True
     for halvings in range(1 if not isinstance(solver, str) else 2 if common.allowance() else 6):
         pair = [common.varied(stepper, stepper.dt / 2**k) for k in (halvings, halvings + 1)]

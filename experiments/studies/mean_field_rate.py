@@ -90,7 +90,7 @@ def mean_field(
     stepper = names.resolve(solver, common.span(t0, t1) / steps)
     common.require_fixed_steps({names.name_of(stepper): stepper}, "mean-field")
     smoothed = flow.smoothing is not None and (flow.equations.needs_pairs or flow.equations.uses_target)
-    joint = power is not None or (smoothed and flow.equations.bandwidth == "silverman")
+    joint = power is not None or (smoothed and getattr(flow.smoothing, "bandwidth", None) == "silverman")
     if joint and isinstance(flow.metric, Stein) and flow.metric.bandwidth in (None, "silverman"):
         common.doubt(
             "The Stein metric's bandwidth shrinks too, so the flow slows to a halt as M grows, and there is "

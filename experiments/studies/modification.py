@@ -4,11 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from shifr import arrays
+from shifr.drift import DriftEquations
+from shifr.equations import Equations
 from shifr.errors import ArgumentError
 from shifr.experiments.studies import common
 from shifr.particles import Particles, Start
@@ -60,11 +64,18 @@ class Modified(System):
 
     def __init__(self, flow: System, solver: Stepper) -> None:
         self.flow, self.solver, self.target = flow, solver, flow.target
-        self.drift, self.noise, self.reaction = (flow, solver), None, flow.reaction  # type: ignore[assignment]
-        in_python = any(leaf.compiled is False for leaf in leaves_of(flow.equations.target))
+        self.reaction, self._second_order = flow.reaction, flow.equations.second_order
+        self.drift, self.noise = (flow, solver), None  # type: ignore[assignment]
+        target = flow.equations.target
+        in_python = target is not None and any(leaf.compiled is False for leaf in leaves_of(target))
         self.backend = "torch" if in_python or flow.backend == "torch" else "auto"
-        self.damping = None if flow.damping is None else 0.0
-        self._shape = flow._shape or ((1, flow.equations.target.dim) if flow._knows_its_shape else None)
+        self._shape = flow._shape or ((1, flow.equations.dim) if flow._knows_its_shape else None)
+
+    @cached_property
+    def equations(self) -> Equations:
+        count, dim = self._shape or (1, 0)
+        shape = dim, count, self._second_order, self.backend
+        return _ModifiedEquations(*shape, (self.flow, self.solver), None, reaction=self.flow.equations.reaction)
 
     def __repr__(self) -> str:
         return f"modified({self.flow!r}, {self.solver!r})"
@@ -72,8 +83,16 @@ class Modified(System):
     def for_start(self, start: Start, t0: float = 0.0) -> Modified:
         return Modified(self.flow.for_start(start, t0), self.solver)
 
-    def _changes(self, t: float, particles: Particles) -> Sequence[Tensor]:
-        equations, solver, dt = self.flow.equations, self.solver, self.solver.dt or 0.0
+
+@dataclass(frozen=True, eq=False)
+class _ModifiedEquations(DriftEquations):
+    """In place of a drift it has the flow and the solver."""
+
+    drift: tuple[System, Stepper]  # type: ignore[assignment]
+
+    def changes(self, t: float, particles: Particles) -> Sequence[Tensor]:
+        (flow, solver), dt = self.drift, self.drift[1].dt or 0.0
+        equations = flow.equations
         state = x, v, w = particles.x, particles.v, particles.w
         terms = equations.terms(t, state)
         rates = dx, dv, growth = terms.rates(t)
@@ -97,8 +116,8 @@ class Modified(System):
 
     def _measured(self, t: float, state: Sequence[Tensor], rates: Sequence[Tensor]) -> Sequence[Tensor]:
         """One step of δ less two of δ/2 is δ²/2 (g − ½ (∂f/∂t + J f))."""
-        stepper, dt = conform(self.solver, Stepper), self.solver.dt or 0.0
-        field = Field(self.flow, Span(0.0, math.inf), None, stepper.log_weights, math.inf, BrownianMotion(0, dt))
+        stepper, dt = conform(self.drift[1], Stepper), self.drift[1].dt or 0.0
+        field = Field(self.drift[0], Span(0.0, math.inf), None, stepper.log_weights, math.inf, BrownianMotion(0, dt))
         y, short = field.encode(arrays.join(*state), 0.0), dt / 32
         whole, half = (take_step(stepper, field, t, y, span) for span in (short, short / 2))
         if whole.memory:

@@ -86,8 +86,11 @@ def of_gaussian(t: float, moments: Moments) -> Limit:
 def obstacle(flow: System, h: float | None) -> str | None:
     """Why the solver does not cover the flow at this bandwidth, if it does not."""
     metric, smoothing = flow.metric, flow.smoothing
-    kernels = [flow.equations.kernel, *([metric.kernel or RBF()] if isinstance(metric, Stein) else [])]
-    if flow.equations.functions or flow.equations.target.dim != 1 or flow.equations.target.stochastic:
+    kernels = [
+        getattr(flow.equations, "kernel", None),
+        *([metric.kernel or RBF()] if isinstance(metric, Stein) else []),
+    ]
+    if flow.equations.functions or flow.equations.dim != 1 or flow.equations.stochastic:
         return "it needs an exact target in one dimension"
     if not all(type(part) in _KNOWN_PARTS for part in (metric, smoothing, flow.reaction) if part is not None):
         return "it knows the built-in parts for the KL divergence"

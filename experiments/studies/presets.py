@@ -21,7 +21,6 @@ from shifr.flow import Flow
 from shifr.solvers.steppers import names
 from shifr.system import System
 from shifr.targets import Gaussian
-from shifr.targets.space import Space
 
 _SEED_LIMIT = 100_000
 _QUICK_BUDGET = 1000  # evaluations in one run
@@ -66,7 +65,7 @@ def _stability(
     workers: int | str = 1,
 ) -> list[Study]:
     flow, start = _settling(request, particles)
-    if request.quick and flow.damping is not None:
+    if request.quick and flow.equations.second_order:
         solver, dampings = solver or ("euler", "semi-implicit-euler"), dampings or [1.0, 3.0]
     steps = 100 if request.quick else 1000
     return [
@@ -124,7 +123,7 @@ def _race(
     """The user's entries, named methods at the task's step sizes, and the flow of the flags under each solver."""
     problem = request.problem("gmm")
     task = problem.load()
-    if isinstance(task.target, Space):
+    if isinstance(task, SystemTask):
         raise ArgumentError("A race sets samplers side by side, so it needs a target. Try the work study.")
     start, field = request.starts(task, particles, 128), {} if entries is None else own_object("entries", entries)
     if not isinstance(field, dict):

@@ -55,7 +55,7 @@ def known(
     unsmoothed |= line and flow.equations.noisy and flow.reaction is None and pde.obstacle(flow, 0.0) is None
     words = " at h = 0" if unsmoothed else ""
     exact = limits.stays_gaussian(flow) if unsmoothed else limits.is_exact(flow)
-    if (gaussian and exact) or (unsmoothed and flow.equations.target.dim > 1):
+    if (gaussian and exact) or (unsmoothed and flow.equations.dim > 1):
         limit = limits.gaussian_limit(flow, start, t1, 0.0 if unsmoothed else None, t0=t0)
         return (
             limit,

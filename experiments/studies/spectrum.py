@@ -60,7 +60,7 @@ def spectrum(flow: System, state: Particles, t: float) -> Spectrum:
         return Spectrum(fastest, reaction, tuple(modes[limiting].tolist()))
     if flow.reaction is not None:
         reaction = float(abs(_eigenvalues(flow, t, y, slice(2 * size, None), y[2 * size :])).max())
-    return Spectrum(fastest if flow.damping is None else fastest**2, reaction)
+    return Spectrum(fastest**2 if flow.equations.second_order else fastest, reaction)
 
 
 def _eigenvalues(

@@ -7,7 +7,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas
@@ -27,6 +27,7 @@ from shifr.solvers import SemiImplicitEuler, Strang, Torchdiffeq
 from shifr.solvers.integration.driver import solve
 from shifr.solvers.steppers.names import Solver
 from shifr.system import System
+from shifr.targets.base import Target
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -92,7 +93,7 @@ def stability(
         fate = functools.partial(_fate, spectrum.with_damping(flow, damping, rest), disturbed, solver, steps)
         fates = _reconciled([fate(dt) for dt in dts])
         apart = isinstance(common.varied(solver, 1.0), SemiImplicitEuler | Strang)  # they step x and v apart
-        known = not (found.modes and flow.damping is not None and apart)
+        known = not (found.modes and flow.equations.second_order and apart)
         predicted = spectrum.predicted_step(solver, found, damping, 4 * dts[-1]) if known else math.nan
         limit = place | {"predicted": predicted, "observed": _observed(fate, dts, fates)}
         return [place | {"dt": dt, "status": status} for dt, status in zip(dts, fates, strict=True)], limit
@@ -120,7 +121,7 @@ def _held_at(flow: System, t: float) -> System:
         )
     damping, rate = map(float, flow.equations.coefficients(t))
     reaction = Reweight(rate) if type(flow.reaction) is Reweight else flow.reaction
-    target = flow.equations.energy or flow.equations.target.at(t)
+    target = flow.equations.energy or cast(Target, flow.equations.target).at(t)
     return dataclasses.replace(
         flow, target=target, damping=None if flow.damping is None else damping, reaction=reaction
     )

@@ -25,7 +25,6 @@ from shifr.system import System
 from shifr.targets import CorrelatedGaussian, GaussianMixture, GaussianProcess, NeuralNetwork
 from shifr.targets.annealed import compiled
 from shifr.targets.base import Target
-from shifr.targets.space import Space
 from shifr.transport import TRANSPORT_LIMIT
 
 GAUSSIAN_PROCESS_LIMIT = 2000  # rows
@@ -201,7 +200,10 @@ class Task:
 
 
 class SystemTask(Task):
-    """An energy or a system. It starts from the `own_start` of the user's file, or else from a standard Gaussian."""
+    """An energy or a system. It starts from the `own_start` of the user's file, or else from a standard Gaussian.
+
+    Its `target` is flat, and only gives the dimension.
+    """
 
     def __init__(self, found: System | Energy, dim: int | None, own_start: Callable[[int, int], Start] | None) -> None:
         self.own_start = own_start
@@ -211,7 +213,7 @@ class SystemTask(Task):
             raise ArgumentError("The dimension is not known. Give --dim, or put start(count, seed) in the file.")
         if own and dim not in (None, own):
             raise ArgumentError(f"The file's particles have dimension {own}, not {dim}. Leave --dim out.")
-        super().__init__(Space(own or dim or 0))
+        super().__init__(Target(lambda x: 0 * x.sum(1), own or dim or 0))
         self.flow = found if isinstance(found, System) else None
 
     def _own(self, count: int, seed: int) -> Particles:

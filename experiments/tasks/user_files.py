@@ -134,7 +134,7 @@ def load(file: Snapshot, spec: str, dim: int | None) -> Target | System | Energy
     if has_no_density(found):
         return found
     if isinstance(found, Target | Flow):
-        own = found.dim if isinstance(found, Target) else found.equations.target.dim
+        own = found.dim if isinstance(found, Target) else found.equations.dim
         if dim not in (None, own):
             raise ArgumentError(f"{spec} has dimension {own}, not {dim}. Leave --dim out.")
         return found

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import warnings
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -91,6 +91,7 @@ class Target:
         self.dim = checks.integer("dim", dim)
         self._log_prob, self._score = log_prob, score
         self.compiled = None if compile is None else bool(compile)
+        self._recordings: compiler.Recent[Any] = compiler.Recent(8)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(dim={self.dim})"
@@ -113,10 +114,6 @@ class Target:
     def batch(self, rng: np.random.Generator) -> Target:
         """The deterministic target for one step."""
         return self
-
-    def order(self) -> Tensor | None:
-        """The order in which this step has dealt the particles into random batches, if it has."""
-        return None
 
     def at(self, t: float) -> Target:
         """The target that holds at the time t."""

@@ -94,15 +94,16 @@ class CompiledTarget(Target):
         """Drop the recent evaluations."""
         self._recent.clear()
 
-    def order(self) -> Tensor:
-        return cast(Tensor, self.rows()[0]).long()
-
     def _present_rows(self) -> list[Tensor]:
         return [cast(Minibatched, self._batch)._rows.double()]
 
     def _evaluate(self, t: float, x: Tensor, repeats: bool, curvature: bool) -> Density:
         if compiler.is_recording():
-            batch = cast(Minibatched, self.target)._on(self.order()) if self._by_rows else self._batch
+            batch = (
+                cast(Minibatched, self.target)._on(cast(Tensor, self.rows()[0]).long())
+                if self._by_rows
+                else self._batch
+            )
             with compiler.watched(None, original(self.target)):
                 return batch.at(compiler.for_user(t)).evaluate(x, curvature)
         for known in reversed(self._recent) if repeats else ():

@@ -116,9 +116,9 @@ def _act(
 
 
 def _status(run: Run, t: float, y: Tensor) -> str:
-    target, t1 = run.field.equations.target, run.span.t1
+    annealing, t1 = run.field.equations.annealing, run.span.t1
     is_steady = run.steady and _residual(run, t, y) <= run.steady
-    if is_steady and target.coefficients(t) == target.coefficients(t1):  # or else more annealing is to come
+    if is_steady and annealing(t) == annealing(t1):  # or else more annealing is to come
         return "steady"
     return "finished" if run.span.direction * (t - t1) >= 0 else "unfinished"
 

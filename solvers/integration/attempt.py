@@ -185,7 +185,7 @@ class Attempt:
         evaluated = float(field.knows(y, t))
         evaluations = now.evaluations + field.evaluations - evaluated * state.notes.prepaid
         compiler.require(evaluations <= limits.budget)
-        counts = chosen(now.steps + 1, now.steps), chosen(now.rejected, now.rejected + 1), evaluations
+        counts = chosen(now.steps + 1, now.steps), chosen(now.rejected, now.rejected + 1), cast(int, evaluations)
         memory = tuple(map(chosen, step.step.memory, now.memory))
         carry = Carry(chosen(step.t, t), end, memory, step.control_state, *counts)
         notes = Notes(0.0, attempt.growth, step.dt, evaluated, chosen(1.0, 0.0), cast(float, jumped))

@@ -185,7 +185,7 @@ class Audit:
             flow = whole.flow.for_start(x, t)
             field = Field(flow, whole.span, Workspace(), False, math.inf, whole.brownian)
             state = torch.cat([x.ravel(), v.ravel(), w / w.sum()])
-            if not flow.equations.target.stochastic:
+            if not flow.equations.stochastic:
                 field.function.compares = False
                 field.function.executable(t, *flow.equations.split(state))
                 return None if field.function.refused else self._in_rates(field, t, state)

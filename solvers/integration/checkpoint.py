@@ -85,7 +85,7 @@ class Checkpoint:
         now = Carry(t, y, tuple(memory), tuple(resume["pace"]), *counts, sides, kept, status)
 
         run.field.evaluations = stats.evaluations
-        if resume["evaluated"] and not run.field.equations.target.stochastic:
+        if resume["evaluated"] and not run.field.equations.stochastic:
             with autograd(False):
                 run.field.leg = run.span.leg_from(t)
                 run.field.learn(y, t)

@@ -59,7 +59,7 @@ class Clock:
 
     def _jitter(self, t: float, y: Tensor) -> float:
         """The deviation of a copy from its source."""
-        reaction = cast(DuplicateKill, self._field.flow.reaction)
+        reaction = cast(DuplicateKill, self._field.equations.reaction)
         if reaction.jitter is not None or self._field.equations.noisy:
             return reaction.jitter or 0.0
         return cast(float, (self._field.bandwidth(y, t) / self._field.split(y)[0].shape[1]) ** 0.5 / 4)
@@ -186,6 +186,6 @@ class ExactClock(Clock):
 
 
 def clock_for(field: Field, stepper: Stepper) -> Clock:
-    if not isinstance(field.flow.reaction, DuplicateKill):
+    if not isinstance(field.equations.reaction, DuplicateKill):
         return Clock(field, stepper)
     return (ExactClock if field.clocked else StepClock)(field, stepper)

@@ -21,8 +21,7 @@ from shifr.targets.annealed import leaves_of
 #: The user's code is compiled in a run of at least so many steps: from the start if that is known, and else from then.
 LONG_RUN = 40
 #: Error control starts with short steps, so the length of a run is forecast only after so many, and with a margin.
-#: For a gradient, compiling gains so much more that a rough forecast will do.
-_STEPS_TO_FORECAST, _MARGIN, _STEPS_TO_FORECAST_ROUGHLY = 16, 3, 3
+_STEPS_TO_FORECAST, _MARGIN = 16, 3
 #: So much work on pairs takes torch about as long as compiling does.
 _HEAVY = 10**8
 #: Where what the user's code reads changes more often than this, calling it costs less than recording it again.
@@ -36,6 +35,7 @@ class Compilation:
     def __init__(self, field: Field, loop: Loop, stepper: Stepper, control: Control, x: Tensor) -> None:
         self._field, self._loop, self._stepper = field, loop, original(stepper)
         self._planned = control.steps if isinstance(control, Grid) and control.steps < math.inf else 0
+        self._is_on_a_grid = isinstance(control, Grid)
         self._accuracy = stepper.order, getattr(stepper, "rtol", 1.0)
         self._forecasts = isinstance(control, ErrorControl) and control.max_steps < math.inf
         work = compiler.work_of_pairs(*x.shape) * (field.equations.needs_pairs or not field.equations.uses_target)
@@ -62,11 +62,12 @@ class Compilation:
         densities = (target.density for target in self._field.targets)
         return self._loop.usable and all(density.record for density in densities) and not self.refusals()
 
-    def expects_long_run(self, steps: int, t: float, control_state: tuple[float, ...]) -> bool:
-        """For a gradient."""
-        if control_state and steps >= _STEPS_TO_FORECAST_ROUGHLY:
-            self._planned = max(self._planned, int(min(LONG_RUN, self._length(steps, t, control_state))))
-        return max(steps, self._planned) >= LONG_RUN
+    def repays_gradient(self, steps: int) -> bool:
+        """Whether to compile a run with a gradient. torch is so slow at one that it takes only a few evaluations."""
+        order, _ = self._accuracy
+        if not self._is_on_a_grid or max(steps, self._planned) * order >= LONG_RUN:
+            self.assume_long_run()
+        return self.plans_long_run
 
     def forecast_from_start(self, field: Field, now: Carry) -> None:
         """Before an adaptive run's first step, from how fast its state changes there."""
@@ -140,20 +141,16 @@ class Compilation:
 
     def owners(self) -> dict[str, object]:
         """Each part, by the name that the compiler has for it."""
-        flow, equations = self._field.flow, self._field.equations
-        found: dict[str, object] = {"metric": flow.metric, "smoothing": flow.smoothing, "reaction": flow.reaction}
-        rules = [rule for rule in (equations.bandwidth, getattr(flow.metric, "bandwidth", None)) if callable(rule)]
-        schedules = {"damping": flow.damping, "rate": getattr(flow.reaction, "rate", None)}
-        schedules |= {"beta": getattr(flow.target, "beta", None), "bandwidth": next(iter(rules), None)}
-        found |= {name: schedule for name, schedule in schedules.items() if callable(schedule)}
-        targets: dict[str, object] = {
-            f"target {k + 1}" if k else "target": leaf for k, leaf in enumerate(leaves_of(equations.target))
+        equations = self._field.equations
+        leaves = [] if equations.target is None else leaves_of(equations.target)
+        targets = {f"target {k + 1}" if k else "target": leaf for k, leaf in enumerate(leaves)}
+        return {
+            **targets,
+            **equations.functions,
+            **equations.parts,
+            "solver": self._stepper,
+            **self._loop.watches.owners,
         }
-        if equations.functions:
-            targets = equations.functions
-            found |= {} if equations.energy else {"metric": None, "reaction": None}
-        every = targets | found | {"solver": self._stepper} | self._loop.watches.owners
-        return {name: owner for name, owner in every.items() if owner is not None}
 
     def refusals(self) -> dict[str, compiler.Refusal]:
         """Why each part that is known to run in Python does."""

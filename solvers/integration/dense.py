@@ -16,7 +16,7 @@ from shifr.solvers.steppers.field import Field
 
 
 def degree_of(stepper: Stepper, field: Field) -> int:
-    rough = field.equations.noisy or field.equations.target.stochastic
+    rough = field.equations.noisy or field.equations.stochastic
     return 1 if stepper.order <= 2 or rough else 2 * min(5, (stepper.order + 1) // 2) - 1
 
 

@@ -14,7 +14,7 @@ class Edits:
 
     def __init__(self, flow: System, carried: bool) -> None:
         equations = flow.equations
-        self._parts = (equations.target, *equations.parts, *equations.functions.values()) if carried else ()
+        self._parts = (equations.target, *equations.key) if carried else ()
         self._guards: Guards | None = None
         self._noticed = False
 

@@ -91,8 +91,8 @@ def advise_on_stiffness(field: Field, t: float, y: Tensor, dt: float) -> None:
     with contextlib.suppress(ShifrError):
         radius = spectral_radius(field, t, y, field(t, y))[0]
         damping = float(field.equations.coefficients(t)[0])
-        if radius * dt > 1 and (field.equations.damping is None or damping > radius / 2):
-            better = "chebyshev" if field.equations.damping is None else "tr-bdf2"
+        if radius * dt > 1 and (not field.equations.second_order or damping > radius / 2):
+            better = "tr-bdf2" if field.equations.second_order else "chebyshev"
             message = f'Stiffness holds the steps to {dt:.2g}. solver="{better}" would need far fewer evaluations.'
             warnings.warn(message, ShifrWarning, stacklevel=4)
 
@@ -116,7 +116,7 @@ def explain(error: ShifrError, partial: Solution, stepper: Stepper, grown: float
     ):
         what = next(iter(flow.equations.functions), "density" if flow.equations.uses_target else "objective")
         remedy = f"Check that the {what} is finite and proper."
-        adaptive = "" if flow.equations.noisy or flow.equations.target.stochastic else ", or an adaptive solver"
+        adaptive = "" if flow.equations.noisy or flow.equations.stochastic else ", or an adaptive solver"
         if stepper.dt is not None:
             remedy = f"Try a step smaller than dt = {stepper.dt:g} (in gad_pvi, eta_pos){adaptive}."
         error = DivergenceError(f"The run diverged {at}, in step {steps + 1:,}: {error} {remedy}")

@@ -180,7 +180,7 @@ class Loop:
             last = None if found.last is None else state.refilled(field, iter(found.last))
             if last is None or last.notes.accepted:
                 break
-            state, flat, saved = last, last.flat(field), saved + len((tables[-1].saves or [()])[0])
+            state, flat, saved = last, last.flat(field), saved + sum(map(len, tables[-1].saves[:1]))
             executable = self._is_ready(now, flat, does) or executable
         if last is not None and not single and last.carry.steps == now.steps + self._length:
             wanted = self._length * max(seconds, 0.02) / (time.perf_counter() - began)
@@ -192,10 +192,11 @@ class Loop:
     ) -> Burst:
         """Tell the field what the loop has evaluated."""
         field, reached, moved = self.field, (last or before).carry, before.carry.steps > start.steps
-        counts = {"steps": int(before.carry.steps), "rejected": int(reached.rejected)}
         control_state = tuple(map(float, before.carry.control_state))
-        now = before.carry._replace(y=before.carry.y if moved else start.y, control_state=control_state, **counts)
-        field.evaluations = int(reached.evaluations)
+        counts = int(before.carry.steps), int(reached.rejected), int(reached.evaluations)
+        y = before.carry.y if moved else start.y
+        now = Carry(before.carry.t, y, before.carry.memory, control_state, *counts, start.sides, start.kept)
+        field.evaluations = now.evaluations
         if moved:
             field.forget()
         rates = None if before.notes.jumped else before.rates

@@ -1,14 +1,19 @@
 """One minibatch holds for a whole step of the grid: for all its stages, and across its jumps."""
 
 from shifr import compiler
+from shifr.equations import Batch, Equations
 from shifr.solvers.integration.control import Control, Grid
 from shifr.solvers.steppers.field import Field
 from shifr.solvers.steppers.randomness import Stream, generator, offset_for
-from shifr.targets.base import Target
 
 
-def batch_at(t: float, target: Target, control: Control, seed: int) -> Target:
-    return target.batch(generator(seed, Stream.BATCH, _number(t, control)))
+def batch_at(t: float, equations: Equations, control: Control, seed: int) -> Batch:
+    """What the step from t sees."""
+    return (
+        equations.batch(generator(seed, Stream.BATCH, _number(t, control)))
+        if equations.stochastic
+        else equations.target
+    )
 
 
 def _number(t: float, control: Control) -> int:
@@ -29,13 +34,13 @@ class Minibatches:
 
     def draw(self, t: float) -> None:
         """For the step from t. Recorded code calls Python for it."""
-        if self._field.equations.target.stochastic:
+        if self._field.equations.stochastic:
             self.function(t)
 
     def _draw(self, t: float) -> tuple[()]:
         field, number = self._field, _number(t, self._control)
         if number != self._number:
-            field.use(batch_at(t, field.equations.target, self._control, field.brownian.seed))
+            field.use(batch_at(t, field.equations, self._control, field.brownian.seed))
             self._number = number
         return ()
 

@@ -57,7 +57,10 @@ class Output:
         self._pieces: list[Piece] = []
 
     def lengths(self) -> Lengths:
-        return Lengths(self._count, *map(len, (self._jumps, self._events, self._records, self._pieces)))
+        return Lengths(self._count, *map(len, self._logs()))
+
+    def _logs(self) -> tuple[list | Table, ...]:
+        return self._jumps, self._events, self._records, self._pieces
 
     def begin(self, y: Tensor, first_row: Columns | None = None) -> Lengths:
         """Start anew from the state y. `first_row` has the values of the records there, if they are known."""
@@ -130,7 +133,7 @@ class Output:
     def _cut_to(self, kept: Lengths) -> None:
         if self._count > kept.saves:
             self._saved, self._count = first_states(self._saved, kept.saves), kept.saves
-        for entries, length in zip((self._jumps, self._events, self._records, self._pieces), kept[1:], strict=True):
+        for entries, length in zip(self._logs(), kept[1:], strict=True):
             del entries[length:]
 
     def solution(self, now: Carry, stats: Stats, settings: dict[str, object], ending: Ending) -> Solution:

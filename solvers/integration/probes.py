@@ -11,13 +11,14 @@ import torch
 from torch import Tensor
 
 from shifr import arrays, compiler
-from shifr.equations import Equations
+from shifr.equations import Batch, Equations
 from shifr.errors import ShifrError, ShifrWarning
+from shifr.flow_equations import FlowTerms
 from shifr.graphs import asks_for_graph, captured, leaves
 from shifr.linearisation import Linearised
 from shifr.pairwise import Gram, TorchPairs
 from shifr.pairwise.interface import Factors
-from shifr.parts import conform, original
+from shifr.parts import conform
 from shifr.targets.base import Density, Target
 
 _FEW = 32
@@ -64,11 +65,15 @@ class Probe:
     """A flow at its packed `start`, with the first minibatch and the density there."""
 
     equations: Equations
-    batch: Target
+    batch: Batch
     start: torch.Tensor
     density: Density
     t0: float
     t1: float
+
+    @property
+    def _target(self) -> Target | None:
+        return None if isinstance(self.batch, Tensor) else self.batch
 
     def _times(self, count: int) -> list[float]:
         span = self.t1 - self.t0 if math.isfinite(self.t1) else math.copysign(1.0, self.t1)
@@ -82,9 +87,9 @@ class Probe:
         with contextlib.suppress(ShifrError):
             if self.equations.may_hold_tensors() and not self.equations.costly:
                 x, v, w = self.equations.split(self.start)
-                setting = self.equations.setting(batch=self.batch)
+                setting = self.equations.setting_for(self.batch)
                 terms = self.equations.terms(t, (x, v + x, w), density, setting)  # moving, so that G shows
-                if not exact and len(x) > _FEW:
+                if not exact and len(x) > _FEW and isinstance(terms, FlowTerms):
                     terms.cloud.pairs = _FewPairs(x)
                 return [*terms.rates(t), *(terms.diffusion(t, x) if "noise" in self.equations.functions else ())]
         return []
@@ -92,7 +97,7 @@ class Probe:
     def _evaluations(self, count: int, exact: bool = False) -> list[Tensor]:
         found = []
         for t in self._times(count):
-            density = self.equations.density(t, self.equations.split(self.start)[0], self.batch)
+            density = self.equations.density(t, self.equations.split(self.start)[0], self._target)
             found += [density.log_prob, density.score, *self._rates(t, density, exact)]
         return found
 
@@ -112,7 +117,7 @@ class Probe:
         equations = self.equations
         if equations.costly:
             return compiler.Survey(equations.energy).tracked
-        parts = [original(part) for part in (equations.metric, equations.smoothing, equations.reaction)]
+        parts = [equations.parts.get(name) for name in ("metric", "smoothing", "reaction")]
         possible = equations.may_hold_tensors() and compiler.Survey(*parts, equations.functions).may_need_gradient
         return leaves(*self._rates(self.t0, self.density)) if possible else []
 
@@ -141,12 +146,7 @@ class Probe:
 
     def warn_of_dropped_gradient(self) -> None:
         """After a run without a graph, in which a schedule may have come to require a gradient on the way."""
-        equations = self.equations
-        schedules = [
-            equations.damping,
-            getattr(equations.reaction, "rate", None),
-            getattr(equations.target, "beta", None),
-        ]
+        schedules = [self.equations.parts.get(name) for name in ("damping", "rate", "beta")]
         if not any(map(callable, schedules)) or not compiler.Survey(*filter(callable, schedules)).may_need_gradient:
             return
         with (
@@ -168,7 +168,7 @@ class Probe:
         found = {"probe": np.append(arrays.to_numpy(self.density.log_prob), coefficients)}
         if isinstance(energy := self.equations.energy, Linearised):
             found["probe"] = np.append(found["probe"], arrays.to_numpy(energy.problem.observed))
-        annealing = [float(value) for t in times for value in self.equations.target.coefficients(t)]
+        annealing = [float(value) for t in times for value in self.equations.annealing(t)]
         if annealing or self.equations.may_hold_tensors():
             found["rates"] = np.concatenate(
                 [annealing, *map(arrays.to_numpy, self._evaluations(3, exact=True))], axis=None

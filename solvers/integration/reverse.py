@@ -167,7 +167,7 @@ class Reverse:
         (field, does), times = self._in_loop(args), next(args).unbind()
         self._minibatches.draw(cast(float, times[START]))
         after, _ = self._step(field, times, Does.ANY_SIZE in does, field.joined(iter(pieces), self._like), ())
-        return list(map(compiler.as_tensor, (1.0, *field.pieces(after), 1.0, *pieces)))
+        return [always := compiler.as_tensor(1.0), *field.pieces(after), always, *pieces]
 
     def _backwards(self, *given: Tensor) -> list[Scalar]:
         """A round of the sweep: the gradient by the state before a step, from those by its end and by its rows."""
@@ -184,7 +184,7 @@ class Reverse:
             return [*field.pieces(found), *itertools.chain(*tables.values())]
 
         before = compiler.pull_back(step, pieces, [*after, *rows])
-        return list(map(compiler.as_tensor, (1.0, *before, 1.0, *flags.values())))
+        return [always := compiler.as_tensor(1.0), *before, always, *flags.values()]
 
     def _repeat(
         self,
@@ -195,7 +195,11 @@ class Reverse:
         streams: list[compiler.Stream],
     ) -> compiler.Repeated:
         field, mark = self._field, Does(does + Does.ANY_SIZE * stretch.any_size).mark
-        constants = [*field.span.leg_from(stretch.times[0, START]), *seed_words(stretch.path.seed % 2**64), mark]
+        constants: list[Scalar] = [
+            *field.span.leg_from(stretch.times[0, START]),
+            *seed_words(stretch.path.seed % 2**64),
+            mark,
+        ]
         field.brownian, path = stretch.path, field.brownian  # for the minibatches
         try:
             found = function.repeat(field.pieces(state), constants, len(stretch.times), streams)

@@ -78,6 +78,9 @@ class Run:
         Whether the compiled loop has taken a step.
     """
 
+    first: Carry
+    bursts: Bursts
+
     def __init__(
         self, flow: System, start: Start | Solution, t1: float, solver: Stepper | str | None, options: Options
     ) -> None:
@@ -141,10 +144,13 @@ class Run:
         """Choose the back end, and return the solver's state at the start."""
         equations, stepper, (t0, t1, _) = self.flow.equations, self.stepper, self.span
         x, asked = equations.split(packed)[0], bool(self.options.gradients)
-        target = batch_at(t0, equations.target, self.control, path.seed)
+        batch = batch_at(t0, equations, self.control, path.seed)
         densities: list[Density] = []
-        density = equations.density(t0, x, map_leaves(lambda leaf: probes.Noting(leaf, densities), target))
-        self.probe = probes.Probe(equations, target, packed.detach(), density, t0, t1)
+        noting = (
+            None if isinstance(batch, Tensor | None) else map_leaves(lambda leaf: probes.Noting(leaf, densities), batch)
+        )
+        density = equations.density(t0, x, noting)
+        self.probe = probes.Probe(equations, batch, packed.detach(), density, t0, t1)
         held = compiler.Survey(original(stepper)).tracked if self.wanted else []
         tracked = packed.requires_grad or asks_for_graph(held, asked)
         self.recording = self.wanted and (tracked or self.probe.asks_for_graph(asked))
@@ -165,7 +171,7 @@ class Run:
         y = field.encode(packed.detach() if self.compiled else packed, reading)
         if earlier is not None:
             continuation.restore_weights(field, y, earlier)
-        field.use(target)
+        field.use(batch)
         field.offer(y, t0, density)
         for compiled, found in zip(field.targets, densities, strict=False):
             compiled.remember(t0, x.detach(), found)
@@ -225,7 +231,7 @@ class Run:
         y = field.encode(packed if self.recording else packed.detach(), self.clock.initial_reading(0))
         records = self.bursts.loop.watches.records  # whose machine code has the values that were frozen
         row = None if self.recording or not self.output.record else records.run_compiled(t0, *field.parts(y))
-        kept = self.output.begin(y, row and list(map(arrays.like, row, self.output.first_row)))
+        kept = self.output.begin(y, list(map(arrays.like, row, self.output.first_row)) if row else None)
         self.first = self.first._replace(y=y, kept=kept, sides=self.events.sides(t0, y))
         self.settings, self.looped = self.settings | {"seed": seed}, False
         self.trust.keep(self.first)

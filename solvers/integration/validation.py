@@ -29,7 +29,7 @@ def check_combination(flow: System, packed: torch.Tensor, stepper: Stepper, stea
         )
     stepper.check(flow)
     equations = flow.equations
-    if (equations.target.stochastic or equations.noisy) and stepper.dt is None:
+    if (equations.stochastic or equations.noisy) and stepper.dt is None:
         cause = "The energy has random batches" if equations.energy else "A stochastic target has minibatch noise"
         raise ArgumentError(
             f"{equations.name_of_noise if equations.noisy else cause}, and error control would take that for the "
@@ -40,7 +40,7 @@ def check_combination(flow: System, packed: torch.Tensor, stepper: Stepper, stea
         raise ArgumentError("dense=True cannot bridge a noise that may depend on the state. Give save_at instead.")
     random = {
         "duplicate/kill": equations.jumps,
-        "random batches" if equations.energy else "a stochastic target": equations.target.stochastic,
+        "random batches" if equations.energy else "a stochastic target": equations.stochastic,
         "noise": equations.noisy,
     }
     for cause in filter(random.get, random):

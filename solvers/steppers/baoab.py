@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from typing import cast
+
 from torch import Tensor
 
 from shifr import arrays
 from shifr.errors import ArgumentError
 from shifr.flow import Flow
+from shifr.flow_equations import FlowEquations, FlowTerms
 from shifr.metrics import Wasserstein
 from shifr.numpy_parts import plain_torch
 from shifr.schedules import value_at
@@ -44,12 +47,12 @@ class BAOAB(FixedStepper):
     @plain_torch
     def step(self, field: Field, t: float, y: Tensor, dt: float) -> Step:
         (x, v, rest), reacts = field.split(y), field.equations.reaction is not None
-        flight = dt / 2 / value_at("inertia", field.equations.inertia, t)
-        v = v - dt / 2 * (field.memory[0] if field.memory else field.terms(y, t).gradient)
+        flight = dt / 2 / value_at("inertia", cast(FlowEquations, field.equations).inertia, t)
+        v = v - dt / 2 * (field.memory[0] if field.memory else cast(FlowTerms, field.terms(y, t)).gradient)
         x = x + flight * v
         v = damped(field, v, t, dt)
         x = x + flight * v
         reaction = field.reaction(t, field.terms(y, t)) if reacts else 0.0
-        after = field.terms(arrays.join(x, v, rest + dt * reaction), t + dt)
+        after = cast(FlowTerms, field.terms(arrays.join(x, v, rest + dt * reaction), t + dt))
         rest = rest + dt / 2 * (reaction + field.reaction(t + dt, after))
         return Step(arrays.join(x, v - dt / 2 * after.gradient, rest), memory=() if reacts else (after.gradient,))

@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
@@ -13,9 +14,11 @@ from torch import Tensor
 
 from shifr import arrays, compiler
 from shifr.arrays import SameArray, Scalar
+from shifr.cloud import Setting
 from shifr.compiler import internals
-from shifr.equations import Terms
+from shifr.equations import Batch, Terms
 from shifr.errors import BudgetError, ShifrError
+from shifr.flow_equations import FlowTerms
 from shifr.graphs import has_cast
 from shifr.numpy_parts import Shared
 from shifr.pairwise import Workspace
@@ -95,11 +98,12 @@ class Field(Shared):
         coefficients: Iterable[compiler.Function] = (),
         collapses: bool = False,
     ) -> None:
-        self.flow, self.equations, self.target = flow, flow.equations, flow.equations.target
+        self.flow, self.equations = flow, flow.equations
+        self.batch: Batch = self.equations.target
         self.span, self.workspace, self.budget, self.brownian = span, workspace, budget, brownian
         self.leg = span.leg_from(span.t0)
         self.log_weights = log_weights and self.equations.reweights
-        self.clocked = isinstance(flow.reaction, DuplicateKill) and flow.reaction.clock == "exact"
+        self.clocked = getattr(self.equations.reaction, "clock", None) == "exact" and self.equations.jumps
         self.collapses, self.has_used_python = collapses, False
         self.evaluations, self.time = 0, 0.0
         self.memory: tuple[Tensor, ...] = ()
@@ -109,11 +113,15 @@ class Field(Shared):
         self._known: dict[tuple[int, Hashable], _Evaluation] = {}
         self._offer: tuple[Tensor, float, Density] | None = None
         self._rounding: float | None = None
-        self._setting = self.equations.setting()
-        if workspace is not None:
-            self._setting = self.equations.setting(workspace, map_leaves(self._compiled_target, self.target))
+        self._compiled: Target | None = None  # the target, made of the `targets`
+        if workspace is not None and self.equations.target is not None:
+            self._compiled = map_leaves(self._compiled_target, self.equations.target)
+        dealt = compiler.Method(self, "_dealt")
+        self._order = compiler.Function(dealt, dealt, record=False)
+        self._setting = self._make_setting()
         self.callees = [
             *coefficients,
+            self._order,
             *(each for target in self.targets for each in (target.density, target.product, target.rows)),
         ]
         self.function = compiler.Function(
@@ -134,7 +142,16 @@ class Field(Shared):
     def leave_machine_code(self) -> None:
         """From now on, torch does all the work."""
         self.workspace, self.targets, self.function.record = None, [], False
-        self.use(self.target)
+        self.use(self.batch)
+
+    def _make_setting(self) -> Setting | None:
+        """Machine code asks Python for the order of each step's random batches."""
+        if self.workspace is None:
+            return self.equations.setting_for(self.batch)
+        return self.equations.setting(self.workspace, self._compiled, functools.partial(_order_by, self._order))
+
+    def _dealt(self) -> list[Tensor]:
+        return [cast(Tensor, self.batch).double()]
 
     def in_torch(self) -> "Field":
         """A `snapshot` that uses no machine code at all, not even for many particles."""
@@ -158,18 +175,16 @@ class Field(Shared):
     @property
     def parts_of_flow(self) -> list[object]:
         """All but the targets, which are functions of their own."""
-        flow, equations = self.flow, self.equations
-        parts = [flow.metric, flow.smoothing, flow.damping, flow.inertia, flow.reaction, _schedules(equations.target)]
-        return [*parts, *equations.functions.values()]
+        return list(self.equations.key)
 
     @property
     def key(self) -> Hashable:
         """Equal for fields that differ only in their targets."""
-        return (*self.parts_of_flow, self.log_weights, self.equations.target.stochastic, self.collapses)
+        return (*self.parts_of_flow, self.log_weights, self.equations.stochastic, self.collapses)
 
     def __call__(self, t: float, y: Tensor) -> Tensor:
         rates = self.rates(y, t)
-        rest = self._rest(rates.growth, rates.fitness, self.equations.split(y)[2])
+        rest = self._rest(rates.growth, rates.fitness, y[2 * rates.motion.numel() :])
         return arrays.join(rates.motion, rates.acceleration, rest)
 
     def clamp(self, t: float) -> float:
@@ -183,7 +198,7 @@ class Field(Shared):
             self._rounding = torch.finfo(y.dtype).eps
             with torch.inference_mode(False), torch.enable_grad(), contextlib.suppress(ShifrError):
                 x = self.split(y)[0].detach().clone().requires_grad_()
-                if has_cast(self.target.at(self.time).log_prob(x)):
+                if not isinstance(self.batch, Tensor | None) and has_cast(self.batch.at(self.time).log_prob(x)):
                     self._rounding = torch.finfo(torch.float32).eps
         return self._rounding
 
@@ -258,11 +273,13 @@ class Field(Shared):
         """The signed rate at which each particle fires."""
         if self._has_rates(y, t):
             return cast(Tensor, self.rates(y, t).fitness)
-        return self.terms(y, t).fitness(self.clamp(t))
+        return cast(FlowTerms, self.terms(y, t)).fitness(self.clamp(t))
 
     def bandwidth(self, y: Tensor, t: float) -> float:
         """For the default jitter."""
-        found = self.rates(y, t).bandwidth if self._has_rates(y, t) else self.terms(y, t).cloud.bandwidth()
+        found = (
+            self.rates(y, t).bandwidth if self._has_rates(y, t) else cast(FlowTerms, self.terms(y, t)).cloud.bandwidth()
+        )
         return cast(float, found) if compiler.is_unknown(found) else float(cast(Scalar, found))
 
     def relative_speed(self, y: Tensor, t: float) -> float:
@@ -289,12 +306,12 @@ class Field(Shared):
     def reaction(self, t: float, terms: Terms) -> Tensor:
         """The rate of change of the rest."""
         t = self.clamp(t)
-        return self._rest(terms.growth(t), terms.fitness(t) if self.clocked else None, terms.w)
+        return self._rest(terms.growth(t), cast(FlowTerms, terms).fitness(t) if self.clocked else None, terms.w)
 
     def _rest(self, growth: Tensor, fitness: Tensor | None, w: Tensor) -> Tensor:
         if self.clocked:
             return arrays.join(growth, cast(Tensor, fitness).abs().sum())
-        return growth if self.log_weights else growth * w
+        return growth * w if self.equations.reweights and not self.log_weights else growth
 
     def noise(self, t: float, y: Tensor, dt: float) -> Tensor:
         """What a Langevin flow's noise adds to y over a step from t."""
@@ -307,8 +324,8 @@ class Field(Shared):
         return self._terms(self._evaluation(y, time), time).diffusion(time, increment)
 
     def _rates_of(self, t: float, x: Tensor, v: Tensor, w: Tensor) -> list[Scalar]:
-        equations, reaction = self.equations, self.flow.reaction
-        terms = equations.terms(t, (x, v, weights_of(w, self.log_weights)), None, self._setting)
+        equations, reaction = self.equations, self.equations.reaction
+        terms = cast(FlowTerms, equations.terms(t, (x, v, weights_of(w, self.log_weights)), None, self._setting))
         found: list[Scalar] = [*terms.rates(t)]
         if isinstance(reaction, DuplicateKill):
             found.append(terms.fitness(t))
@@ -319,7 +336,7 @@ class Field(Shared):
 
     @property
     def _jitters(self) -> bool:
-        reaction = self.flow.reaction
+        reaction = self.equations.reaction
         return isinstance(reaction, DuplicateKill) and reaction.jitter is None and not self.equations.noisy
 
     def _key_of(self, y: Tensor) -> int:
@@ -412,12 +429,12 @@ class Field(Shared):
         """A copy of the particles in y."""
         return Particles.unchecked(*(part.clone() for part in self.parts(y)))
 
-    def use(self, batch: Target) -> None:
-        """Switch to another minibatch."""
-        self.target, self._known, self._offer = batch, {}, None
-        if not self.targets:
-            self._setting = self.equations.setting(batch=batch)
-        elif self.equations.target.stochastic:
+    def use(self, batch: Batch) -> None:
+        """Switch to another step's batch."""
+        self.batch, self._known, self._offer = batch, {}, None
+        if self.workspace is None:
+            self._setting = self._make_setting()
+        elif self.equations.stochastic and not isinstance(batch, Tensor | None):
             single = len(self.targets) == 1 and type(self.equations.target) is not Annealed
             for target, leaf in zip(self.targets, [batch] if single else leaves_of(batch), strict=True):
                 target.use(leaf)
@@ -429,11 +446,8 @@ class Field(Shared):
         return other
 
 
-def _schedules(target: Target | None) -> Hashable:
-    """How the target is put together."""
-    if type(target) is not Annealed:
-        return target is not None
-    return target.beta, _schedules(target.target), _schedules(target.base)
+def _order_by(function: compiler.Function) -> Tensor:
+    return cast(Tensor, function()[0]).long()
 
 
 def weights_of(held: Tensor, log_weights: bool) -> Tensor:

@@ -71,7 +71,7 @@ class Optimizer(Stepper):
             self._optimiser(torch.zeros(2, 2, device="cpu"))
 
     def check(self, flow: System) -> None:
-        if flow.damping is not None:
+        if flow.equations.second_order:
             raise ArgumentError(
                 "An Optimizer keeps its own momentum and moves the positions alone, so it takes no damped flow and no "
                 "system of second order. Leave the damping out, or use SemiImplicitEuler."

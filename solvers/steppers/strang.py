@@ -6,6 +6,7 @@ from torch import Tensor
 
 from shifr import arrays
 from shifr.errors import ArgumentError
+from shifr.flow_equations import FlowEquations
 from shifr.numpy_parts import plain_torch
 from shifr.schedules import value_at
 from shifr.solvers.steppers.base import FixedStepper
@@ -33,7 +34,7 @@ class Strang(FixedStepper):
     _noise_parts = 2
 
     def check(self, flow: System) -> None:
-        if flow.damping is None:
+        if not flow.equations.second_order:
             raise ArgumentError(
                 "Strang splits the damping from the motion, and a first-order flow has no damping or velocity "
                 'to split. Give the flow a damping, or use Torchdiffeq("heun2", dt), which has the same order.'
@@ -61,7 +62,8 @@ def damped(field: Field, v: Tensor, t: float, dt: float, half: int | None = None
     """v after a step of the damping and its noise, or after one `half` of that, with ∫γ by the midpoint rule."""
     equations, span = field.equations, dt if half is None else dt / 2
     middle = t + dt * (0.5 if half is None else 0.25 + 0.5 * half)
-    assert equations.damping is not None
+    if not isinstance(equations, FlowEquations) or equations.damping is None:
+        return v
     decay = arrays.exp(-span * value_at("damping", equations.damping, middle))
     if not equations.noisy:
         return v * decay

@@ -97,7 +97,7 @@ class Torchdiffeq(Stepper):
     def check(self, flow: System) -> None:
         if flow.equations.noisy and "adams" in self.method:
             raise ArgumentError(f"{self.method} extrapolates from earlier steps, which noise makes rough. Use Euler.")
-        if flow.equations.target.stochastic and "adams" in self.method:
+        if flow.equations.stochastic and "adams" in self.method:
             raise ArgumentError(
                 f"{self.method} extrapolates from earlier steps, which saw other minibatches of this stochastic "
                 "target. Use a one-step method, such as Euler or rk4."

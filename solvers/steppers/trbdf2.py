@@ -78,8 +78,8 @@ class _Newton:
         allowed = arrays.join(*tolerances(stepper, field, y, y), torch.full_like(rest, stepper.atol + stepper.rtol))
         self.scale = allowed + 100 * eps * y.abs()
 
-        self._second_order = equations.damping is not None
-        self._mobility = weight / equations.inertia
+        self._second_order = equations.second_order
+        self._mobility = weight * equations.mobility()
         self._friction: Any = 1 + weight * equations.coefficients(field.clamp(t + weight))[0]
         self._stiffness = self._inverses = None
         if x.shape[1] <= _LARGEST_BLOCK:
