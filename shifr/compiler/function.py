@@ -21,7 +21,7 @@ from shifr.compiler.recent import Recent
 from shifr.compiler.record.boundary import unwatched
 from shifr.compiler.record.derivatives import NotCompiledError, differentiable_call, pull_back
 from shifr.compiler.record.library import LibraryCall
-from shifr.compiler.record.prologue import Prologue
+from shifr.compiler.record.prologue import ChangedError, Prologue
 from shifr.compiler.record.recorder import Recorder
 from shifr.compiler.record.recording import Recording, active, record
 from shifr.compiler.runtime import Argument, Executable, Repeated, Signature, Stream, signature_of
@@ -67,8 +67,8 @@ class Function:
     roots
         The objects whose code it calls and whose state it reads.
     key, calls : optional
-        If none of the user's code runs, another function of the same key will use this one's recording, with its own
-        `calls` for these.
+        Another function of the same key will use this one's recording, with its own `calls` for these, for as long as
+        the Python values that it has read stay the same.
     recordings : Recent, optional
         Where to keep it for that, if it holds anything of the user's, which must not outlive its owner.
     record : bool
@@ -306,23 +306,41 @@ class Function:
     def _build(self, args: Sequence[Argument], signature: Signature) -> tuple[Executable, Recording]:
         key = None if self._key is None or self.refused or self._apart else (self._key, signature)
         known = _recordings.get(key) or (self._recordings.get(key) if self._recordings else None)
-        if known is not None and self._can_share(known.recording) and _holds(known.program, known.recording):
+        if known is not None and (recording := self._reused(known)) is not None:
             callees = list(map(self._callee_at, known.callees))
-            return Executable(known.program, known.recording.captured, callees), known.recording
+            return Executable(known.program, recording.captured, callees, recording.differentiated), recording
         program, recording = self._compile(args)
         executable = Executable(program, recording.captured, recording.callees, recording.differentiated)
         if recording.real and self.compares:
             _compare(executable.run(args), recording)
             executable.take_totals()
         callees, recording = recording.callees, recording._replace(values=[], callees=[], origins=[])
-        store = self._recordings if recording.holds_data else _recordings
+        store = self._recordings if recording.holds_data or recording.foreign else _recordings
         if key is not None and store is not None and self._can_share(recording) and not self.refused:
             store.put(key, _Compiled(program, recording, list(map(self._place_of, callees))))
         return executable, recording
 
     def _can_share(self, recording: Recording) -> bool:
-        """The user's code is recorded for each run. A `Live` writes to the arrays that a recording has captured."""
-        return not (recording.foreign or recording.parameters or (self._live and recording.guards.size))
+        """A `Live` writes to the arrays of its recordings. Which branch is recorded depends on the arguments."""
+        is_live = self._live is not None and (recording.foreign or recording.guards.size)
+        return recording.guards.exact and not (is_live or recording.branches)
+
+    def _reused(self, known: _Compiled) -> Recording | None:
+        """An earlier recording, with its tensors read anew, if all else that it has read is the same."""
+        recording, prologue = known.recording, known.recording.prologue
+        if not self._can_share(recording) or (recording.foreign and not self._foreign):
+            return None
+        if _holds(known.program, recording):
+            return recording
+        if prologue is None or not recording.guards.python_is_unchanged():
+            return None
+        try:
+            with torch.no_grad():
+                fresh = dict(zip(map(id, prologue.buffers), prologue.run(), strict=True))
+        except ChangedError:
+            return None
+        captured = [fresh.pop(id(array), array) for array in recording.captured]
+        return None if fresh else recording._replace(captured=captured, guards=recording.guards.renewed())
 
     def _place_of(self, callee: "Function | LibraryCall") -> tuple[int, bool] | LibraryCall:
         if isinstance(callee, LibraryCall):
@@ -341,7 +359,7 @@ class Function:
         foreign, apart = self._foreign and not self._apart, set[str]()
         while True:
             try:
-                prologue = None if self._live is None else Prologue()
+                prologue = Prologue(final=self._live is not None) if self._live or self._key else None
                 parts = foreign, self.refused, apart
                 recording = record(self.in_python, tensors, _count(tensors), self._roots, *parts, prologue=prologue)
                 program = _programs.get(recording.tape) or _programs.put(recording.tape, _program(recording))

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from shifr import arrays, checks, compiler
+from shifr import arrays, checks
 from shifr.arrays import ArrayLike
 from shifr.errors import ArgumentError
 from shifr.targets.base import Density, Target
@@ -27,7 +26,6 @@ class _Formula(Target):
 
     def __init__(self, log_prob: Callable[[Tensor], Tensor], dim: int) -> None:
         super().__init__(log_prob, dim, compile=True)
-        self._recordings: compiler.Recent[Any] = compiler.Recent(8)
 
     def _density(self, x: Tensor) -> Density:
         """With the score in closed form, which takes torch a third of the time that autograd does."""

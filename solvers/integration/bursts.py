@@ -88,13 +88,11 @@ class Bursts:
     def _compile(self, now: Carry) -> bool:
         """Make the machine code that the next step is to use. Returns whether the loop is to take it."""
         field, compilation, reverse = self.loop.field, self.compilation, self._reverse
-        if reverse and reverse.refusal:
+        if reverse and (reverse.refusal or not compilation.repays_gradient(now.steps)):
             return False
         if isinstance(self._control, ErrorControl) and not now.control_state:
-            compilation.forecast_from_start(self._field, now)
+            compilation.forecast_from_start(field, now)
         compilation.forecast(now.steps, now.t, now.control_state)
-        if reverse and not compilation.expects_long_run(now.steps, now.t, now.control_state):
-            return False
         if compilation.admit(now.steps, now.t, now.y):
             field.function.executable(now.t, *field.equations.split(now.y))
             if self.usable:

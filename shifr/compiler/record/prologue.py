@@ -45,13 +45,17 @@ def _whole(tensor: Tensor) -> Tensor:
 
 
 def _kind(tensor: Tensor) -> tuple[object, ...]:
-    return tensor.shape, tensor.dtype, tensor.device, tensor.requires_grad
+    return tensor.shape, tensor.dtype, tensor.device, tensor.requires_grad, bool(internals.hooks_of(tensor))
 
 
 class Prologue:
-    """`buffers` are the arrays of the machine code that follow from outside tensors. `run` finds their new contents."""
+    """`buffers` are the arrays of the machine code that follow from outside tensors. `run` finds their new contents.
 
-    def __init__(self) -> None:
+    If it is `final`, the function is not to be recorded again, so the code must not rely on numbers such as zero.
+    """
+
+    def __init__(self, final: bool) -> None:
+        self.final = final
         self.buffers: list[np.ndarray] = []
         self.contents: list[np.ndarray] = []  # a copy of what the buffers hold
         self._outside: dict[int, Tensor] = {}  # the whole storage of each tensor that was read
@@ -101,7 +105,11 @@ class Prologue:
         """The `buffer` is to hold what `convert` makes of the tensor's numbers."""
         window = _window(tensor)
         self.buffers.append(buffer)
-        self._steps.append(lambda storages, found: found.append(np.array(convert(window.within(storages).numpy()))))
+        self._steps.append(
+            lambda storages, found: found.append(
+                np.array(convert(window.within(storages).numpy()), buffer.dtype, order="C")
+            )
+        )
 
     def fix(self, tensor: Tensor) -> None:
         """Its numbers have become part of the code, or Python has seen them, so they must stay as they are."""

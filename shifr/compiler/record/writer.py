@@ -235,7 +235,8 @@ class Writer:
             raise self.watcher.refuse("it uses whole numbers past 2⁵³")
         prologue = self.prologue if self.prologue and self.prologue.follows(tensor) else None
         over_pairs = array.shape[:2] == (self.particles,) * 2 and array.size == self.particles**2 > 1
-        may_change = prologue and (array.size <= _SMALL or not over_pairs)
+        is_plain_number = array.size == 1 and array.item() not in (0, 1)
+        may_change = prologue and (is_plain_number or (prologue.final and (array.size <= _SMALL or not over_pairs)))
         if may_change or not (_is_uniform(array) or (over_pairs and _is_diagonal(array))):
             value = self._add_captured(array, tensor.dtype)
             if prologue:

@@ -1,5 +1,6 @@
 """Exact checks that what a function has read is still the same."""
 
+import copy
 import functools
 import operator
 from collections.abc import Callable, Collection
@@ -64,6 +65,12 @@ class Guards:
         """Take what they read now for what is to stay the same."""
         self._objects, self._values = list(map(operator.call, self._reads)), list(map(operator.call, self._measures))
         self._collections = [(view, tuple(view())) for view, _ in self._collections]
+
+    def renewed(self) -> "Guards":
+        """A copy that has been renewed."""
+        other = copy.copy(self)
+        other.renew()
+        return other
 
     def are_unchanged(self) -> bool:
         """As far as they can see."""

@@ -180,9 +180,9 @@ def _draws(access: Access, node: Node) -> None:
 
 
 def _sample(access: Access, node: Node) -> None:
-    sampler, functions = map(access.parameter, sampling.sample(node.data))
-    size = access.parameter(node.size - sampling.STATE)
-    access.code.call(sampler, access.base(node.args[0]), functions, size, access.base(node))
+    (sampler, functions), size = sampling.sample(node.data), access.parameter(node.size - sampling.STATE)
+    given, out = access.base(node.args[0]), access.base(node)
+    access.code.call(access.parameter(sampler), given, access.parameter(functions), size, out)
 
 
 def _call(access: Access, node: Node) -> None:
