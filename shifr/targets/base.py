@@ -115,6 +115,10 @@ class Target:
         """The deterministic target for one step."""
         return self
 
+    def order(self) -> Tensor | None:
+        """None. The order in which a step deals its particles into random batches is `Cloud.order`."""
+        return None
+
     def at(self, t: float) -> Target:
         """The target that holds at the time t."""
         return self

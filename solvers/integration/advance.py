@@ -1,7 +1,5 @@
 """One step of a run: attempt and accept it, cut it short at a jump or an event, make those, and keep the outputs."""
 
-import math
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -20,7 +18,7 @@ from shifr.solvers.steppers.base import take_step
 def leap(run: Run, now: Carry, seconds: float) -> Burst:
     """The steps that the compiled loop can take in about so many seconds. Its carry counts all but the last of them."""
     run.field.leg = run.span.leg_from(now.t)
-    burst = run.bursts.take(now, run.bound, 0.0 if run.steady else seconds)
+    burst = run.bursts.take(now, run.bound, seconds, run.steady)
     run.looped |= burst.accepted is not None or burst.carry.steps > now.steps
     return burst._replace(carry=burst.carry._replace(kept=run.output.add(now.kept, burst.rows)))
 
@@ -117,14 +115,7 @@ def _act(
 
 def _status(run: Run, t: float, y: Tensor) -> str:
     annealing, t1 = run.field.equations.annealing, run.span.t1
-    is_steady = run.steady and _residual(run, t, y) <= run.steady
+    is_steady = run.steady and run.field.rates(y, t).residual(run.field.parts(y)[2]) <= run.steady
     if is_steady and annealing(t) == annealing(t1):  # or else more annealing is to come
         return "steady"
     return "finished" if run.span.direction * (t - t1) >= 0 else "unfinished"
-
-
-def _residual(run: Run, t: float, y: Tensor) -> float:
-    """The largest weighted root mean square among x′, v′ and w′/w."""
-    w = run.field.parts(y)[2]
-    squares = (rate.reshape(len(w), -1).square().mean(1) for rate in run.field.rates(y, t)[:3])
-    return math.sqrt(max((w @ square).item() for square in squares))

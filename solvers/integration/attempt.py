@@ -18,10 +18,10 @@ from torch import Tensor
 from shifr import compiler
 from shifr.arrays import Scalar
 from shifr.parts import original
-from shifr.solvers.carry import Carry
+from shifr.solvers.carry import Carry, Lengths
 from shifr.solvers.integration import dense, failure, roots
 from shifr.solvers.integration.callbacks import Callback
-from shifr.solvers.integration.clocks import StepClock, clock_for
+from shifr.solvers.integration.clocks import clock_for
 from shifr.solvers.integration.control import GROWTH, AcceptedStep, Control, Grid
 from shifr.solvers.integration.minibatches import Minibatches
 from shifr.solvers.integration.saves import Saves, Way
@@ -40,15 +40,17 @@ class Does(enum.IntFlag):
     SAVES = enum.auto()
     PIECES = enum.auto()
     JUMPS = enum.auto()
+    STEADY = enum.auto()  # it ends the loop where the run may have come to rest
     TIMES = enum.auto()  # it logs the times of each step, even without records
     ANY_SIZE = enum.auto()  # its step need not be a whole one of the grid
 
     PYTHON = RECORDS_IN_PYTHON | CALLBACK
 
-    @property
+    @functools.cached_property
     def mark(self) -> Tensor:
         """An argument whose size says what a round does, so that each kind of round has a signature of its own."""
-        return torch.zeros(1 + self, dtype=torch.float64, device="cpu")
+        with torch.inference_mode(False):
+            return torch.zeros(1 + self, dtype=torch.float64, device="cpu")
 
 
 class Notes(NamedTuple):
@@ -80,7 +82,7 @@ class State(NamedTuple):
 
     def flat(self, field: Field) -> list[Scalar]:
         now = self.carry
-        numbers = now.t, now.steps, now.rejected, now.evaluations, *self.notes, *now.control_state
+        numbers = now.t, now.kept.jumps, now.steps, now.rejected, now.evaluations, *self.notes, *now.control_state
         pieces = field.pieces([now.y, *self.unjumped, *now.memory])
         return [*numbers, *pieces, *(self.rates.present() if self.rates else ()), *self.conditions]
 
@@ -91,11 +93,15 @@ class State(NamedTuple):
         def take(count: int) -> tuple[Any, ...]:
             return tuple(itertools.islice(values, count))
 
-        (t, *counts), notes, control_state = take(4), Notes(*take(len(self.notes))), take(len(like.control_state))
+        (t, jumps, *counts), notes, control_state = (
+            take(5),
+            Notes(*take(len(self.notes))),
+            take(len(like.control_state)),
+        )
         y, *others = field.joined(values, [like.y, *self.unjumped, *like.memory])
         unjumped, memory = tuple(others[: len(self.unjumped)]), tuple(others[len(self.unjumped) :])
         rates = self.rates and Rates(*take(len(self.rates.present())))
-        carry = Carry(t, y, memory, control_state, *counts, like.sides, like.kept)  # type: ignore[call-arg]
+        carry = Carry(t, y, memory, control_state, *counts, like.sides, Lengths(jumps=jumps))  # type: ignore[call-arg]
         return State(carry, notes, rates, take(len(self.conditions)), unjumped)
 
 
@@ -106,6 +112,7 @@ class Limits(NamedTuple):
     last_step: float
     budget: float
     bound: float
+    steady: float
 
 
 class Attempt:
@@ -131,7 +138,7 @@ class Attempt:
         """
         values = iter(cast(Sequence[Any], args))
         state, field = self.like.refilled(self.field, values), self.field.snapshot()
-        limits, field.leg = Limits(*itertools.islice(values, 4)), Leg(*itertools.islice(values, 3))
+        limits, field.leg = Limits(*itertools.islice(values, 5)), Leg(*itertools.islice(values, 3))
         field.brownian = field.brownian.for_machine_code((next(values), next(values)))
         does, upcoming = Does(len(next(values)) - 1), list(values)
         now, rates = state.carry, self._begin(field, state)
@@ -145,14 +152,20 @@ class Attempt:
             self.growing.add(len(now.memory))
             raise compiler.Refusal("its memory changes in size")
 
-        field.pinned = (y, step.step.y)
-
         def chosen(new: Any, old: Any) -> Any:
             return compiler.select(accepted, new, old)
 
+        whole = step
+        if Does.JUMPS in does and field.clocked:
+            failure.check_state(field, chosen(whole.step.y, y), limits.bound)
+            step = clock.shorten(t, y, whole, accepted)
+            self.control.require_accurate(field, y, step, whole)
+        is_steady: bool | Tensor = False
         if rates is not None:
-            found = field.rates(step.step.y, step.t if self.stepper.dt else t + step.dt)
+            found = self._rates_at_end(field, now, step, whole)
             rates = Rates(*map(chosen, found.present(), rates.present()))
+            if Does.STEADY in does:  # with a margin, since `advance` decides
+                is_steady = found.residual(field.parts(step.step.y)[2]) <= 1.001 * limits.steady
         unjumped = end = chosen(step.step.y, y)
         failure.check_state(field, end, limits.bound)
         failure.check_meeting(field, y, end)
@@ -160,7 +173,7 @@ class Attempt:
         # A step is settled unless Python may have to cut it short or act on it.
         jumped, log = compiler.as_tensor(0.0), None
         if Does.JUMPS in does:
-            after, jumped, log = cast(StepClock, clock).fire_in_loop(t, y, step, now.steps, accepted)
+            after, jumped, log = clock.fire_in_loop(now, step, accepted)
             end, settled = chosen(after, y), torch.tensor(True, device="cpu")
         else:
             settled = ~torch.as_tensor(clock.may_fire(t, y, step, now.steps), device="cpu")
@@ -168,7 +181,12 @@ class Attempt:
         if conditions:
             calm, found_conditions = self._look(field, now, step, conditions, end, jumped)
             settled, conditions = settled & calm, tuple(map(chosen, found_conditions, conditions))
-        stops = ~settled | (field.span.direction * (step.t - limits.until) >= 0) | (now.steps + 1 >= limits.last_step)
+        stops = (
+            ~settled
+            | is_steady
+            | (field.span.direction * (step.t - limits.until) >= 0)
+            | (now.steps + 1 >= limits.last_step)
+        )
 
         tables: list[Scalar] = []
         times = torch.stack([compiler.as_tensor(time) for time in (t, step.t, step.t)])
@@ -187,7 +205,14 @@ class Attempt:
         compiler.require(evaluations <= limits.budget)
         counts = chosen(now.steps + 1, now.steps), chosen(now.rejected, now.rejected + 1), cast(int, evaluations)
         memory = tuple(map(chosen, step.step.memory, now.memory))
-        carry = Carry(chosen(step.t, t), end, memory, step.control_state, *counts)
+        carry = Carry(
+            chosen(step.t, t),
+            end,
+            memory,
+            step.control_state,
+            *counts,
+            kept=Lengths(jumps=now.kept.jumps + cast(int, jumped)),
+        )
         notes = Notes(0.0, attempt.growth, step.dt, evaluated, chosen(1.0, 0.0), cast(float, jumped))
         go_on, records = self._watch(field, does, carry, notes.accepted, ~(stops & accepted), times)
         after_round = State(carry, notes, rates, conditions, (unjumped,) * len(state.unjumped))
@@ -207,6 +232,20 @@ class Attempt:
         if rates is not None:
             field.learn(now.y, now.t, rates)
         return rates
+
+    def _rates_at_end(self, field: Field, now: Carry, step: AcceptedStep, whole: AcceptedStep) -> Rates:
+        """Error control has evaluated those of the `whole` step, which the exact clock may have cut short."""
+        end = step.step.y
+        field.pinned = (now.y, whole.step.y, end)
+        if self.stepper.dt is not None:
+            return field.rates(end, step.t)
+        found = field.rates(whole.step.y, now.t + whole.dt)
+        if step is not whole:
+            fresh = field.when(end[-1] == 0, lambda: [end, *field.rates(end, step.t).present()], end, *found.present())
+            found = Rates(*fresh[1:])
+            field.learn(end, step.t, found)
+            field.learn(end, now.t + step.dt, found)
+        return found
 
     def _look(
         self, field: Field, now: Carry, step: AcceptedStep, before: tuple[Tensor, ...], end: Tensor, jumped: Tensor

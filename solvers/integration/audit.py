@@ -75,7 +75,7 @@ class Audit:
         loop, rates, in_python = self._loop.function, self._loop.field.function, self._compilation.foreign_in_python()
         looped = looped and bool(loop.costs.machine)
         self._step_cost = loop.costs.machine if looped else rates.costs.machine + _A_STEP_IN_PYTHON
-        looped = looped and not self._stepper._iterates
+        looped = looped and not (self._stepper._iterates or self._field.clocked)  # whose steps end with an iteration
         whole = loop.costs if looped else rates.costs
         separate = [*self._densities(), *self._loop.watches.functions]
         cost = sum(function.costs.torch for function in separate)
@@ -88,6 +88,9 @@ class Audit:
                 self._plans.insert(0, _Plan("step" if looped else "rates", _OVERHEAD + whole.torch))
             if self._plans and (rates.is_foreign or loop.is_foreign):
                 self._for_own_code = self._plans[0]
+            if looped and rates.is_foreign and not loop.is_foreign and whole.largest <= _MOST_ENTRIES:
+                self._for_own_code = _Plan("rates", _OVERHEAD + rates.costs.torch)
+                self._plans.insert(1, self._for_own_code)
         steps = _PATIENCE * self._plans[0].cost / self._step_cost if self._plans and self._step_cost else 2.0**62
         self._first = 2 ** math.ceil(math.log2(max(1.0, steps)))
 

@@ -5,11 +5,11 @@ from torch import Tensor
 
 from shifr import compiler
 from shifr.solvers.carry import Carry
-from shifr.solvers.integration.attempt import Attempt
+from shifr.solvers.integration.attempt import Attempt, Does
 from shifr.solvers.integration.audit import Audit
 from shifr.solvers.integration.callbacks import UserCallback
 from shifr.solvers.integration.compilation import Compilation
-from shifr.solvers.integration.control import Control, ErrorControl
+from shifr.solvers.integration.control import Control, ErrorControl, Grid
 from shifr.solvers.integration.edits import Edits
 from shifr.solvers.integration.events import EventLocator
 from shifr.solvers.integration.loop import Burst, Loop
@@ -119,10 +119,20 @@ class Bursts:
     def prepare(self, now: Carry) -> None:
         """Compile all that can be, however short the run is, so that no step needs the user's Python."""
         self.compilation.assume_long_run()
-        self.loop.takes_any_size = not self._field.equations.noisy
+        loop, span, control = self.loop, self._field.span, self._control
+        loop.takes_any_size = not self._field.equations.noisy
         with torch.no_grad():
-            self.loop.attempt.minibatches.draw(now.t)
+            loop.attempt.minibatches.draw(now.t)
             self.compile(now)
+            if (
+                isinstance(control, Grid)
+                and loop.usable
+                and loop.takes_any_size
+                and not control.holds([span.t1, *span.stops])
+            ):
+                loop.compile(now.detached(), Does.ANY_SIZE)
+                if self._reverse is not None:
+                    self._reverse.prepare_any_size(now.detached())
 
     def restart(self, steps: int) -> None:
         """Be ready for another run from the start, with the field's present seed. The last one took so many steps."""
@@ -144,7 +154,7 @@ class Bursts:
             return {**others, "gradient": str(reverse.refusal or "another part does")}
         return {**causes, "gradient": None} if reverse else causes
 
-    def take(self, now: Carry, bound: float, seconds: float) -> Burst:
+    def take(self, now: Carry, bound: float, seconds: float, steady: float | None) -> Burst:
         """The steps that the loop can take from `now` in about so many seconds. With 0, at most one."""
         loop, reverse = self.loop, self._reverse
         start, loop.field.leg = now.detached() if reverse else now, self._field.leg
@@ -156,6 +166,10 @@ class Bursts:
             length = reverse.length(now.steps, now.y, loop.function.work) if reverse else None
             loop.field.evaluations = self._field.evaluations
             seconds = 0.0 if reverse and loop.callback else seconds  # it is given particles with their graph
+            if steady and (isinstance(self._control, ErrorControl) or self.compilation.is_whole):
+                loop.steady = steady
+            elif steady:  # a part in Python would be called a second time at the end of each step
+                loop.steady, seconds = 0.0, 0.0
             burst = loop.take(start, last_step, bound, seconds, length)
         if loop.function.builds != self._builds:  # as for a multistep method, once its memory is full
             self._plan_audits()

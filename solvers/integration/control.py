@@ -7,8 +7,10 @@ it. So `select` and `require` stand where an `if` would.
 import copy
 import itertools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 from torch import Tensor
 
 from shifr import arrays, compiler
@@ -87,6 +89,11 @@ class Grid:
         """Whether the step from t has the full size."""
         return abs(self._end(t, leg) - t - self.dt) <= self.slack
 
+    def holds(self, times: Sequence[float]) -> bool:
+        """Whether all these times are points of the grid."""
+        gaps = np.subtract(times, self.t0)
+        return bool((abs(gaps - np.round(gaps / self.dt) * self.dt) <= self.slack).all())
+
     def of_any_size(self) -> "Grid":
         """The same grid, for recording a step that is not whole."""
         other = copy.copy(self)
@@ -101,11 +108,15 @@ class Grid:
     ) -> Attempt:
         """Unless it is `of_any_size`, machine code takes only whole steps, and its stepper has a float for dt."""
         end = self._end(t, field.leg)
-        dt = self.dt if not self._any_size and compiler.require(abs(end - t - self.dt) <= self.slack) else end - t
+        is_whole = abs(end - t - self.dt) <= self.slack
+        dt = select(is_whole if self._any_size else compiler.require(is_whole), self.dt, end - t)
         return Attempt(AcceptedStep(end, dt, take_step(self._stepper, field, t, y, dt)))
 
     def retry_for(self, field: Field, y: Tensor, cut: AcceptedStep) -> tuple[float, ...] | None:
         return None
+
+    def require_accurate(self, field: Field, y: Tensor, cut: AcceptedStep, whole: AcceptedStep) -> None:
+        """Nothing checks the steps of a grid."""
 
 
 class ErrorControl:
@@ -173,6 +184,11 @@ class ErrorControl:
         if cut.step.error is None or (error := error_norm(self._stepper, field, cut.step.error, y, cut.step.y)) <= 1:
             return None
         return self._shortened(abs(cut.dt), error if error < math.inf else math.inf), *cut.control_state[1:]
+
+    def require_accurate(self, field: Field, y: Tensor, cut: AcceptedStep, whole: AcceptedStep) -> None:
+        """Machine code leaves a step to Python if `retry_for` would reject the part of it that a jump has `cut`."""
+        assert cut.step.error is not None
+        compiler.require((error_norm(self._stepper, field, cut.step.error, y, cut.step.y) <= 1) | (cut.dt == whole.dt))
 
     def _shortened(self, dt: float, error: float) -> float:
         return dt * larger(0.2, 0.9 * error ** (-1 / self._stepper.order))

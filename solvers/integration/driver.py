@@ -141,6 +141,8 @@ def drive(
     burst = min(_BURST, _BURST if keeper is None else checkpoint_every)
     run.undisturbed = callback is None
     if callback is not None:
+        if type(callback).__module__.startswith("shifr."):
+            integrator._edits.rule_out()
         run.bursts.call_back(callback, integrator._edits)
     try:
         with Progress("solving", abs(integrator.t1 - integrator.t0), progress) as bar:

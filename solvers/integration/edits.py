@@ -4,6 +4,8 @@ from shifr import compiler
 from shifr.compiler.watch.guards import Guards
 from shifr.system import System
 
+_MOST_GUARDS = 5000  # Checking more would cost about as much as making the evaluation again.
+
 
 class Edits:
     """A step may leave an evaluation of the flow for the next one, and an edit of the flow makes that stale.
@@ -16,15 +18,22 @@ class Edits:
         equations = flow.equations
         self._parts = (equations.target, *equations.key) if carried else ()
         self._guards: Guards | None = None
-        self._noticed = False
+        self._noticed = self._is_too_large = False
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_guards": None}
 
+    def rule_out(self) -> None:
+        """Nothing that runs between the steps can edit the flow."""
+        self._parts = ()
+
     def watch(self) -> None:
         """What the flow's own code has changed so far, such as a count of its calls, is no edit."""
-        if self._guards is None and self._parts:
+        if self._guards is None and self._parts and not self._is_too_large:
             self._guards = compiler.Survey(*self._parts, guarded=True).guards
+            self._is_too_large = len(self._guards) > _MOST_GUARDS
+        if self._is_too_large:
+            self._guards, self._noticed = None, True
         elif self._guards is not None and not self._noticed:
             self._guards.renew()
 

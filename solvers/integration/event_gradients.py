@@ -5,6 +5,7 @@ given the state y + f δ, and from its result the run goes on as if from the unm
 jump at the root, so each f is taken on its own side.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import torch
@@ -39,7 +40,11 @@ class Crossing(NamedTuple):
     def slope_after(self, field: Field, t: float, y: Tensor) -> Tensor:
         """With which the flow leaves the state y, which may lie on the root itself."""
         with torch.no_grad():
-            return field(t + self.moment, y + self.moment * field(t, y))
+            slope = field(t, y)
+            moving = slope != 0  # after a very short step, the moment alone would be lost to rounding
+            least = 16 * torch.finfo(y.dtype).eps * y[moving].abs().max() / slope.abs().max() if moving.any() else 0
+            moment = math.copysign(max(abs(self.moment), float(least), 4 * math.ulp(t)), self.moment)
+            return field(t + moment, y + moment * slope)
 
 
 def crossing(

@@ -49,14 +49,14 @@ class Loop:
     """The compiled loop of one run. `function` is its round.
 
     It gives `dense` output if that is asked for, and the times of all steps if it is `differentiated`. Steps of less
-    than a grid's full size are Python's, unless it `takes_any_size`.
+    than a grid's full size are Python's, unless it `takes_any_size`. It ends where the rates fall to `steady`.
     """
 
     def __init__(self, attempt: Attempt, y: Tensor, dense_output: bool, differentiated: bool) -> None:
         self.attempt, self.field, self.watches = attempt, attempt.field, attempt.watches
-        self.callback, self.takes_any_size, self._length = attempt.callback, False, 0
+        self.callback, self.takes_any_size, self.steady, self._length = attempt.callback, False, 0.0, 0
         field, stepper, control, watches = attempt.field, attempt.stepper, attempt.control, attempt.watches
-        jumps = field.equations.jumps and not (field.clocked or stepper.keeps_memory)
+        jumps = field.equations.jumps and not (stepper.keeps_memory or (field.clocked and field.equations.noisy))
         self._offers = Does.SAVES * bool(attempt.saves.way) + Does.PIECES * dense_output + Does.JUMPS * jumps
         self._offers, self._dense = self._offers + Does.TIMES * differentiated, dense_output
         self._ends_with_rates = stepper.dt is None or (dense_output and dense.degree_of(stepper, field) > 1)
@@ -90,14 +90,17 @@ class Loop:
         records = Does.RECORDS if watches.are_compiled else Does.RECORDS_IN_PYTHON
         does = self._offers + records * bool(watches.suit_the_loop and watches.rows.like)
         any_size = self.takes_any_size and isinstance(control, Grid) and not control.is_whole(now.t, self.field.leg)
-        does += Does.CALLBACK * bool(self.callback) + Does.ANY_SIZE * any_size
-        return Does(does & ~Does.JUMPS if now.memory else does)  # a jump would change the size of the memory
+        does &= ~Does.JUMPS if now.memory else does  # a jump would change the size of the memory
+        any_size |= bool(does & Does.JUMPS) and self.field.clocked and isinstance(control, Grid)
+        return Does(
+            does + Does.CALLBACK * bool(self.callback) + Does.ANY_SIZE * any_size + Does.STEADY * bool(self.steady)
+        )
 
     def _begin(self, now: Carry, does: Does) -> State:
         field = self.field
         field.pinned = (now.y,)
         control_state = now.control_state or self.attempt.control.start(field, now.t, now.y)
-        rates = field.rates(now.y, now.t) if self._ends_with_rates else None
+        rates = field.rates(now.y, now.t) if self._ends_with_rates or Does.STEADY in does else None
         notes = Notes(prepaid=rates is None and field.knows(now.y, now.t))
         conditions: tuple[Tensor, ...] = ()
         if self.watches.suit_the_loop and len(now.sides.sign):
@@ -109,12 +112,12 @@ class Loop:
     def _constants(self, limits: Limits, does: Does) -> list[Scalar]:
         return [*limits, *self.field.leg, *seed_words(self.field.brownian.seed % 2**64), does.mark]
 
-    def compile(self, now: Carry) -> bool:
-        """Make the machine code for the steps from `now`, without taking one. Returns whether there is any."""
+    def compile(self, now: Carry, also: int = 0) -> bool:
+        """Make the machine code for the steps from `now`, which may `also` do more. Returns whether there is any."""
         does = self.does(now)
-        return self._is_ready(now, self._begin(now, does).flat(self.field), does) is not None or (
-            self.does(now) != does and self.compile(now)
-        )
+        if self._is_ready(now, self._begin(now, does).flat(self.field), Does(does | also)) is not None:
+            return True
+        return self.does(now) != does and self.compile(now)
 
     def _is_ready(self, now: Carry, flat: list[Scalar], does: Does) -> compiler.Executable | None:
         """A round that cannot be recorded is tried again without what Python can do for it."""
@@ -122,14 +125,14 @@ class Loop:
         if len(now.memory) in growing or function.refusal is not None:
             return None
         upcoming = [0.0, 0.0] * (Does.SAVES in does)
-        executable = function.executable(*flat, *self._constants(Limits(0, 0, 0, 0), does), *upcoming)
+        executable = function.executable(*flat, *self._constants(Limits(0, 0, 0, 0, 0), does), *upcoming)
         if not self._length:
             most = _FIRST_WITH_PYTHON if does & Does.PYTHON else _FIRST_WORK
             self._length = max(1, min(most, _FIRST_WORK // (function.work + 10**5)))
         refused = function.refusal is not None and not isinstance(function.refusal, compiler.NotYetError)
         if len(now.memory) in growing:
             function.refusal = None  # a later step may keep its size
-        elif refused and Does.ANY_SIZE in does:
+        elif refused and Does.ANY_SIZE in does and self.takes_any_size:
             function.refusal, self.takes_any_size = None, False
         elif refused and does & _OPTIONAL:
             function.refusal, self._offers = None, self._offers & ~_OPTIONAL
@@ -154,6 +157,8 @@ class Loop:
         span, ends = self.field.span, [self.field.leg.end]
         if Does.SAVES not in does:
             ends += [self.attempt.saves.upcoming(now.kept.saves)[0][0] - span.direction * self.attempt.control.slack]
+        if self.takes_any_size and isinstance(control := self.attempt.control, Grid) and Does.ANY_SIZE not in does:
+            ends += [ends[0] - control.dt + span.direction * control.slack]  # before a step that is not whole
         return float(min(ends, key=span.direction.__mul__))
 
     def take(self, now: Carry, last_step: float, bound: float, seconds: float, length: int | None = None) -> Burst:
@@ -167,9 +172,14 @@ class Loop:
         if (executable := self._is_ready(now, flat, does)) is None:
             return Burst(now) if self.does(now) == does else self.take(now, last_step, bound, seconds, length)
         unseen = self.watches.owners and not self.watches.suit_the_loop
-        single = seconds <= 0 or unseen or Does.ANY_SIZE in does or (self._dense and Does.PIECES not in does)
+        single = (
+            seconds <= 0
+            or unseen
+            or does & (Does.ANY_SIZE | Does.JUMPS) == Does.ANY_SIZE
+            or (self._dense and Does.PIECES not in does)
+        )
         last_step = min(last_step, now.steps + (1 if single else self._length))
-        constants = self._constants(Limits(self._until(now, does), last_step, field.budget, bound), does)
+        constants = self._constants(Limits(self._until(now, does), last_step, field.budget, bound, self.steady), does)
         field.expect_repeat(state.rates is None and field.has_asked(now.y, now.t))
         began, tables, saved = time.perf_counter(), [], now.kept.saves
         while True:  # until an attempt is accepted

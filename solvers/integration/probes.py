@@ -107,9 +107,16 @@ class Probe:
             return True
         if self.equations.costly:
             return asks_for_graph(self._sources, asked)
+        if asked and self._sources and not set(map(id, self._sources)).isdisjoint(map(id, self._survey.tracked)):
+            return True
         if not (asked or self._sources or leaves(self.density.log_prob, self.density.score)):
             return False
         return asks_for_graph(self._leaves, asked)
+
+    @functools.cached_property
+    def _survey(self) -> compiler.Survey:
+        parts = [self.equations.parts.get(name) for name in ("metric", "smoothing", "reaction")]
+        return compiler.Survey(*parts, self.equations.functions)
 
     @functools.cached_property
     def _sources(self) -> list[Tensor]:
@@ -117,8 +124,7 @@ class Probe:
         equations = self.equations
         if equations.costly:
             return compiler.Survey(equations.energy).tracked
-        parts = [equations.parts.get(name) for name in ("metric", "smoothing", "reaction")]
-        possible = equations.may_hold_tensors() and compiler.Survey(*parts, equations.functions).may_need_gradient
+        possible = equations.may_hold_tensors() and self._survey.may_need_gradient
         return leaves(*self._rates(self.t0, self.density)) if possible else []
 
     @property

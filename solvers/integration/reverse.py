@@ -108,22 +108,29 @@ class Reverse:
     def prepare(self, now: Carry, does: Does) -> bool:
         """Compile the backward pass and find the parameters, by trying it on one step. Returns whether it serves."""
         if self.parameters is None and self.refusal is None:
-            self._like = state = [now.y, *now.memory]
+            self._like = [now.y, *now.memory]
             self._like_rows = {name: self._zero_row(name) for name, flag in _TABLES.items() if flag in does}
-            size = self._stepper.dt or now.control_state[0] / 1000
-            end = now.t + self._field.span.direction * size
-            places = dict.fromkeys(self._like_rows, np.zeros(1, int))
-            stretch = _Stretch(np.array([[now.t, end, end]]), places, self._field.brownian, False)
-            rows: _Tables = {name: [part + 1 for part in row] for name, row in self._like_rows.items()}
-            try:
-                self._gradients(stretch, state, state, rows)
-                self.parameters = list(self._take_totals())
-                if rows.pop("records", None):
-                    self._gradients(stretch, state, state, rows)
-            except compiler.NotCompiledError:
-                causes = (function.refusal for function in self.functions)
-                self.refusal = next(filter(None, causes), compiler.Refusal("a check of its machine code fails"))
+            self._try_out(now, any_size=Does.ANY_SIZE in does)
         return self.refusal is None
+
+    def prepare_any_size(self, now: Carry) -> None:
+        """Compile it now for the other kind of step too, since the user's values may be others by then."""
+        for any_size in (False, True) if self.parameters is not None else ():
+            self._try_out(now, any_size)
+
+    def _try_out(self, now: Carry, any_size: bool) -> None:
+        end = now.t + self._field.span.direction * (self._stepper.dt or now.control_state[0] / 1000)
+        places, state = dict.fromkeys(self._like_rows, np.zeros(1, int)), self._like
+        stretch = _Stretch(np.array([[now.t, end, end]]), places, self._field.brownian, any_size)
+        rows: _Tables = {name: [part + 1 for part in row] for name, row in self._like_rows.items()}
+        try:
+            self._gradients(stretch, state, state, rows)
+            self.parameters = list(self._take_totals())
+            if rows.pop("records", None):
+                self._gradients(stretch, state, state, rows)
+        except compiler.NotCompiledError:
+            causes = (function.refusal for function in self.functions)
+            self.refusal = next(filter(None, causes), compiler.Refusal("a check of its machine code fails"))
 
     def _zero_row(self, table: str) -> list[Tensor]:
         y = self._like[0]

@@ -33,13 +33,12 @@ class Saves:
         self._stepper, self._log_weights = stepper, field.log_weights
         self._sign, self._slack = field.span.direction, control.slack
         self.set_times(times)
-        between = np.array([time for time in times if time not in (field.span.t0, field.span.t1)])
+        between = [time for time in times if time not in field.span[:2]]
         self.way: Way | None = Way.BY_CURVES if stepper._curves else Way.BY_SIDE_STEPS
-        if not len(between):
+        if not between:
             self.way = None
-        elif isinstance(control, Grid):
-            gaps = between - (control.t0 + np.round((between - control.t0) / control.dt) * control.dt)
-            self.way = Way.AT_ENDS if field.equations.noisy or abs(gaps).max() <= control.slack else self.way
+        elif isinstance(control, Grid) and (field.equations.noisy or control.holds(between)):
+            self.way = Way.AT_ENDS
 
     def set_times(self, times: list[float]) -> None:
         self.times, self._padded = times, np.array([*times, self._sign * math.inf, self._sign * math.inf])

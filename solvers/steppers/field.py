@@ -44,6 +44,13 @@ class Rates(NamedTuple):
     def present(self) -> list[Scalar]:
         return [value for value in self if value is not None]
 
+    def residual(self, w: Tensor) -> float:
+        """The largest root mean square among x′, v′ and w′/w, under the weights w."""
+        squares = (
+            w @ rate.reshape(len(w), -1).square().mean(1) for rate in (self.motion, self.acceleration, self.growth)
+        )
+        return functools.reduce(torch.maximum, squares).sqrt().item()
+
 
 @dataclasses.dataclass
 class _Evaluation:

@@ -23,7 +23,7 @@ from shifr.compiler.watch.watcher import Watcher, pause, resume
 
 #: The budget of one function. Compiling takes about a millisecond for each.
 LONGEST_TAPE = 16_000
-_SMALL = 2**14  # entries of an array over pairs that is kept whole, if it may change
+_SMALL = 2**14  # entries of an array that is captured whole if it may change, however simple it is now
 _COMMON = {0, 1, -1, 2, -2, 0.5, -0.5, math.inf, -math.inf}
 _DTYPES = {torch.float64, torch.float32, torch.bool, torch.int64, torch.int32, torch.int16, torch.int8, torch.uint8}
 
@@ -235,8 +235,11 @@ class Writer:
             raise self.watcher.refuse("it uses whole numbers past 2⁵³")
         prologue = self.prologue if self.prologue and self.prologue.follows(tensor) else None
         over_pairs = array.shape[:2] == (self.particles,) * 2 and array.size == self.particles**2 > 1
-        is_plain_number = array.size == 1 and array.item() not in (0, 1)
-        may_change = prologue and (is_plain_number or (prologue.final and (array.size <= _SMALL or not over_pairs)))
+        is_special = over_pairs or (array.size and array.flat[0] in (0, 1))
+        if prologue is not None and prologue.final:
+            may_change = array.size <= _SMALL or not over_pairs
+        else:
+            may_change = prologue is not None and array.size <= _SMALL and not is_special
         if may_change or not (_is_uniform(array) or (over_pairs and _is_diagonal(array))):
             value = self._add_captured(array, tensor.dtype)
             if prologue:

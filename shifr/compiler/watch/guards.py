@@ -31,6 +31,9 @@ class Guards:
         self._collections: list[tuple[Callable[[], Collection[object]], tuple[object, ...]]] = []
         self.same_object(torch.get_default_dtype)
 
+    def __len__(self) -> int:
+        return len(self._reads) + len(self._measures)
+
     def same_object(self, read: Callable[[], Any]) -> Any:
         """Returns what it reads now."""
         self._objects.append(read())

@@ -413,9 +413,9 @@ def test_error_control_compiles_early_if_the_run_will_be_long_and_a_resumed_run_
 
     monkeypatch.setattr(shifr.Target, "_by_autograd", counted)
     short = solve(0.3)
-    assert 16 < short.stats.steps < 40 and len(eager) == short.stats.evaluations
+    assert short.stats.steps < 40 and len(eager) == short.stats.evaluations
     whole = solve(50.0)
-    assert whole.stats.steps > 120 and 3 * 16 < len(eager) < 3 * 25
+    assert whole.stats.steps > 120 and len(eager) < 10
     steps = itertools.count(1)
     solve(50.0, checkpoint=tmp_path / "run.npz", callback=lambda t, particles: next(steps) == 20)
     assert gap(solve(50.0, checkpoint=tmp_path / "run.npz").final, whole.final) == 0 and len(eager) < 5
@@ -489,6 +489,6 @@ def test_explain_names_what_rules_out_all_machine_code():
     assert set(causes.values()) == {"gradients are wanted beside adjoint=True"}
     tracked = flow_of(), START.clone().requires_grad_(), SOLVER
     assert "gradient" in shifr.explain(*tracked).causes.keys() - shifr.explain(*tracked, gradients=False).causes.keys()
-    text = shifr.explain(flow_of(shifr.Target(quartic, 2, compile=False)), START, "tr-bdf2")
+    text = shifr.explain(flow_of(shifr.Target(quartic, 2, compile=False)), START, "chebyshev")
     assert "Python, because it has compile=False" in text and "NumPy" in text.causes["solver"]
     assert text.causes["smoothing"] is None
