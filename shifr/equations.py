@@ -120,6 +120,10 @@ class Equations:
         dim = self.dim
         count = y.shape[0] // (2 * dim + 1)
         size = count * dim
+        if isinstance(y, Tensor) and not y.requires_grad and y.is_contiguous() and not compiler.is_recording():
+            view, first = y.as_strided, y.storage_offset()  # which is quicker, unless autograd has to undo it
+            rows = (count, dim), (dim, 1)
+            return view(*rows, first), view(*rows, first + size), view((count,), (1,), first + 2 * size)  # type: ignore[return-value]
         x, v = y[:size].reshape(count, dim), y[size : 2 * size].reshape(count, dim)
         return cast(tuple[SameArray, SameArray, SameArray], (x, v, y[2 * size : 2 * size + count]))
 

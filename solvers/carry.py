@@ -33,6 +33,9 @@ class Sides(NamedTuple):
         return list(zip(self.sign.tolist(), self.band.tolist(), strict=True))
 
 
+NO_SIDES = Sides.from_rows([])
+
+
 class Lengths(NamedTuple):
     """How much of each output belongs to finished steps. An interrupted step may have left more."""
 
@@ -57,7 +60,7 @@ class Carry(NamedTuple):
     steps: int = 0
     rejected: int = 0
     evaluations: int = 0
-    sides: Sides = Sides.from_rows([])
+    sides: Sides = NO_SIDES
     kept: Lengths = Lengths()
     status: str = "unfinished"
 

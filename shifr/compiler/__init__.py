@@ -32,7 +32,8 @@ from shifr.compiler.primitives import (
 from shifr.compiler.recent import Recent
 from shifr.compiler.record.derivatives import NotCompiledError, are_hooked, as_leaves, pull_back
 from shifr.compiler.record.prologue import ChangedError
-from shifr.compiler.runtime import Executable, Repeated, Stream
+from shifr.compiler.repeating import Repeated, Stream, run_repeatedly
+from shifr.compiler.runtime import Executable
 from shifr.compiler.scalars import plain
 from shifr.compiler.watch.origins import is_users
 from shifr.compiler.watch.survey import Survey, place_of
@@ -80,6 +81,7 @@ __all__ = [
     "repeat",
     "require",
     "require_within",
+    "run_repeatedly",
     "select",
     "watched",
     "when",

@@ -7,7 +7,6 @@ import weakref
 from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,14 +16,15 @@ from shifr.compiler.costs import Costs, costs_of, is_single
 from shifr.compiler.errors import NotYetError, Refusal, SizeRefusal
 from shifr.compiler.live import present_live
 from shifr.compiler.lower.lowering import lower
+from shifr.compiler.memory import Argument
 from shifr.compiler.recent import Recent
 from shifr.compiler.record.boundary import unwatched
-from shifr.compiler.record.derivatives import NotCompiledError, differentiable_call, pull_back
+from shifr.compiler.record.derivatives import differentiable_call, pull_back
 from shifr.compiler.record.library import LibraryCall
 from shifr.compiler.record.prologue import ChangedError, Prologue
 from shifr.compiler.record.recorder import Recorder
 from shifr.compiler.record.recording import Recording, active, record
-from shifr.compiler.runtime import Argument, Executable, Repeated, Signature, Stream, signature_of
+from shifr.compiler.runtime import Executable, Signature, signature_of
 from shifr.compiler.scalars import plain
 from shifr.compiler.write.program import Program
 
@@ -153,16 +153,6 @@ class Function:
             calls=self._calls,
             recordings=self._recordings,
         )
-
-    def repeat(
-        self, state: Sequence[Argument], constants: Sequence[Argument], limit: int, streams: Sequence[Stream] = ()
-    ) -> Repeated:
-        """`Executable.repeat`. Raises `NotCompiledError` if there is no machine code."""
-        fed = (torch.from_numpy(np.array(rows[0])) for stream in streams for rows in stream.feeds)
-        executable = self.executable(*state, *constants, *fed)
-        if executable is None:
-            raise NotCompiledError
-        return executable.repeat(state, constants, limit, streams)
 
     def take_totals(self) -> list[tuple[Tensor, Tensor]]:
         return [pair for executable, _ in self._compiled.values() for pair in executable.take_totals()]

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from shifr.compiler.function import as_tensor
+from shifr.compiler.memory import Argument
 from shifr.compiler.record.recording import active
-from shifr.compiler.runtime import Argument
 from shifr.compiler.write.sampling import STATE
 
 

@@ -11,9 +11,9 @@ from torch import Tensor
 
 from shifr.compiler import internals
 from shifr.compiler.function import Function, Results, as_tensor
+from shifr.compiler.memory import Argument
 from shifr.compiler.record.boundary import unwatched
 from shifr.compiler.record.recording import active
-from shifr.compiler.runtime import Argument
 from shifr.compiler.scalars import Recorded, as_number, plain
 
 _Number = TypeVar("_Number", bound=Argument)

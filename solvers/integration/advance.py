@@ -1,5 +1,7 @@
 """One step of a run: attempt and accept it, cut it short at a jump or an event, make those, and keep the outputs."""
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -16,11 +18,15 @@ from shifr.solvers.steppers.base import take_step
 
 
 def leap(run: Run, now: Carry, seconds: float) -> Burst:
-    """The steps that the compiled loop can take in about so many seconds. Its carry counts all but the last of them."""
+    """The steps that the compiled loop can take in about so many seconds.
+
+    Its carry and the outputs count all but the last of them, and it keeps the rows of that one alone.
+    """
     run.field.leg = run.span.leg_from(now.t)
     burst = run.bursts.take(now, run.bound, seconds, run.steady)
     run.looped |= burst.accepted is not None or burst.carry.steps > now.steps
-    return burst._replace(carry=burst.carry._replace(kept=run.output.add(now.kept, burst.rows)))
+    earlier, last = burst.rows.split(burst.accepted.t if burst.accepted else math.nan)
+    return burst._replace(carry=burst.carry._replace(kept=run.output.add(now.kept, earlier)), rows=last)
 
 
 def advance(run: Run, burst: Burst) -> Carry:
@@ -55,7 +61,7 @@ def advance(run: Run, burst: Burst) -> Carry:
         for jump in jumps:
             memory = run.stepper.after_jump(field, memory, jump.source, jump.victim)
 
-    known = burst.last._replace(jumps=()) if y is accepted.step.y or y is burst.jumped else Rows()
+    known = burst.rows._replace(jumps=()) if y is accepted.step.y or y is burst.jumped else Rows()
     kept = run.output.add_step(now, accepted, y, jumps, fired, known)
     if run.undisturbed and run.bursts.compilation.python_has_run:
         run.bursts.refresh(now.steps)
@@ -85,7 +91,7 @@ def _cut(run: Run, now: Carry, whole: AcceptedStep) -> tuple[AcceptedStep, Sides
 def _jump(run: Run, now: Carry, accepted: AcceptedStep, burst: Burst) -> Jumped:
     if burst.jumped is None:
         return run.clock.fire(now.t, now.y, accepted, now.steps, now.kept.jumps)
-    rows = burst.last.jumps
+    rows = burst.rows.jumps
     return Jumped(burst.jumped, jumps_in(rows[0][:, END], rows[1]) if rows else [])
 
 

@@ -41,7 +41,7 @@ class Does(enum.IntFlag):
     PIECES = enum.auto()
     JUMPS = enum.auto()
     STEADY = enum.auto()  # it ends the loop where the run may have come to rest
-    TIMES = enum.auto()  # it logs the times of each step, even without records
+    STARTS = enum.auto()  # it logs the times of each step and the state before it, for a gradient
     ANY_SIZE = enum.auto()  # its step need not be a whole one of the grid
 
     PYTHON = RECORDS_IN_PYTHON | CALLBACK
@@ -199,6 +199,8 @@ class Attempt:
             tables += [settled & accepted, times, *self._piece(field, now, step, settled & accepted)]
         if log is not None:
             tables += [jumped, times, log]
+        if Does.STARTS in does:
+            tables += [chosen(1.0, 0.0), *field.pieces([y, *now.memory])]
 
         evaluated = float(field.knows(y, t))
         evaluations = now.evaluations + field.evaluations - evaluated * state.notes.prepaid
@@ -304,4 +306,4 @@ class Attempt:
             )
         elif Does.RECORDS_IN_PYTHON in does:
             go_on = go_on & (self.check(final)[0] > 0)
-        return go_on, [has_row, times, *row] if row or Does.TIMES in does else []
+        return go_on, [has_row, times, *row] if row or Does.STARTS in does else []

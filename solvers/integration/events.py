@@ -15,7 +15,7 @@ from shifr import checks, compiler
 from shifr.arrays import ArrayLike, Scalar
 from shifr.errors import ArgumentError, ShifrError
 from shifr.particles import Particles, Start, as_particles
-from shifr.solvers.carry import Sides
+from shifr.solvers.carry import NO_SIDES, Sides
 from shifr.solvers.integration import roots, validation
 from shifr.solvers.integration.control import AcceptedStep
 from shifr.solvers.steppers.base import Step, Stepper, take_step
@@ -95,6 +95,8 @@ class EventLocator:
         return np.concatenate([np.empty(0), *found])
 
     def sides(self, t: float, y: Tensor) -> Sides:
+        if not self.events:
+            return NO_SIDES
         values = self.values(t, y)
         return Sides.of(values, 0 * values)
 

@@ -5,6 +5,7 @@ that step, cut it short at an event, or act on it. Where a check fails it hands 
 one, and raises what it always does.
 """
 
+import math
 import time
 from typing import NamedTuple
 
@@ -19,7 +20,7 @@ from shifr.solvers.carry import Carry
 from shifr.solvers.integration import dense
 from shifr.solvers.integration.attempt import Attempt, Does, Limits, Notes, State
 from shifr.solvers.integration.control import AcceptedStep, Grid
-from shifr.solvers.integration.rows import Rows, joined
+from shifr.solvers.integration.rows import Rows
 from shifr.solvers.steppers.base import Step
 from shifr.solvers.steppers.randomness import seed_words
 
@@ -32,15 +33,14 @@ _WITH_RECORDS = Does.RECORDS | Does.RECORDS_IN_PYTHON
 
 
 class Burst(NamedTuple):
-    """Some steps: the `rows` of those that lead to the `carry`, and then one more, or the `error` that it met.
+    """Some steps: those that lead to the `carry`, and then one that was `accepted`, or the `error` that it met.
 
-    That one was `accepted`, and has left the `last` rows. If the loop makes jumps, it has `jumped` to that state.
+    `rows` are what all of them have left. If the loop makes jumps, the last step has `jumped` to that state.
     """
 
     carry: Carry
     rows: Rows = Rows()
     accepted: AcceptedStep | None = None
-    last: Rows = Rows()
     jumped: Tensor | None = None
     error: BaseException | None = None
 
@@ -55,10 +55,11 @@ class Loop:
     def __init__(self, attempt: Attempt, y: Tensor, dense_output: bool, differentiated: bool) -> None:
         self.attempt, self.field, self.watches = attempt, attempt.field, attempt.watches
         self.callback, self.takes_any_size, self.steady, self._length = attempt.callback, False, 0.0, 0
+        self._first: tuple[Tensor, tuple[float, ...]] | None = None  # a state, and how the control starts there
         field, stepper, control, watches = attempt.field, attempt.stepper, attempt.control, attempt.watches
         jumps = field.equations.jumps and not (stepper.keeps_memory or (field.clocked and field.equations.noisy))
         self._offers = Does.SAVES * bool(attempt.saves.way) + Does.PIECES * dense_output + Does.JUMPS * jumps
-        self._offers, self._dense = self._offers + Does.TIMES * differentiated, dense_output
+        self._offers, self._dense = self._offers + Does.STARTS * differentiated, dense_output
         self._ends_with_rates = stepper.dt is None or (dense_output and dense.degree_of(stepper, field) > 1)
         own, path = original(stepper), field.brownian.key if field.equations.random else None
         grid = control.t0, field.span.t1, path, control.slack, getattr(control, "max_steps", None)
@@ -99,7 +100,9 @@ class Loop:
     def _begin(self, now: Carry, does: Does) -> State:
         field = self.field
         field.pinned = (now.y,)
-        control_state = now.control_state or self.attempt.control.start(field, now.t, now.y)
+        if not now.control_state and (self._first is None or self._first[0] is not now.y):
+            self._first = now.y, self.attempt.control.start(field, now.t, now.y)
+        control_state = now.control_state or (self._first[1] if self._first else ())
         rates = field.rates(now.y, now.t) if self._ends_with_rates or Does.STEADY in does else None
         notes = Notes(prepaid=rates is None and field.knows(now.y, now.t))
         conditions: tuple[Tensor, ...] = ()
@@ -141,7 +144,7 @@ class Loop:
     def _streams(self, does: Does, now: Carry, saved: int) -> dict[str, compiler.Stream]:
         """For each table of `Rows` that the rounds fill."""
         attempt, streams = self.attempt, {}
-        if does & (_WITH_RECORDS | Does.TIMES):
+        if does & (_WITH_RECORDS | Does.STARTS):
             streams["records"] = compiler.Stream(1 + len(self.watches.rows.like) * (does & _WITH_RECORDS > 0))
         if Does.SAVES in does:
             streams["saves"] = compiler.Stream(4, attempt.saves.upcoming(saved), _KEPT_BYTES)
@@ -150,6 +153,9 @@ class Loop:
             streams["pieces"] = compiler.Stream(1 + count, limit=_KEPT_BYTES)
         if Does.JUMPS in does:
             streams["jumps"] = compiler.Stream(2, limit=_KEPT_BYTES // 4)
+        if Does.STARTS in does:
+            count = self.field.count_pieces([now.y, *now.memory])
+            streams["starts"] = compiler.Stream(count, limit=math.inf, raw=True)
         return streams
 
     def _until(self, now: Carry, does: Does) -> float:
@@ -184,7 +190,7 @@ class Loop:
         began, tables, saved = time.perf_counter(), [], now.kept.saves
         while True:  # until an attempt is accepted
             streams = self._streams(does, now, saved)
-            found = executable.repeat(flat, constants, 2 * self._length + 100, list(streams.values()))
+            found = compiler.run_repeatedly(executable, flat, constants, 2 * self._length + 100, list(streams.values()))
             tables.append(Rows(**dict(zip(streams, found.logs, strict=True))))
             before = state if found.count == 1 else state.refilled(field, iter(found.before))
             last = None if found.last is None else state.refilled(field, iter(found.last))
@@ -195,7 +201,7 @@ class Loop:
         if last is not None and not single and last.carry.steps == now.steps + self._length:
             wanted = self._length * max(seconds, 0.02) / (time.perf_counter() - began)
             self._length = max(1, min(64 * self._length, int(wanted)))
-        return self._hand_back(now, before, last, Rows(*map(joined, zip(*tables, strict=True))), found.error)
+        return self._hand_back(now, before, last, Rows.joined(tables), found.error)
 
     def _hand_back(
         self, start: Carry, before: State, last: State | None, rows: Rows, error: BaseException | None
@@ -221,5 +227,4 @@ class Loop:
             field.learn(stepped, reached.t, last.rates)
         step = Step(stepped, memory=reached.memory)
         accepted = AcceptedStep(reached.t, last.notes.dt, step, tuple(map(float, reached.control_state)))
-        earlier, own = rows.split(reached.t)
-        return Burst(now, earlier, accepted, own, reached.y if last.unjumped else None)
+        return Burst(now, rows, accepted, reached.y if last.unjumped else None)

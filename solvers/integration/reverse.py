@@ -2,7 +2,7 @@
 
 To autograd, a burst of steps is one operation that keeps only its ends. Its backward pass takes the steps again, and
 then sweeps back over them with the derivative of one step. Both are compiled loops. Bursts grow as the square root of
-the number of steps, and so does the memory.
+the number of steps, and so does the memory. The first keeps all its states, so a short run needs no replay.
 """
 
 import contextlib
@@ -17,7 +17,7 @@ from torch import Tensor
 
 from shifr import compiler
 from shifr.arrays import Scalar
-from shifr.compiler import internals
+from shifr.compiler import Stream, internals
 from shifr.errors import ArgumentError
 from shifr.parts import original
 from shifr.solvers.carry import Carry
@@ -26,7 +26,7 @@ from shifr.solvers.integration.attempt import Attempt, Does
 from shifr.solvers.integration.control import AcceptedStep, Grid
 from shifr.solvers.integration.loop import Burst
 from shifr.solvers.integration.minibatches import Minibatches
-from shifr.solvers.integration.rows import END, START, Rows, joined
+from shifr.solvers.integration.rows import END, START, Rows
 from shifr.solvers.integration.saves import Way
 from shifr.solvers.integration.twin import Twin
 from shifr.solvers.steppers.base import Step, take_step
@@ -49,13 +49,16 @@ class _Stretch(NamedTuple):
     path: BrownianMotion
     any_size: bool
     tensors: compiler.Contents | None = None  # what the code of a prepared run held
+    starts: Sequence[np.ndarray] = ()  # the state before each step, if it need not be found again
 
     def part(self, first: int, stop: int, tables: _Tables) -> tuple["_Stretch", _Tables]:
         """Some of the steps, and the rows of the `tables` that belong to them."""
         rows = {name: slice(*np.searchsorted(steps, [first, stop])) for name, steps in self.places.items()}
         places = {name: steps[rows[name]] - first for name, steps in self.places.items()}
         chosen: _Tables = {name: [column[rows[name]] for column in columns] for name, columns in tables.items()}
-        return self._replace(times=self.times[first:stop], places=places), chosen
+        return self._replace(
+            times=self.times[first:stop], places=places, starts=[each[first:stop] for each in self.starts]
+        ), chosen
 
 
 class Reverse:
@@ -72,8 +75,10 @@ class Reverse:
         self._live = compiler.present_live()
         self.refusal: compiler.Refusal | None = None
         self.parameters: list[Tensor] | None = None
+        self._has_totals = False
         self._like: Sequence[Tensor] = ()
         self._like_rows: _Tables = {}
+        self._executables: dict[tuple[compiler.Function, int], compiler.Executable] = {}
         own, path = original(attempt.stepper), field.brownian.key if field.equations.random else None
         key = field.key, own, self._records.shapes, attempt.saves.way, attempt.control.slack, field.span.direction, path
         self._replay, self._sweep = (
@@ -194,22 +199,25 @@ class Reverse:
         return [always := compiler.as_tensor(1.0), *before, always, *flags.values()]
 
     def _repeat(
-        self,
-        function: compiler.Function,
-        stretch: _Stretch,
-        state: Sequence[Tensor],
-        does: int,
-        streams: list[compiler.Stream],
+        self, function: compiler.Function, stretch: _Stretch, state: Sequence[Tensor], does: int, streams: list[Stream]
     ) -> compiler.Repeated:
         field, mark = self._field, Does(does + Does.ANY_SIZE * stretch.any_size).mark
-        constants: list[Scalar] = [
-            *field.span.leg_from(stretch.times[0, START]),
-            *seed_words(stretch.path.seed % 2**64),
-            mark,
-        ]
+        pieces, leg = field.pieces(state), field.span.leg_from(stretch.times.item(0, START))
+        constants: list[Scalar] = [*leg, *seed_words(stretch.path.seed % 2**64), mark]
+        if (executable := self._executables.get((function, len(mark)))) is None:
+            fed = [
+                torch.from_numpy(feed[0].copy())
+                for stream in streams
+                for feed in stream.feeds
+                if feed.dtype != np.uint8
+            ]
+            examples = [*pieces, *fed] if function is self._sweep else fed
+            if (executable := function.executable(*pieces, *constants, *examples)) is None:
+                raise compiler.NotCompiledError
+            self._executables[function, len(mark)] = executable
         field.brownian, path = stretch.path, field.brownian  # for the minibatches
         try:
-            found = function.repeat(field.pieces(state), constants, len(stretch.times), streams)
+            found = compiler.run_repeatedly(executable, pieces, constants, len(stretch.times), streams)
         finally:
             field.brownian = path
         if found.error is not None or found.last is None:
@@ -220,18 +228,20 @@ class Reverse:
         self, stretch: _Stretch, start: Sequence[Tensor], end: Sequence[Tensor], rows: _Tables
     ) -> list[Tensor]:
         """The gradient by the start, from those by the `end` and by the `rows`. The parameters' go to their totals."""
-        logged = compiler.Stream(len(self._field.pieces(start)), [stretch.times], math.inf)
-        (states,) = self._repeat(self._replay, stretch, start, 0, [logged]).logs
-        has_rows, streams = np.zeros((len(stretch.times), len(_TABLES))), []
-        for column, name in enumerate(_TABLES):
+        if not (starts := stretch.starts):
+            logged = Stream(self._field.count_pieces(start), [stretch.times], math.inf, raw=True)
+            starts = [log.numpy() for log in self._repeat(self._replay, stretch, start, 0, [logged]).logs[0]]
+        self._has_totals = True
+        steps, streams = np.zeros((len(stretch.times), 3 + len(_TABLES))), []
+        steps[:, :3] = stretch.times
+        for column, name in enumerate(_TABLES, 3):
             if name in rows:
-                has_rows[stretch.places[name], column] = 1
-                padded = (
-                    torch.cat(pair).numpy(force=True) for pair in zip(self._like_rows[name], rows[name], strict=True)
+                steps[stretch.places[name], column] = 1
+                pairs = zip(rows[name], self._like_rows[name], strict=True)
+                streams.append(
+                    Stream(feeds=[np.concatenate([row.numpy(force=True)[::-1], zero.numpy()]) for row, zero in pairs])
                 )
-                streams.append(compiler.Stream(feeds=[feed[::-1] for feed in padded]))
-        feeds = [*(state.numpy() for state in states), np.hstack([stretch.times, has_rows])]
-        streams.insert(0, compiler.Stream(feeds=[feed[::-1] for feed in feeds]))
+        streams.insert(0, Stream(feeds=[feed[::-1] for feed in (*starts, steps)]))
         found = self._repeat(self._sweep, stretch, end, sum(map(_TABLES.__getitem__, rows)), streams).last
         return self._field.joined(iter(cast(list[Tensor], found)), start)
 
@@ -239,6 +249,7 @@ class Reverse:
         totals: dict[Tensor, Tensor] = {}
         for parameter, gradient in self._sweep.take_totals():
             totals[parameter] = totals[parameter] + gradient if parameter in totals else gradient
+        self._has_totals = False
         return totals
 
     def _plainly(self, stretch: _Stretch, start: Sequence[Tensor]) -> list[Tensor]:
@@ -260,67 +271,60 @@ class Reverse:
     def attach(self, start: Carry, burst: Burst) -> Burst:
         """The burst from `start`, with its graph."""
         carry, accepted, size = burst.carry, burst.accepted, 1 + len(start.memory)
-        whole = Rows(*map(joined, zip(burst.rows, burst.last, strict=True)))._asdict()
-        if not whole["records"]:
+        if not burst.rows.records:
             return burst._replace(carry=carry._replace(y=start.y, memory=start.memory))
-        times, sign, control = whole["records"][0].numpy(), self._field.span.direction, self._control
-        tables = {name: whole[name] for name in self._like_rows if whole[name]}
-        ends = {name: sign * columns[0].numpy()[:, END] for name, columns in tables.items()}
-        places = {name: np.searchsorted(sign * times[:, END], ends[name]) for name in tables}
-        any_size = isinstance(control, Grid) and not control.is_whole(start.t, self._field.leg)
-        stretch, last = (
-            _Stretch(times, places, self._field.brownian, any_size, self._live.contents if self._live else None),
-            accepted.step if accepted else carry,
-        )
-        values = [
-            carry.y,
-            *carry.memory,
-            last.y,
-            *last.memory,
-            *(each for table in tables.values() for each in table[1:]),
-        ]
+        tables: _Tables = {name: columns for name in self._like_rows if (columns := getattr(burst.rows, name))}
+        stretch, last = self._stretch_of(start, burst.rows, tables), accepted.step if accepted else carry
+        values = [carry.y, *carry.memory, last.y, *last.memory]
+        values += [column for columns in tables.values() for column in columns[1:]]
         found = iter(_Burst.apply(self, stretch, values, size, start.y, *start.memory, *self.parameters or ()))
         before, after = tuple(itertools.islice(found, size)), tuple(itertools.islice(found, size))
         rows = Rows(**{name: [table[0], *itertools.islice(found, len(table) - 1)] for name, table in tables.items()})
         if accepted is None:
             return burst._replace(carry=carry._replace(y=after[0], memory=after[1:]), rows=rows)
-        y, *memory = before if len(times) > 1 else (start.y, *start.memory)
-        earlier, own = rows.split(accepted.t)
+        y, *memory = before if len(stretch.times) > 1 else (start.y, *start.memory)
         accepted = accepted._replace(step=Step(after[0], memory=after[1:]))
-        return Burst(carry._replace(y=y, memory=tuple(memory)), earlier, accepted, own)
+        return Burst(carry._replace(y=y, memory=tuple(memory)), rows, accepted)
+
+    def _stretch_of(self, start: Carry, rows: Rows, tables: _Tables) -> _Stretch:
+        times, sign, field = rows.records[0].numpy(), self._field.span.direction, self._field
+        ends = sign * times[:, END]
+        places = {name: np.searchsorted(ends, sign * columns[0].numpy()[:, END]) for name, columns in tables.items()}
+        any_size = isinstance(self._control, Grid) and not self._control.is_whole(start.t, field.leg)
+        starts = [] if start.steps else [log.numpy() for log in rows.starts]
+        return _Stretch(times, places, field.brownian, any_size, self._live.contents if self._live else None, starts)
+
+    def _gradients_of_rows(self, stretch: _Stretch, given: Iterator[Tensor | None]) -> tuple[_Tables, bool]:
+        """The `given` gradients by each table, and whether only some of the records have one."""
+        rows: _Tables = {name: [zero[:0] for zero in row] for name, row in self._like_rows.items()}
+        used: list[bool] = []
+        for name, steps in stretch.places.items():
+            gradients = list(itertools.islice(given, len(rows[name])))
+            rows[name] = _or_zeros(
+                gradients, [zero.expand(len(steps), *zero.shape[1:]) for zero in self._like_rows[name]]
+            )
+            used += [gradient is not None for gradient in gradients if name == "records"]
+        if not any(used):
+            rows.pop("records", None)
+        return rows, any(used) and not all(used)
 
     def _by_machine_code(
         self, stretch: _Stretch, start: Sequence[Tensor], before: Sequence[Tensor], given: Sequence[Tensor | None]
     ) -> list[Tensor | None]:
         """`before` is the last state but one. An unused record counts for nothing, even if its derivative is NaN."""
-        size, count, rest = len(start), len(stretch.times), iter(given[2 * len(start) :])
-
-        def filled(gradients: Sequence[Tensor | None], likes: Sequence[Tensor]) -> list[Tensor]:
-            return [
-                torch.zeros_like(like) if each is None else each for each, like in zip(gradients, likes, strict=True)
-            ]
-
-        rows: _Tables = {name: [zero[:0] for zero in row] for name, row in self._like_rows.items()}
-        stretch, unused = (
-            stretch._replace(places=dict.fromkeys(rows, np.zeros(0, int)) | (places := stretch.places)),
-            [],
-        )
-        for name, steps in places.items():
-            gradients = list(itertools.islice(rest, len(rows[name])))
-            rows[name] = filled(gradients, [zero.expand(len(steps), *zero.shape[1:]) for zero in self._like_rows[name]])
-            unused += [gradient is None for gradient in gradients] if name == "records" else []
-        if all(unused):
-            rows.pop("records", None)
-
-        self._sweep.take_totals()  # which an interrupt may have left
-        found = filled(given[size : 2 * size], start)
+        size, count = len(start), len(stretch.times)
+        rows, some_are_unused = self._gradients_of_rows(stretch, iter(given[2 * size :]))
+        stretch = stretch._replace(places=dict.fromkeys(rows, np.zeros(0, int)) | stretch.places)
+        if self._has_totals:  # which an interrupt may have left
+            self._take_totals()
+        found = _or_zeros(given[size : 2 * size], start)
         if any(gradient is not None for gradient in given[:size]):  # Python has gone on from the last state but one
             last, last_rows = stretch.part(count - 1, count, rows)
             by_last = self._gradients(last, before, found, last_rows)
-            found = list(map(torch.add, by_last, filled(given[:size], start)))
+            found = list(map(torch.add, by_last, _or_zeros(given[:size], start)))
             stretch, rows = stretch.part(0, count - 1, rows)
         found, totals = self._gradients(stretch, start, found, rows), self._take_totals()
-        if "records" in rows and any(unused) and not all(each.isfinite().all() for each in (*found, *totals.values())):
+        if some_are_unused and not all(each.isfinite().all() for each in (*found, *totals.values())):
             raise compiler.NotCompiledError
         return [*found, *(totals.get(parameter) for parameter in self.parameters or ())]
 
@@ -361,6 +365,10 @@ class Reverse:
             return torch.autograd.grad(outputs, [*start, *parameters], cotangents, True, again, allow_unused=True)
 
 
+def _or_zeros(gradients: Sequence[Tensor | None], likes: Sequence[Tensor]) -> list[Tensor]:
+    return [torch.zeros_like(like) if each is None else each for each, like in zip(gradients, likes, strict=True)]
+
+
 class _Burst(torch.autograd.Function):
     """From the first state and the parameters, to the last state but one, the last state and the rows."""
 
@@ -369,7 +377,7 @@ class _Burst(torch.autograd.Function):
         ctx: Any, reverse: Reverse, stretch: _Stretch, values: list[Tensor], size: int, *inputs: Tensor
     ) -> tuple[Tensor, ...]:
         ctx.reverse, ctx.stretch, ctx.size = reverse, stretch, size
-        results = tuple(value.clone() for value in values)
+        results = tuple(value.clone() if k < 2 * size else value for k, value in enumerate(values))
         ctx.save_for_backward(*results[: size + 1], *inputs)
         ctx.set_materialize_grads(False)
         return results

@@ -26,11 +26,17 @@ class Rows(NamedTuple):
     saves: Columns = ()
     pieces: Columns = ()
     jumps: Columns = ()
+    #: For a gradient: the state before each step, as the bytes that machine code holds. It has no column of times.
+    starts: Columns = ()
+
+    @classmethod
+    def joined(cls, parts: Sequence["Rows"]) -> "Rows":
+        return cls(*map(joined, zip(*parts, strict=True)))
 
     def split(self, end: float) -> tuple["Rows", "Rows"]:
         """The rows of the earlier steps, and those of the last one, which ends at that time."""
         earlier, last = [], []
-        for columns in self:
+        for columns in self[:4]:
             count = len(columns[0]) if columns else 0
             kept = count - bool(count and columns[0].numpy()[-1, END] == end)
             earlier.append(columns if kept == count else [column[:kept] for column in columns] if kept else ())

@@ -31,9 +31,9 @@ class Saves:
 
     def __init__(self, times: list[float], field: Field, stepper: Stepper, control: Control) -> None:
         self._stepper, self._log_weights = stepper, field.log_weights
-        self._sign, self._slack = field.span.direction, control.slack
+        self._sign, self._slack, self._t1 = field.span.direction, control.slack, field.span.t1
         self.set_times(times)
-        between = [time for time in times if time not in field.span[:2]]
+        between = self._before_t1[self._before_t1[:1] == [field.span.t0] :]
         self.way: Way | None = Way.BY_CURVES if stepper._curves else Way.BY_SIDE_STEPS
         if not between:
             self.way = None
@@ -41,10 +41,13 @@ class Saves:
             self.way = Way.AT_ENDS
 
     def set_times(self, times: list[float]) -> None:
-        self.times, self._padded = times, np.array([*times, self._sign * math.inf, self._sign * math.inf])
+        """The state at t1 needs no saving, since it is the run's last."""
+        self.times, self._before_t1 = times, times[:-1] if times[-1:] == [self._t1] else times
+        self._padded = np.array([*self._before_t1, self._sign * math.inf, self._sign * math.inf])
 
     def upcoming(self, saved: int) -> tuple[np.ndarray, np.ndarray]:
         """Feeds for the loop, after so many states have been saved: the next time to save at, and the one after it."""
+        saved = min(saved, len(self._before_t1))
         return self._padded[saved:-1], self._padded[saved + 1 :]
 
     def is_due(self, time: float, end: float) -> bool:
@@ -57,7 +60,7 @@ class Saves:
 
     def reached(self, end: float) -> int:
         """How many of the times are due at `end`."""
-        return bisect.bisect_left(self.times, True, key=lambda time: not self.is_due(time, end))
+        return bisect.bisect_left(self._before_t1, True, key=lambda time: not self.is_due(time, end))
 
     def row(self, field: Field, t: float, y: Tensor, step: AcceptedStep, end: Tensor, time: float, way: Way) -> Columns:
         """The x, v and w of the state at a time that is due in the step from (t, y), or those of its whole curve.
@@ -95,8 +98,9 @@ class Saves:
         inside = self._sign * (end - times) > self._slack
         weights = np.stack([~inside, *(inside * each for each in Curve.weights((times - start) / (end - start)))])
         (count, dim), chosen = parts[0].shape[1::2], torch.as_tensor(steps, device=parts[0].device)
-        arrays_of_curves = torch.cat([part.movedim(2, 0).flatten(2) for part in parts], 2)
+        by_term = torch.cat([part.movedim(2, 0).flatten(2) for part in parts], 2).unbind()
         # The terms are added one by one, so that a state's bits do not depend on which others are found with it.
-        terms = map(torch.mul, (each[chosen] for each in arrays_of_curves), arrays.like(weights, parts[0])[:, :, None])
-        x, v, held = functools.reduce(torch.add, terms).split([count * dim, count * dim, count], 1)
+        factors = arrays.like(weights[:, :, None], parts[0]).unbind()
+        terms = (term.index_select(0, chosen) * factor for term, factor in zip(by_term, factors, strict=True))
+        x, v, held = functools.reduce(Tensor.add_, terms).split([count * dim, count * dim, count], 1)
         return [x.unflatten(1, (count, dim)), v.unflatten(1, (count, dim)), held]

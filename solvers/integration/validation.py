@@ -50,9 +50,11 @@ def check_combination(flow: System, packed: torch.Tensor, stepper: Stepper, stea
 
 
 def check_weights(flow: System, packed: torch.Tensor) -> None:
-    w = flow.equations.split(packed)[2].detach()
     aldi = flow.equations.noisy and isinstance(flow.metric, KalmanWasserstein)
-    if (flow.equations.jumps or aldi) and w.max() - w.min() > 1e-6 * w.max():
+    if not (flow.equations.jumps or aldi):
+        return
+    w = flow.equations.split(packed)[2].detach()
+    if w.max() - w.min() > 1e-6 * w.max():
         raise ArgumentError(
             f"{'ALDI' if aldi else 'Duplicate/kill'} needs equal weights, but they range from {w.min():.3g} to "
             f"{w.max():.3g}. Leave w out{'' if aldi else ', or use Reweight'}."
@@ -78,12 +80,13 @@ def count_of(values: object) -> int:
 def times_within(name: str, values: ArrayLike | None, t0: float, t1: float) -> list[float]:
     """The distinct times, in the order in which a run from t0 to t1 meets them."""
     given = checks.finite(name, () if values is None else values).detach().ravel()
-    times, (low, high) = given.tolist(), sorted((t0, t1))
-    slack = 2 * torch.finfo(given.dtype).eps * max([abs(t0), *map(abs, times)])
-    for t in times:
-        if not low - slack <= t <= high + slack:
-            raise ArgumentError(f"{name} holds {t!r}, which is outside the run from {t0:g} to {t1:g}.")
-    return sorted({t1 if abs(t - t1) <= slack else min(max(t, low), high) for t in times}, reverse=t1 < t0)
+    times, (low, high) = arrays.to_numpy(given).astype(float), sorted((t0, t1))
+    if not len(times):
+        return []
+    slack = 2 * torch.finfo(given.dtype).eps * max(abs(t0), abs(times).max())
+    for t in times[(times < low - slack) | (times > high + slack)].tolist():
+        raise ArgumentError(f"{name} holds {t!r}, which is outside the run from {t0:g} to {t1:g}.")
+    return sorted(set(np.where(abs(times - t1) <= slack, t1, times.clip(low, high)).tolist()), reverse=t1 < t0)
 
 
 def saved_times(save_at: ArrayLike | None, t0: float, t1: float, packed: torch.Tensor) -> list[float]:
@@ -146,9 +149,9 @@ def end_time(t1: float, t0: float) -> float:
 
 def warn_of_twins(flow: System, packed: torch.Tensor) -> None:
     """Particles with the same position and velocity stay together, unless something random parts them."""
-    x, v, _ = flow.equations.split(packed.detach())
     if flow.equations.noisy or flow.equations.jumps or not flow.equations.needs_pairs:
         return
+    x, v, _ = flow.equations.split(packed.detach())
     first = np.sort(arrays.to_numpy(x[:, 0]))
     if (first[1:] == first[:-1]).any():
         twins = len(x) - len(np.unique(arrays.to_numpy(torch.cat([x, v], 1)), axis=0))

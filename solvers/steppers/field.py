@@ -211,8 +211,8 @@ class Field(Shared):
 
     def split(self, y: SameArray) -> tuple[SameArray, SameArray, SameArray]:
         """Views of x (M, d), v (M, d) and the rest."""
-        x, v, _ = self.equations.split(y)
-        return x, v, cast(SameArray, y[2 * x.shape[0] * x.shape[1] :])
+        x, v, w = self.equations.split(y)
+        return x, v, cast(SameArray, y[2 * x.shape[0] * x.shape[1] :]) if self.clocked else w
 
     def pieces(self, state: Sequence[Tensor]) -> list[Tensor]:
         """Of y and the stepper's memory, for the compiler. An array like y gives a row for each particle."""
@@ -223,6 +223,9 @@ class Field(Shared):
             else:
                 found.append(torch.atleast_1d(array))
         return found
+
+    def count_pieces(self, state: Sequence[Tensor]) -> int:
+        return sum(3 + self.clocked if array.shape == state[0].shape else 1 for array in state)
 
     def joined(self, pieces: Iterator[Tensor], like: Sequence[Tensor]) -> list[Tensor]:
         """Undo `pieces`, for a state `like` this one."""
@@ -427,6 +430,8 @@ class Field(Shared):
 
     def encode(self, packed: Tensor, clock: float) -> Tensor:
         """The solver's state for `flow.pack(particles)`."""
+        if not (self.log_weights or self.clocked):
+            return packed.clone()
         x, v, w = self.equations.split(packed)
         if self.log_weights:
             w = w.clamp(min=math.exp(_least_log_weight(w))).log()

@@ -170,7 +170,8 @@ def test_the_loop_repeats_a_function_that_calls_python():
     seen = []
     python = compiler.Function(lambda x: [seen.append(x[0, 0].item()) or x + 1], lambda x: [x], record=False)
     loop = compiler.Function(lambda n, x, last: [n + 1 < last, n + 1, python(x)[0], (n != 1).double(), x.sum()])
-    found = loop.repeat([0.0, torch.zeros(3, 2).double()], [4.0], 100, [compiler.Stream(logs=1)])
+    state = [0.0, torch.zeros(3, 2).double()]
+    found = compiler.run_repeatedly(loop.executable(*state, 4.0), state, [4.0], 100, [compiler.Stream(logs=1)])
     assert (found.count, found.before[0], found.last[0], seen) == (4, 3, 4, [0, 1, 2, 3])
     assert found.logs[0][0].tolist() == [0, 12, 18]
 

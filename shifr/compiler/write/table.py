@@ -63,7 +63,8 @@ class Table:
         self.sites: list[Site] = []
         self.scratch = 0  # bytes for each thread
         self.threaded = self.polls = False
-        self._slot_of: dict[Node, int] = {}
+        self.slots_by_node: dict[Node, int] = {}
+        self._bytes: dict[Node, int] = {}
         for node in (*graph.inputs, *graph.outputs):
             self.slot_of(node)
 
@@ -73,12 +74,12 @@ class Table:
 
     def slot_of(self, node: Node) -> int:
         """It holds the array's address, or a constant that is one number."""
-        if node not in self._slot_of:
+        if node not in self.slots_by_node:
             contents: Contents = Buffer(self.bytes(node))
             if node.op == "constant":
                 contents = node.data.astype(storage_type(node)) if node.shape else float(node.data)
-            self._slot_of[node] = self.add(Captured(node.data) if node.op == "captured" else contents)
-        return self._slot_of[node]
+            self.slots_by_node[node] = self.add(Captured(node.data) if node.op == "captured" else contents)
+        return self.slots_by_node[node]
 
     @functools.cached_property
     def template(self) -> tuple[np.ndarray, np.ndarray, int]:
@@ -102,7 +103,10 @@ class Table:
         return node.size // self.count * self.type_of(node).bytes
 
     def bytes(self, node: Node) -> int:
-        return self.blocks * self.block_bytes(node) if node.particles else node.size * self.type_of(node).bytes
+        if node not in self._bytes:
+            whole = self.blocks * self.block_bytes(node) if node.particles else node.size * self.type_of(node).bytes
+            self._bytes[node] = whole
+        return self._bytes[node]
 
 
 def _word(contents: Contents) -> int:
