@@ -18,7 +18,7 @@ import torch
 from shifr.checks import Findings, Options
 from shifr.compiler.native import machine
 from shifr.errors import MissingExtraError, ShifrError, ShifrWarning
-from shifr.experiments.bench import own_parts, peers, posteriors, samplers, workloads
+from shifr.experiments.bench import own_parts, peers, posteriors, samplers, short_runs, workloads
 from shifr.flow import Flow
 from shifr.particles import Start
 from shifr.reactions import Reweight
@@ -88,6 +88,8 @@ def tables(quick: bool) -> Iterator[tuple[str, pandas.DataFrame]]:
     yield "A user's own parts, µs a step", pandas.DataFrame([_with_own(*contest, rounds) for contest in contests])
     loads, peak = workloads.WORKLOADS[: 1 if quick else None], _peak_rate(100 if quick else 1500)
     yield "Objectives, models and gradients, µs a step", pandas.DataFrame([_workload(*w, peak, rounds) for w in loads])
+    races = list(short_runs.RACES.items())[: 1 if quick else None]
+    yield "Short, saved and trained runs, ms a run", pandas.DataFrame([_race(*race, rounds) for race in races])
     yield "The default solver, ms a run", pandas.DataFrame([_against_diffrax(rounds, 2.0 if quick else 100.0)])
     yield "SVGD, µs a step", pandas.DataFrame([_against_svgd(*size, -(-rounds // 3)) for size in sizes])
     yield "Cost of a step, relative to WGAD-CA-BLOB", _methods(sizes[1:], -(-rounds // 2))
@@ -195,6 +197,16 @@ def _workload(
     times = _best({"ours": (ours, steps), "JAX": (theirs, steps)}, -(-rounds // 2))
     rate = flops / times["ours"] / 1e3
     return row | times | {"speed-up": times["JAX"] / times["ours"], "Gflop/s": rate, "share of BLAS's": rate / peak}
+
+
+def _race(name: str, build: Callable[[], short_runs.Race], rounds: int) -> Findings:
+    """Each round takes the best of three calls. The spread is that of the rounds' ratios."""
+    ours, rival, peer, tolerance = build()
+    theirs = _peer(rival)
+    row = {"run": name, "peer": peer, "difference": _difference(ours, theirs, tolerance)}
+    times = pandas.DataFrame([_best({"ours": (ours, 1000), "theirs": (theirs, 1000)}, 3) for _ in range(rounds)])
+    ratios, best = times["theirs"] / times["ours"], times.min().to_dict()
+    return row | best | {"speed-up": ratios.median(), "least": ratios.min(), "most": ratios.max()}
 
 
 def _memory(name: str, count: int, steps: int) -> Findings:
