@@ -21,9 +21,11 @@ class Memory:
     def __init__(self, table: Table, captured: Sequence[np.ndarray]) -> None:
         words, in_arena, size = table.template
         self._table, self._captured, self._arena = table, captured, machine.aligned(size)
-        self.words = words + in_arena * self._arena.ctypes.data
+        self._start, self._doubles = self._arena.ctypes.data, self._arena.view(np.float64)
+        self.words = words + in_arena * self._start
         for slot, number in table.captured:
             self.words[slot] = captured[number].ctypes.data
+        self._numbers: dict[tuple[Node, ...], tuple[list[int], np.ndarray, list[int]]] = {}
         self._views: dict[tuple[int, Node], np.ndarray] = {}
 
     def view(self, node: Node) -> np.ndarray:
@@ -65,6 +67,30 @@ class Memory:
         if node.particles:
             values = values.reshape(view.shape[0] * view.shape[1], *node.shape[1:])[: node.shape[0]]
         return torch.from_numpy(values)
+
+    def _numbers_among(self, nodes: tuple[Node, ...]) -> tuple[list[int], np.ndarray, list[int]]:
+        """The places of the single doubles, where those lie in the arena, and the places of the other nodes."""
+        if nodes not in self._numbers:
+            places = [k for k, node in enumerate(nodes) if not node.shape and storage_type(node) == np.float64]
+            slots = np.array([self._table.slots_by_node[nodes[k]] for k in places], np.intp)
+            self._numbers[nodes] = places, slots, sorted(set(range(len(nodes))) - set(places))
+        places, slots, others = self._numbers[nodes]
+        return places, (self.words[slots] - self._start) >> 3, others
+
+    def write_all(self, nodes: Sequence[Node], values: Sequence[Argument]) -> None:
+        """`write`, for the program's own arguments. Single numbers go all at once, which is quicker."""
+        places, entries, others = self._numbers_among(tuple(nodes[: len(values)]))
+        self._doubles[entries] = [float(values[k]) for k in places]
+        for k in others:
+            self.write(nodes[k], values[k])
+
+    def read_all(self, nodes: Sequence[Node]) -> list[Argument]:
+        """The same for `read`."""
+        places, entries, others = self._numbers_among(tuple(nodes))
+        found = dict(zip(places, self._doubles[entries].tolist(), strict=True)) | {
+            k: self.read(nodes[k]) for k in others
+        }
+        return list(map(found.__getitem__, range(len(nodes))))
 
     def laid_out(self, node: Node, rows: np.ndarray) -> np.ndarray:
         """The bytes of each of these values of the node. Rows that are bytes already stay as they are."""

@@ -23,13 +23,13 @@ class Stream(NamedTuple):
 
     The stream moves on to its next row after each round for which the program says so, and the repetition ends when it
     has no more. It has as many rows as its feeds, or fewer if the logs would take more than `limit` bytes.
-    `raw` logs stay bytes, which is quicker, and can only be the feeds of another program.
+    The last so many `raw` logs stay bytes, which is quicker. Those can only be the feeds of another program.
     """
 
     logs: int = 0
     feeds: Sequence[np.ndarray] = ()
     limit: float = _LOG_BYTES
-    raw: bool = False
+    raw: int = 0
 
 
 class Repeated(NamedTuple):
@@ -83,12 +83,13 @@ def run_repeatedly(
     executable.rounds = max(count, executable.rounds // 2)
 
     def rows_of(stream: Stream, place: int, logs: dict) -> list[Tensor]:
-        filled = ((node, log[: words.item(place)]) for node, log in logs.items())
-        return [torch.from_numpy(log) if stream.raw else memory.values_in(node, log) for node, log in filled]
+        filled = [(node, log[: words.item(place)]) for node, log in logs.items()]
+        values = [memory.values_in(*pair) for pair in filled[: stream.logs - stream.raw]]
+        return values + [torch.from_numpy(log) for _, log in filled[len(values) :]]
 
     found = [rows_of(stream, place, logs) for stream, (place, _, logs) in zip(streams, buffers, strict=True)]
-    before = list(state) if count == 1 else list(map(memory.read, inputs[:size]))
-    return Repeated(count, before, None if gave_up else list(map(memory.read, after)), found, executable.error())
+    before = list(state) if count == 1 else memory.read_all(inputs[:size])
+    return Repeated(count, before, None if gave_up else memory.read_all(after), found, executable.error())
 
 
 @functools.cache

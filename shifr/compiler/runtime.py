@@ -165,8 +165,7 @@ class Executable:
     def call(self, args: Sequence[Argument], rounds: int, entry: Callable[..., None], *words: int) -> None:
         """`entry(table, *words)`, which runs the program about so many times."""
         self.table[self._ends], self.table[STATUS] = self._own_ends, 0
-        for node, values in zip(self._inputs, args, strict=False):
-            self.memory.write(node, values)
+        self.memory.write_all(self._inputs, args)
         threaded, work = self.link()
         if self._wary:
             self._distrust()

@@ -22,6 +22,8 @@ from shifr.targets.annealed import leaves_of
 LONG_RUN = 40
 #: Error control starts with short steps, so the length of a run is forecast only after so many, and with a margin.
 _STEPS_TO_FORECAST, _MARGIN = 16, 3
+#: An adaptive method of this order makes that many evaluations in its first few steps.
+_HIGH_ORDER = 5
 #: So much work on pairs takes torch about as long as compiling does.
 _HEAVY = 10**8
 #: Where what the user's code reads changes more often than this, calling it costs less than recording it again.
@@ -72,9 +74,10 @@ class Compilation:
     def forecast_from_start(self, field: Field, now: Carry) -> None:
         """Before an adaptive run's first step, from how fast its state changes there."""
         if self._forecasts and not (self.plans_long_run or self._admitted):
-            order, rtol = self._accuracy
-            speed = field.relative_speed(now.y, now.t)
-            steps = abs(field.span.t1 - now.t) * speed * rtol ** (-1 / order)
+            (order, rtol), length = self._accuracy, abs(field.span.t1 - now.t)
+            steps = (
+                math.inf if order >= _HIGH_ORDER else length * field.relative_speed(now.y, now.t) / rtol ** (1 / order)
+            )
             if steps * order >= _MARGIN * LONG_RUN:
                 self.assume_long_run()
 

@@ -21,6 +21,7 @@ from shifr.solvers.integration import dense
 from shifr.solvers.integration.attempt import Attempt, Does, Limits, Notes, State
 from shifr.solvers.integration.control import AcceptedStep, Grid
 from shifr.solvers.integration.rows import Rows
+from shifr.solvers.integration.saves import Way
 from shifr.solvers.steppers.base import Step
 from shifr.solvers.steppers.randomness import seed_words
 
@@ -127,8 +128,8 @@ class Loop:
         function, growing = self.function, self.attempt.growing
         if len(now.memory) in growing or function.refusal is not None:
             return None
-        upcoming = [0.0, 0.0] * (Does.SAVES in does)
-        executable = function.executable(*flat, *self._constants(Limits(0, 0, 0, 0, 0), does), *upcoming)
+        args = [*flat, *self._constants(Limits(0, 0, 0, 0, 0), does), *[0.0, 0.0] * (Does.SAVES in does)]
+        executable = function.executable(*args)
         if not self._length:
             most = _FIRST_WITH_PYTHON if does & Does.PYTHON else _FIRST_WORK
             self._length = max(1, min(most, _FIRST_WORK // (function.work + 10**5)))
@@ -147,7 +148,8 @@ class Loop:
         if does & (_WITH_RECORDS | Does.STARTS):
             streams["records"] = compiler.Stream(1 + len(self.watches.rows.like) * (does & _WITH_RECORDS > 0))
         if Does.SAVES in does:
-            streams["saves"] = compiler.Stream(4, attempt.saves.upcoming(saved), _KEPT_BYTES)
+            raw = 3 if attempt.saves.way is Way.BY_CURVES and Does.STARTS not in does else 0
+            streams["saves"] = compiler.Stream(4, attempt.saves.upcoming(saved), _KEPT_BYTES, raw)
         if Does.PIECES in does:
             count = len(dense.shapes_of_piece(attempt.stepper, self.field, now.y))
             streams["pieces"] = compiler.Stream(1 + count, limit=_KEPT_BYTES)
@@ -155,7 +157,7 @@ class Loop:
             streams["jumps"] = compiler.Stream(2, limit=_KEPT_BYTES // 4)
         if Does.STARTS in does:
             count = self.field.count_pieces([now.y, *now.memory])
-            streams["starts"] = compiler.Stream(count, limit=math.inf, raw=True)
+            streams["starts"] = compiler.Stream(count, limit=math.inf, raw=count)
         return streams
 
     def _until(self, now: Carry, does: Does) -> float:
@@ -167,6 +169,12 @@ class Loop:
             ends += [ends[0] - control.dt + span.direction * control.slack]  # before a step that is not whole
         return float(min(ends, key=span.direction.__mul__))
 
+    def _needs_python(self, does: Does) -> bool:
+        """Whether Python has to see each step."""
+        has_unseen_conditions = bool(self.watches.owners) and not self.watches.suit_the_loop
+        is_one_short_step = Does.ANY_SIZE in does and Does.JUMPS not in does
+        return has_unseen_conditions or is_one_short_step or (self._dense and Does.PIECES not in does)
+
     def take(self, now: Carry, last_step: float, bound: float, seconds: float, length: int | None = None) -> Burst:
         """The steps from `now` up to the number `last_step`, for about so many `seconds`; with 0, one step.
 
@@ -177,27 +185,24 @@ class Loop:
         flat = state.flat(field)
         if (executable := self._is_ready(now, flat, does)) is None:
             return Burst(now) if self.does(now) == does else self.take(now, last_step, bound, seconds, length)
-        unseen = self.watches.owners and not self.watches.suit_the_loop
-        single = (
-            seconds <= 0
-            or unseen
-            or does & (Does.ANY_SIZE | Does.JUMPS) == Does.ANY_SIZE
-            or (self._dense and Does.PIECES not in does)
-        )
+        single = seconds <= 0 or self._needs_python(does)
         last_step = min(last_step, now.steps + (1 if single else self._length))
+        rounds = 2 * self._length + 100  # with room for rejected attempts
+        if isinstance(control := self.attempt.control, Grid) and not field.clocked:
+            rounds = int(min(rounds, control.steps + 2))
         constants = self._constants(Limits(self._until(now, does), last_step, field.budget, bound, self.steady), does)
         field.expect_repeat(state.rates is None and field.has_asked(now.y, now.t))
         began, tables, saved = time.perf_counter(), [], now.kept.saves
         while True:  # until an attempt is accepted
             streams = self._streams(does, now, saved)
-            found = compiler.run_repeatedly(executable, flat, constants, 2 * self._length + 100, list(streams.values()))
+            found = compiler.run_repeatedly(executable, flat, constants, rounds, list(streams.values()))
             tables.append(Rows(**dict(zip(streams, found.logs, strict=True))))
             before = state if found.count == 1 else state.refilled(field, iter(found.before))
             last = None if found.last is None else state.refilled(field, iter(found.last))
             if last is None or last.notes.accepted:
                 break
             state, flat, saved = last, last.flat(field), saved + sum(map(len, tables[-1].saves[:1]))
-            executable = self._is_ready(now, flat, does) or executable
+            executable = self._is_ready(now, flat, does) or executable  # a rejected attempt may have called Python
         if last is not None and not single and last.carry.steps == now.steps + self._length:
             wanted = self._length * max(seconds, 0.02) / (time.perf_counter() - began)
             self._length = max(1, min(64 * self._length, int(wanted)))

@@ -44,6 +44,7 @@ class Output:
         self.saves, self.record, self.dense = saves, dict(record), bool(dense)
         self._field, self._stepper = field, stepper
         self._shapes: dict[str, torch.Size] = {}
+        self._like: Sequence[Tensor] = ()  # x, v and w
         self._clear()
 
     def _clear(self) -> None:
@@ -66,6 +67,7 @@ class Output:
         """Start anew from the state y. `first_row` has the values of the records there, if they are known."""
         (t0, t1, _), times = self._field.span, self.saves.times
         self._clear()
+        self._like = self._field.equations.split(y.detach()) if times else ()
         if times and times[0] == t0 != t1:
             self._save(Block.of(self._field.decode(y)))
         self._add_records(self._record_row(t0, t0, y) if first_row is None else one_row((t0, t0, t0), first_row))
@@ -83,7 +85,7 @@ class Output:
         self._cut_to(kept)
         self._add_records(rows.records)
         if rows.saves:
-            self._save(self.saves.states(rows.saves, self._count))
+            self._save(self.saves.states(rows.saves, self._count, self._like))
         if rows.pieces:
             self._pieces += dense.pieces_in(rows.pieces)
             validation.check_history("dense=True", len(self._pieces), self._pieces[-1].coefficients.nbytes)
@@ -110,7 +112,7 @@ class Output:
         self._events += [Firing(accepted.t, index) for index, _ in fired]
         field.pinned = (y, accepted.step.y, end)
         for rows in [known.saves] if known.saves else self.saves.rows(field, t, y, accepted, end, kept.saves):
-            self._save(self.saves.states(rows, self._count))
+            self._save(self.saves.states(rows, self._count, self._like))
         pieces = known.pieces
         if self.dense and accepted.t != t and not pieces:
             pieces = one_row((t, accepted.t, t), dense.piece_of(self._stepper, field, t, y, accepted))

@@ -229,7 +229,7 @@ class Reverse:
     ) -> list[Tensor]:
         """The gradient by the start, from those by the `end` and by the `rows`. The parameters' go to their totals."""
         if not (starts := stretch.starts):
-            logged = Stream(self._field.count_pieces(start), [stretch.times], math.inf, raw=True)
+            logged = Stream(count := self._field.count_pieces(start), [stretch.times], math.inf, raw=count)
             starts = [log.numpy() for log in self._repeat(self._replay, stretch, start, 0, [logged]).logs[0]]
         self._has_totals = True
         steps, streams = np.zeros((len(stretch.times), 3 + len(_TABLES))), []

@@ -2,7 +2,6 @@
 
 import bisect
 import enum
-import functools
 import math
 from collections.abc import Sequence
 
@@ -10,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from shifr import arrays
 from shifr.solvers.integration.control import AcceptedStep, Control, Grid
+from shifr.solvers.integration.curves import Curves
 from shifr.solvers.integration.rows import END, START, Columns, one_row
 from shifr.solvers.states import Block
 from shifr.solvers.steppers.base import Curve, Stepper, curve_of, take_step
@@ -32,6 +31,7 @@ class Saves:
     def __init__(self, times: list[float], field: Field, stepper: Stepper, control: Control) -> None:
         self._stepper, self._log_weights = stepper, field.log_weights
         self._sign, self._slack, self._t1 = field.span.direction, control.slack, field.span.t1
+        self._curves = Curves()
         self.set_times(times)
         between = self._before_t1[self._before_t1[:1] == [field.span.t0] :]
         self.way: Way | None = Way.BY_CURVES if stepper._curves else Way.BY_SIDE_STEPS
@@ -84,23 +84,19 @@ class Saves:
         rows = ((time, self.row(field, t, y, step, end, time, way)) for time in times)
         return [one_row((t, step.t, time), [part.clone() for part in row]) for time, row in rows]
 
-    def states(self, rows: Columns, saved: int) -> Block:
-        """The states that these rows hold, after so many have been saved."""
+    def states(self, rows: Columns, saved: int, like: Sequence[Tensor]) -> Block:
+        """The states that these rows hold, after so many have been saved. Their x, v and w are `like` these."""
         spans, *parts = rows
-        x, v, held = self._on_curves(spans.numpy(), parts, saved) if parts[2].ndim > 2 else parts
-        return Block(x, v, weights_of(held, self._log_weights))
+        if parts[2].dtype == torch.uint8 or parts[2].ndim > 2:
+            steps, weights = self._places_on_curves(spans.numpy(), saved)
+            parts = self._curves.at(parts, steps, weights, like)
+        return Block(parts[0], parts[1], weights_of(parts[2], self._log_weights))
 
-    def _on_curves(self, spans: np.ndarray, parts: Sequence[Tensor], saved: int) -> list[Tensor]:
-        """Each part has the shape (steps, M, 6, ...): the end of a step, and then its curve."""
+    def _places_on_curves(self, spans: np.ndarray, saved: int) -> tuple[np.ndarray, np.ndarray]:
+        """For each time that is due, which of these steps holds it, and the weights of that step's six arrays."""
         times = self._padded[saved : self.reached(spans[-1, END])]
         steps = np.searchsorted(self._sign * spans[:, END] + self._slack, self._sign * times).clip(max=len(spans) - 1)
         start, end = spans[steps, START], spans[steps, END]
         inside = self._sign * (end - times) > self._slack
-        weights = np.stack([~inside, *(inside * each for each in Curve.weights((times - start) / (end - start)))])
-        (count, dim), chosen = parts[0].shape[1::2], torch.as_tensor(steps, device=parts[0].device)
-        by_term = torch.cat([part.movedim(2, 0).flatten(2) for part in parts], 2).unbind()
-        # The terms are added one by one, so that a state's bits do not depend on which others are found with it.
-        factors = arrays.like(weights[:, :, None], parts[0]).unbind()
-        terms = (term.index_select(0, chosen) * factor for term, factor in zip(by_term, factors, strict=True))
-        x, v, held = functools.reduce(Tensor.add_, terms).split([count * dim, count * dim, count], 1)
-        return [x.unflatten(1, (count, dim)), v.unflatten(1, (count, dim)), held]
+        weights = Curve.weights((times - start) / (end - start))
+        return steps, np.stack([~inside, *(inside * each for each in weights)], 1)
