@@ -21,7 +21,7 @@ def difference(
     sizes: Sequence[Tensor] = (),
     unit: float = 1.0,
 ) -> str | None:
-    """In words, or None if `found` is what `by_torch(*args)` gives.
+    """Describe how `found` differs from what `by_torch(*args)` gives, or return None if it does not.
 
     `single` says that float32 took part. If the first results are changes of arrays, `sizes` has those arrays, whose
     rounding they inherit. A difference of a few roundings of the `unit` always passes.
@@ -68,7 +68,7 @@ def _scale(values: np.ndarray) -> np.ndarray:
 
 
 def _gap(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Infinite where just one is NaN."""
+    """The absolute difference of two arrays, which is infinite where just one is NaN."""
     with np.errstate(invalid="ignore"):
         gap = abs(first - second)
     if np.isfinite(gap).all():
@@ -78,7 +78,7 @@ def _gap(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 def _nudged(value: Number, eps: float, rng: np.random.Generator) -> Number:
-    """By a few roundings. The time keeps its precision, and a weight its sign."""
+    """The value, moved at random by a few roundings. The time keeps its precision, and a weight its sign."""
     if not isinstance(value, Tensor):
         return value * (1 + np.copysign(2.0**-51, eps).item())
     sizes = value.abs() + value.abs().mean() * (value.ndim > 1)

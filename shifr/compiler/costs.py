@@ -16,7 +16,10 @@ _OVER_PAIRS = ("pairs", "nearest", "median")
 
 
 class Costs(NamedTuple):
-    """In nanoseconds. `largest` counts the entries of torch's largest array, and `single` says if any is float32."""
+    """A function's estimated times, in nanoseconds.
+
+    `largest` counts the entries of torch's largest array, and `single` says if any is float32.
+    """
 
     machine: float = 0.0
     torch: float = 0.0
@@ -29,7 +32,7 @@ class Costs(NamedTuple):
 
 
 def costs_of(tape: Tape, work: int) -> Costs:
-    """Without those of the functions that it calls."""
+    """The estimated times of a tape, without those of the functions that it calls."""
     computed = [entry for entry in tape.entries if entry.operation not in ("input", "captured", "literal")]
     layouts = [layout for entry in computed for layout in entry.results if layout is not None]
     sizes = [math.prod(layout.shape) for layout in layouts]
@@ -40,7 +43,9 @@ def costs_of(tape: Tape, work: int) -> Costs:
 
 
 def costs_of_library(tensors: Sequence[torch.Tensor]) -> Costs:
-    """Of a product or a factorisation with these operands and results, which is the same work on both paths."""
+    """The estimated times of a product or a factorisation with these operands and results, which is the same work on
+    both paths.
+    """
     largest = max(tensors, key=torch.Tensor.numel)
     shortest = min((size for tensor in tensors if tensor.ndim > 1 for size in tensor.shape[-2:]), default=1)
     cost = _AN_OPERATION + largest.numel() * (_AN_ENTRY + _A_UNIT * shortest)

@@ -2,7 +2,9 @@
 
 
 class Refusal(BaseException):
-    """It passes through the recorded code, so it is no `Exception`, which that code might catch.
+    """The reason why a function cannot be compiled.
+
+    It passes through the recorded code, so it is no `Exception`, which that code might catch.
 
     `cause` completes the sentence "It runs in Python, because …". `place` is a file and line of the user's, and
     `part` the name of the part that was being recorded, if any.
@@ -13,7 +15,7 @@ class Refusal(BaseException):
         self.cause, self.place, self.part = cause, place, part
 
     def detached(self) -> "Refusal":
-        """Without the frames that it passed through, which hold the user's data."""
+        """The same refusal, without the frames that it passed through, which hold the user's data."""
         self.__traceback__ = self.__cause__ = self.__context__ = None
         return self
 

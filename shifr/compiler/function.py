@@ -169,7 +169,7 @@ class Function:
 
     @property
     def derived(self) -> list["Function"]:
-        """Its `pullback`, if that has been asked for."""
+        """A list of its `pullback`, if that has been asked for."""
         return [self.pullback] if "pullback" in vars(self) else []
 
     def holds(self) -> bool:
@@ -183,7 +183,7 @@ class Function:
 
     @property
     def costs(self) -> Costs:
-        """Of its latest machine code, with all that it calls."""
+        """The estimated times of its latest machine code, with all that it calls."""
         for executable, _ in reversed(self._compiled.values()):
             calls = (callee.costs for callee in executable.callees_by_site)
             return functools.reduce(Costs.with_callee, calls, _costs[executable.program])
@@ -200,7 +200,7 @@ class Function:
         return any(recording.branches for _, recording in self._compiled.values())
 
     def run_compiled(self, *args: Argument) -> Results | None:
-        """By the machine code that it has, if that serves."""
+        """Run it by the machine code that it has, if that serves."""
         executable = self.compiled_for(signature_of(args))
         return None if executable is None else executable.run(args)
 
@@ -262,14 +262,14 @@ class Function:
         return all(_is_checkable(executable.program, recording) for executable, recording in self._compiled.values())
 
     def why_not_trusted(self) -> Refusal:
-        """For machine code that does not hold."""
+        """The reason to give for leaving it in Python, once its machine code does not hold."""
         place = next((recording.place for _, recording in self._compiled.values()), "")
         if self.can_be_checked:
             return Refusal("code that runs in Python keeps changing what it reads", place)
         return Refusal("other code runs in Python, and what it reads cannot be checked for changes", place)
 
     def keep_parts_apart(self) -> None:
-        """From now on, each part that is the user's code is a wary function of its own, which this one calls."""
+        """Make each part that is the user's code a wary function of its own, which this one calls."""
         self._apart = True
         if self.is_foreign:
             self._compiled = {}
@@ -279,7 +279,7 @@ class Function:
         return found[0] if found and self.record else None
 
     def executable(self, *args: Argument) -> Executable | None:
-        """For arguments like these. It is made now if need be."""
+        """Its machine code for arguments like these. It is made now if need be."""
         if self.wary:
             self.check()
         if not (self.record and ENABLED) or self.refusal is not None:
@@ -366,7 +366,7 @@ class Function:
 
 
 def _count(args: Sequence[Tensor]) -> int:
-    """Of the particles."""
+    """The number of the particles."""
     return next((len(tensor) for tensor in args if tensor.ndim > 1), 1)
 
 

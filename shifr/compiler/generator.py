@@ -12,14 +12,17 @@ from shifr.compiler.write.sampling import STATE
 
 
 class Generator:
-    """It draws what `np.random.default_rng` does, as tensors of doubles. A loop can carry its `state`."""
+    """A random generator that draws what `np.random.default_rng` does, as tensors of doubles.
+
+    A loop can carry its `state`.
+    """
 
     def __init__(self, state: Tensor) -> None:
         self.state = state
 
     @classmethod
     def seeded(cls, words: Sequence[Argument]) -> "Generator":
-        """By four words, each below 2³²."""
+        """A generator that is seeded by four words, each below 2³²."""
         return cls(_sample("seed", torch.stack(list(map(as_tensor, words))), 0))
 
     def _draw(self, kind: str, size: int | None, *bounds: int) -> Tensor:

@@ -38,7 +38,10 @@ class Live:
 
     @contextlib.contextmanager
     def in_use(self, contents: Contents | None = None) -> Iterator[None]:
-        """For one thread at a time. The code holds these `contents` meanwhile, as a backward pass needs."""
+        """Use the machine code, for one thread at a time.
+
+        The code holds these `contents` meanwhile, as a backward pass needs.
+        """
         with self._lock:
             outer, _local.live, present = present_live(), self, self.contents if contents else {}
             try:

@@ -16,7 +16,10 @@ Argument = Tensor | float
 
 
 class Memory:
-    """`words` are the slots of the `table`, filled in for these arrays. Arrays may change places among the slots."""
+    """The arrays of one program.
+
+    `words` are the slots of the `table`, filled in for these arrays. Arrays may change places among the slots.
+    """
 
     def __init__(self, table: Table, captured: Sequence[np.ndarray]) -> None:
         words, in_arena, size = table.template
@@ -29,7 +32,7 @@ class Memory:
         self._views: dict[tuple[int, Node], np.ndarray] = {}
 
     def view(self, node: Node) -> np.ndarray:
-        """With a particle axis it has the shape (blocks, lanes, entries)."""
+        """A node's array, in place. With a particle axis it has the shape (blocks, lanes, entries)."""
         key = self.words.item(self._table.slots_by_node[node]), node
         if (found := self._views.get(key)) is None:
             memory = (ctypes.c_char * self._table.bytes(node)).from_address(key[0])
@@ -78,7 +81,7 @@ class Memory:
         return places, (self.words[slots] - self._start) >> 3, others
 
     def write_all(self, nodes: Sequence[Node], values: Sequence[Argument]) -> None:
-        """`write`, for the program's own arguments. Single numbers go all at once, which is quicker."""
+        """Write the program's own arguments. Single numbers go all at once, which is quicker."""
         places, entries, others = self._numbers_among(tuple(nodes[: len(values)]))
         self._doubles[entries] = [float(values[k]) for k in places]
         for k in others:

@@ -48,7 +48,7 @@ def for_user(number: Argument) -> float:
 
 
 def identity(number: Argument) -> Hashable:
-    """Equal for numbers that are sure to be equal, whatever the arguments are."""
+    """A key that is equal for numbers that are sure to be equal, whatever the arguments are."""
     recorder = active()
     return unwatched(recorder.operand)(number) if recorder is not None and isinstance(number, Tensor) else float(number)
 
@@ -66,7 +66,7 @@ def require(condition: bool | Tensor) -> bool:
 
 
 def require_within(values: Tensor, low: float | Tensor, high: float | Tensor) -> None:
-    """While recording: `require` that they are finite, and that low ≤ values < high."""
+    """Require of recorded values that they are finite, and that low ≤ values < high."""
     recorder = active()
     assert recorder is not None
     recorder.write("within", [values, low, high], [])
@@ -152,7 +152,7 @@ def part(
     args: Sequence[Argument],
     like: Sequence[Tensor],
 ) -> Results:
-    """While recording: `inline()`, which runs the code of `owner`.
+    """Record `inline()`, which runs the code of `owner`, as the part of that name.
 
     If that cannot be compiled, the machine code calls `in_python(*args)` in its place, for results `like` these.
     """
@@ -166,14 +166,14 @@ def part(
 
 
 def is_refused(name: str) -> bool:
-    """While recording: whether the part of that name is to be left out."""
+    """Whether the part of that name is to be left out of the present recording."""
     recorder = active()
     return recorder is not None and name in recorder.refused
 
 
 @contextlib.contextmanager
 def watched(name: str | None, owner: object) -> Iterator[None]:
-    """For running the code of `owner`. Without a `name`, its refusal is the whole function's."""
+    """Watch the code of `owner` while it runs. Without a `name`, its refusal is the whole function's."""
     recorder = active()
     if recorder is None:
         yield
@@ -185,7 +185,10 @@ def watched(name: str | None, owner: object) -> Iterator[None]:
 
 
 class Distances:
-    """While recording: |x_i − x_j|² for all pairs of the positions x (M, d). No M × M array stands for them."""
+    """The recorded squared distances |x_i − x_j|² of all pairs of the positions x (M, d).
+
+    No M × M array stands for them.
+    """
 
     def __init__(self, x: Tensor) -> None:
         self._x = x
@@ -203,7 +206,7 @@ class Distances:
         return self._write("nearest", [self._any], self._x.shape[:1])
 
     def median(self) -> Tensor:
-        """Over i < j."""
+        """The median over i < j."""
         return self._write("median", [self._any], ())
 
     def kernel_sum(

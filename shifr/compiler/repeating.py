@@ -33,7 +33,9 @@ class Stream(NamedTuple):
 
 
 class Repeated(NamedTuple):
-    """`last` is what the last of `count` rounds made of the state `before`. It is None if that round gave up.
+    """The outcome of repeating a program.
+
+    `last` is what the last of `count` rounds made of the state `before`. It is None if that round gave up.
 
     `logs` has the logs of each stream, with the rows that it has moved past. `error` is what a call to Python raised.
     """

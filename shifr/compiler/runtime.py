@@ -183,7 +183,7 @@ class Executable:
         return vars(_raised).pop("error", KeyboardInterrupt()) if self.table[STATUS] == IN_PYTHON else None
 
     def run(self, args: Sequence[Argument]) -> list[Argument] | None:
-        """None if a check fails."""
+        """Run the program once. The result is None if a check fails."""
         self.call(args, 1, _caller(self.program.address), 0, 0)
         if (error := self.error()) is not None:
             raise error

@@ -265,7 +265,7 @@ def leaves(tree: Any) -> Iterator[Any]:
 
 
 def _as_tensor(number: Any, dtype: torch.dtype, device: torch.device | str = "cpu") -> Tensor:
-    """`dtype` is for a float."""
+    """A number as a tensor. A float gets the `dtype`."""
     dtype = {bool: torch.bool, np.bool_: torch.bool, int: torch.int64}.get(_kind(number), dtype)
     if type(number) is Recorded:
         return number.tensor.to(dtype, copy=True)
@@ -273,7 +273,10 @@ def _as_tensor(number: Any, dtype: torch.dtype, device: torch.device | str = "cp
 
 
 def as_tensors(tree: Any, alone: torch.dtype = torch.float64) -> Any:
-    """With a tensor for each `Number`. Beside other tensors a float takes their precision, as a plain one does."""
+    """The same arguments, with a tensor for each `Number`.
+
+    Beside other tensors a float takes their precision, as a plain one does.
+    """
     tensors = [leaf for leaf in leaves(tree) if isinstance(leaf, Tensor)]
     dtypes = [tensor.dtype for tensor in tensors if tensor.is_floating_point()]
     dtype = functools.reduce(torch.promote_types, dtypes or [torch.get_default_dtype() if tensors else alone])

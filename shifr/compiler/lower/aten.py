@@ -97,7 +97,10 @@ def _mapped(name: str) -> Callable[..., Node]:
 
 
 def _logical(name: str) -> Callable[..., Node]:
-    """Of truth values. On whole numbers, torch's operation of this name works bit by bit."""
+    """The rule for a logical operation of truth values.
+
+    On whole numbers, torch's operation of this name works bit by bit.
+    """
 
     def rule(*operands: Any) -> Any:
         if any(operand.dtype != BOOL for operand in operands if isinstance(operand, Node)):

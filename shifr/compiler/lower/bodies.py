@@ -8,7 +8,9 @@ from shifr.compiler.simplify.rewrites import RewritingGraph
 
 
 class Body:
-    """Its `graph` takes whether to go on, the state, and all else that it reads. It gives the first two anew.
+    """The body of a loop.
+
+    Its `graph` takes whether to go on, the state, and all else that it reads. It gives the first two anew.
 
     The loop lies in the graph `outer`, which is that of the body `around` it, if there is one.
     """
@@ -44,7 +46,7 @@ class Body:
         return self.graph.input(node.shape, node.dtype)
 
     def close(self, after: list[Node]) -> list[Node]:
-        """With the state `after` a round. Returns the state after the loop, in the outer graph."""
+        """End the body with the state `after` a round. Returns the state after the loop, in the outer graph."""
         kinds = [(node.shape, node.dtype) for node in self._state]
         if [(node.shape, node.dtype) for node in after] != kinds:
             raise Refusal("the state of a loop changes its shape or its type")

@@ -150,7 +150,7 @@ def _unfold_backward(slope: Node, shape: Sequence[int], dim: int, size: int, ste
 
 
 def sort(x: Node, dim: int = -1, descending: bool = False, stable: bool | None = None) -> tuple[Node, Node]:
-    """Each entry goes to its rank. A NaN is left to torch."""
+    """Sort along an axis. Each entry goes to its rank. A NaN is left to torch."""
     if x.shape[dim] > _LONGEST_SORT:
         raise SizeRefusal(f"it sorts more than {_LONGEST_SORT} entries")
     x.graph.require(x.equals(x))
@@ -187,7 +187,7 @@ def _median(x: Node, dim: int | None = None, keepdim: bool = False) -> list[Node
 
 
 def _search(edges: Node, x: Node | float, right: bool = False, side: str | None = None, **options: object) -> Node:
-    """By bisection: the number of edges that are below x."""
+    """Count the edges that are below x, by bisection."""
     if options.get("sorter") is not None:
         raise NotImplementedError
     x = edges.graph.node(x)

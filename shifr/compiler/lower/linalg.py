@@ -18,7 +18,7 @@ _TAYLOR_TERMS = 16  # for a norm up to 1/2
 
 
 def product(a: Node, b: Node) -> Node:
-    """Of matrices, stacks of them, or vectors."""
+    """The product of matrices, stacks of them, or vectors."""
     if b.ndim == 1:
         return (a * b).sum(-1).reshape(*a.shape[:-1])
     total = (a.unsqueeze(-2) * b.swap().unsqueeze(-3)).sum(-1)
@@ -86,7 +86,10 @@ def _solve(a: Node, b: Node, left: bool = True) -> Node:
 
 @functools.cache
 def _factorises_transpose(name: str, contiguous: bool) -> bool:
-    """Some versions of torch save a copy that way, and their derivatives then allow for it."""
+    """Whether torch factorises the transpose of a matrix in its place.
+
+    Some versions of torch save a copy that way, and their derivatives then allow for it.
+    """
     a = torch.tensor([[4.0, 1.0], [2.0, 3.0]], device="cpu")
     a = a if contiguous else a.T.contiguous().T
     found = getattr(torch.ops.aten, name)(*[a, a][: 1 + ("solve" in name)])
@@ -131,7 +134,7 @@ def _eigenvalues(a: Node, UPLO: str = "L", compute_v: bool = False) -> tuple[Nod
 
 
 def _matrix_exp(a: Node) -> Node:
-    """By scaling and squaring."""
+    """The exponential of a matrix, by scaling and squaring."""
     norm = abs(a).sum(-1).reduce("max", [-2])
     squarings = ((norm.log() / math.log(2)).floor() + 2).maximum(0.0)
     a.graph.require(squarings <= _MOST_SQUARINGS)
@@ -146,7 +149,7 @@ def _matrix_exp(a: Node) -> Node:
 
 
 def _patches(x: Node, weight: Node, *geometry: Sequence[int]) -> tuple[Node, Node, tuple[int, ...]]:
-    """For each entry of the output and of the kernel: which of the input's it meets, and whether any."""
+    """Find, for each entry of the output and of the kernel: which of the input's it meets, and whether any."""
     sizes, widths = x.shape[2:], weight.shape[2:]
     places, inside, shape = np.zeros((1, 1), int), np.ones((1, 1), bool), []
     settings = [list(values) * (len(sizes) // len(values)) for values in geometry]
@@ -201,7 +204,7 @@ def _average(x: Node, *options: Any) -> Node:
 
 
 def _succeeded(info: Node, *_: object, **__: object) -> None:
-    """Each factorisation has its own check."""
+    """Stand for torch's check of a factorisation. It does nothing, since each factorisation has its own check."""
 
 
 RULES: dict[str, Callable[..., object]] = {

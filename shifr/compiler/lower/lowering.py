@@ -27,7 +27,7 @@ def type_of(dtype: torch.dtype) -> np.dtype:
 
 
 def lower(tape: Tape, origins: Sequence[tuple[str, str | None]]) -> Graph:
-    """Raises `Refusal`, with the line and the part from `origins`."""
+    """Turn a tape into a graph. Raises `Refusal`, with the line and the part from `origins`."""
     lowering = _Lowering(tape)
     origin: tuple[str, str | None] = ("", None)
     try:
@@ -93,7 +93,7 @@ class _Lowering:
             self._values.append(None if layout is None else self._stored(entry, result, layout))
 
     def _require_no_ties(self, chosen: Node, args: list[Any], keywords: dict[str, Any]) -> None:
-        """If the places of the chosen entries are used, a tie is left to torch."""
+        """Make the code give up at a tie, if the places of the chosen entries are used."""
         operands = _operands([*(entry[1:3] for entry in self._tape.entries), self._tape.outputs])
         if args[0].ndim and any(operand.value == len(self._values) + 1 for operand in operands):
             axis = args[2] if len(args) > 2 else keywords.get("dim", -1)

@@ -26,7 +26,7 @@ class Selection(NamedTuple):
     recorded: int = -1
 
     def laid_out(self, shape: Shape, strides: Shape) -> "Selection":
-        """As torch's result was."""
+        """The selection, laid out as torch's result was."""
         if 0 not in shape and Window(shape, strides).normalised() != whole(shape):
             raise Refusal(UNKNOWN_SIZE)
         return Selection(self.rows.reshape(self.mask.size, *shape[1:]), self.mask, shape[0])
@@ -68,7 +68,7 @@ def _for_all_rows(value: Any, selection: Selection) -> Any:
 
 
 def _keeps_rows(name: str, args: list[Any], rank: int) -> bool:
-    """For an operation whose first argument alone is a selection."""
+    """Whether the selected rows stay apart, for an operation whose first argument alone is a selection."""
     if name in _ALONG_AXES and len(args) > _ALONG_AXES[name]:
         axes = args[_ALONG_AXES[name]]
         return bool(axes) and all(axis % rank for axis in (axes if isinstance(axes, list) else [axes]))

@@ -26,7 +26,7 @@ def sign(x: Node) -> Node:
 
 
 def sigmoid(x: Node) -> Node:
-    """It shares its exponential with `softplus`, whose derivative it is."""
+    """The logistic function. It shares its exponential with `softplus`, whose derivative it is."""
     decay = _decay(x)
     return (x < 0).where(decay, 1.0) / (1 + decay)
 
@@ -63,7 +63,7 @@ def erfc(x: Node) -> Node:
 
 
 def log_ndtr(x: Node) -> Node:
-    """Of the normal distribution function."""
+    """The logarithm of the normal distribution function."""
     scaled, exponent, left = 0.5 * x.graph.map("erfcx_of_positive", abs(x) * 0.5**0.5), -0.5 * (x * x), x < 0
     tail = scaled * exponent.exp()
     rest = 1 - tail

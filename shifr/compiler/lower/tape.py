@@ -13,7 +13,7 @@ from shifr.compiler.simplify.windows import Shape
 
 
 class Layout(NamedTuple):
-    """Of a tensor that has a storage to itself."""
+    """The shape, strides and type of a tensor that has a storage to itself."""
 
     shape: Shape
     strides: Shape
@@ -43,7 +43,7 @@ class Entry(NamedTuple):
 
 
 class Tape(NamedTuple):
-    """Of a function of `particles` particles."""
+    """The recorded operations of a function of `particles` particles."""
 
     particles: int
     entries: tuple[Entry, ...]

@@ -23,7 +23,7 @@ def _path(name: str) -> Path:
 
 @functools.cache
 def sweep(folder: Path) -> None:
-    """Once in a process, remove the half-written files that killed writers have left there."""
+    """Remove the half-written files that killed writers have left in the folder, once in a process."""
     for part in folder.glob(f"*.{'[0-9a-f]' * 32}.part"):
         with contextlib.suppress(OSError):
             if time.time() - part.stat().st_mtime > _ABANDONED:
@@ -31,7 +31,7 @@ def sweep(folder: Path) -> None:
 
 
 def read(name: str) -> bytes | None:
-    """None if it is missing or damaged."""
+    """Read machine code from the cache. The result is None if it is missing or damaged."""
     with contextlib.suppress(OSError):
         contents = _path(name).read_bytes()
         if hashlib.sha256(contents[32:]).digest() == contents[:32]:
@@ -40,7 +40,7 @@ def read(name: str) -> bytes | None:
 
 
 def write(name: str, code: bytes) -> bytes:
-    """Where that fails, the next process compiles again."""
+    """Write machine code to the cache. Where that fails, the next process compiles again."""
     with contextlib.suppress(OSError):
         path = _path(name)
         path.parent.mkdir(parents=True, exist_ok=True)

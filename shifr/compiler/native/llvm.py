@@ -250,7 +250,11 @@ class Function:
 
     @contextlib.contextmanager
     def repeat(self, carried: Sequence[Variable] = ()) -> Iterator[Callable[[Value], None]]:
-        """Yields `go_on(condition)`, to be called once. After the loop, variables are as they were at that call."""
+        """Write a loop.
+
+        It yields `go_on(condition)`, which is to be called once. After the loop, variables are as they were at that
+        call.
+        """
         head, body, after, before = self._name(), self._name(), self._name(), self._block
         self._begin(head, f"br label %{head}")
         place, initial = len(self._lines), [variable.value for variable in carried]
@@ -284,7 +288,7 @@ class Function:
             counter.value = index + step
 
     def count(self, size: int, carried: Sequence[Variable] = (), unrolled: int = 2) -> Iterator[Index]:
-        """For use in a `for`: a loop up to `size`, written out if it is short."""
+        """Write a loop up to `size`, for use in a `for`. A short one is written out."""
         if size <= unrolled:
             yield from range(size)
         else:
@@ -292,7 +296,7 @@ class Function:
                 yield index
 
     def chunks(self, size: int, width: int) -> Iterator[list[Index]]:
-        """Like `count`, with up to `width` successive indices at a time."""
+        """Write a loop like `count`, with up to `width` successive indices at a time."""
         for chunk in self.count(size // width, unrolled=1):
             first = chunk * width
             yield [first + k for k in range(width)]

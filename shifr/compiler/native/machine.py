@@ -31,7 +31,7 @@ if hasattr(os, "register_at_fork"):
 
 @functools.cache
 def processor() -> tuple[str, str]:
-    """Its name and its features. numba's environment variables can name another."""
+    """The processor's name and features. numba's environment variables can name another."""
     name = os.environ.get("NUMBA_CPU_NAME")
     features = os.environ.get("NUMBA_CPU_FEATURES", "" if name == "generic" else None)
     if features is None:

@@ -44,7 +44,7 @@ def _take_tasks(code: Function, pool: Value, thread: Value | int) -> Value:
 
 
 def _wait(code: Function, looks: Value) -> None:
-    """After so many looks in vain, give the core to a thread that has work."""
+    """Pause a thread that waits for work. After so many looks in vain, it gives the core to a thread that has some."""
     if "+sse2" in machine.processor()[1]:
         code.procedure("llvm.x86.sse2.pause")  # leaves the core to its other hardware thread
     if os.name == "posix":

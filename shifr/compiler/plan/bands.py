@@ -19,7 +19,9 @@ _LEAST_HEIGHT, _MOST_HEIGHT = 16, 64
 
 
 class Band(NamedTuple):
-    """`axes` has the axis of the `rows` in each kernel's loops. `short` arrays hold only `height` rows at a time.
+    """Kernels that work through their rows together, a few at a time.
+
+    `axes` has the axis of the `rows` in each kernel's loops. `short` arrays hold only `height` rows at a time.
 
     Without axes, the kernels are simply computed one after the other.
     """
@@ -56,7 +58,10 @@ def split(stage: Stage, schedule: Schedule, lanes: int) -> list[Band]:
 
 
 def _row_axis(kernel: Node, axes: dict[Node, int], schedule: Schedule) -> tuple[int | None, set[Node]]:
-    """That of the largest array that it reads row by row, or else its own longest; and all that it reads so."""
+    """The axis of a kernel's rows, and the arrays that it reads row by row.
+
+    The axis is that of the largest such array, or else its own longest.
+    """
     is_long = kernel.size >= _LONG * kernel.graph.count
     if kernel.op not in ("map", "take", "reduce", "subtotals"):
         return None, set()
@@ -78,7 +83,10 @@ def _row_axis(kernel: Node, axes: dict[Node, int], schedule: Schedule) -> tuple[
 
 
 def _height(axes: dict[Node, int], rows: int, schedule: Schedule, lanes: int) -> int:
-    """If it can, it divides the rows, since a remainder needs code of its own."""
+    """The number of rows that a band takes at a time.
+
+    If it can, it divides the rows, since a remainder needs code of its own.
+    """
     widest = 1
     for kernel, axis in axes.items():
         for read, images in schedule.images(kernel, axis).items():

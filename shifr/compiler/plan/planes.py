@@ -15,7 +15,7 @@ TABLE_LIMIT = 4096**2
 
 
 class Plan(NamedTuple):
-    """For one pass: the planes that it `uses`, and the places in memory of those that it `finds` and `leaves`."""
+    """The planes that one pass `uses`, and the places of those that it `finds` and `leaves`."""
 
     uses: list[Node]
     finds: dict[Node, int]
@@ -39,7 +39,7 @@ def _below(node: Node, stop_at_costly: bool) -> list[Node]:
 
 
 def shared_numbers(nodes: list[Node]) -> list[Node]:
-    """Those that the functions need."""
+    """The numbers that all pairs share, and that these functions need."""
     return list(dict.fromkeys(each for node in nodes for each in _below(node, False) if not each.pairwise))
 
 

@@ -48,7 +48,10 @@ def by_blocks(node: Node) -> bool:
 
 
 class Schedule:
-    """`reads` has the arrays in memory that each kernel reads. `local` ones are needed only within a stage."""
+    """The order in which a graph's kernels run.
+
+    `reads` has the arrays in memory that each kernel reads. `local` ones are needed only within a stage.
+    """
 
     def __init__(self, graph: Graph) -> None:
         nodes = needed(graph)
@@ -78,7 +81,7 @@ class Schedule:
         return Stage(sorted(kernels, key=lambda node: (node.op in PASSES, node.number)), blocks)
 
     def _place(self, kernel: Node, graph: Graph) -> None:
-        """As early as it can be. Odd levels go by blocks."""
+        """Schedule a kernel as early as it can be. Odd levels go by blocks."""
         blocks = by_blocks(kernel)
         found = self.images(kernel, lanes_in(kernel) if blocks else None)
         self.reads[kernel] = sorted(found, key=lambda node: node.number)
@@ -143,7 +146,7 @@ def is_cheap(node: Node) -> bool:
 
 
 def _is_outer(node: Node) -> bool:
-    """It costs less to repeat than to store."""
+    """Whether a node costs less to repeat than to store."""
     return is_outer(node) and node.data in _CHEAP
 
 

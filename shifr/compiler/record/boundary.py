@@ -35,7 +35,9 @@ _Result = TypeVar("_Result")
 
 
 def unwatched(function: Callable[_Parameters, _Result]) -> Callable[_Parameters, _Result]:
-    """For the compiler's own work during a recording, which the boundary and the watcher would only slow down."""
+    """Wrap a function for the compiler's own work during a recording, which the boundary and the watcher would only
+    slow down.
+    """
 
     def call(*args: _Parameters.args, **keywords: _Parameters.kwargs) -> _Result:
         tracer = pause()
@@ -128,7 +130,10 @@ class Boundary(TorchFunctionMode):
                 raise self._refuse("it adds to the .grad of a tensor that outlives the call")
 
     def _check_lists(self, name: str, args: Any, kwargs: dict[str, Any]) -> None:
-        """For a call that has made a tensor of data. torch reads the entries of a list without any operation."""
+        """Check the lists in a call that has made a tensor of data.
+
+        torch reads the entries of a list without any operation.
+        """
         indexes = name in _INDEXING and isinstance(args[1], tuple)
         given = (*args[1], *args[2:]) if indexes else (*args, *kwargs.values())
         for tensor in tensors_in([arg for arg in given if isinstance(arg, list | tuple)]):
@@ -180,7 +185,9 @@ def _are_plain(values: Sequence[Any]) -> bool:
 
 
 def _watched(tracer: Any, function: Callable[..., object], /, *args: object, **kwargs: object) -> object:
-    """It may call the user's code, such as the `__index__` of an argument."""
+    """Call a function of torch's under the watcher, since it may call the user's code, such as an argument's
+    `__index__`.
+    """
     resume(tracer)
     try:
         return function(*args, **kwargs)
@@ -193,7 +200,10 @@ def _example(number: Any) -> object:
 
 
 def _precision_alone(function: Any, args: Any, kwargs: dict[str, Any]) -> torch.dtype:
-    """Of a float with no tensor beside it. A function that takes plain numbers gives them torch's default."""
+    """The precision of a float with no tensor beside it.
+
+    A function that takes plain numbers gives them torch's default.
+    """
     if any(isinstance(leaf, Tensor) for leaf in scalars.leaves((args, kwargs))):
         return torch.float64
     args, kwargs = scalars.replaced(_example, (args, kwargs))

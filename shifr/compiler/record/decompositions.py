@@ -24,7 +24,7 @@ def _symmetric(x: Tensor, upper: Tensor) -> Tensor:
 def _attention_logits(
     query: Tensor, key: Tensor, is_causal: bool = False, attn_mask: Tensor | None = None, scale: float | None = None
 ) -> tuple[Tensor, float]:
-    """With their scale."""
+    """The logits of attention, and their scale."""
     scale = query.shape[-1] ** -0.5 if scale is None else scale
     logits = query @ key.mT * scale
     if is_causal:

@@ -40,7 +40,7 @@ def are_hooked(tensors: Sequence[Tensor]) -> bool:
 
 
 def pull_back(function: Callable[..., Sequence[Any]], args: Sequence[Any], cotangents: Sequence[Any]) -> list[Tensor]:
-    """While recording: the gradient of Σ_k cotangents_k · function(*args)_k by each argument that is an array.
+    """Record the gradient of Σ_k cotangents_k · function(*args)_k by each argument that is an array.
 
     Single numbers, such as the time, are held still.
     """
@@ -73,13 +73,16 @@ def pull_back(function: Callable[..., Sequence[Any]], args: Sequence[Any], cotan
 def differentiable_call(
     recorder: Recorder, call: Callable[..., Sequence[Tensor]], pullback: Callable[..., Any], args: Sequence[Tensor]
 ) -> Sequence[Tensor]:
-    """Within `pull_back`: `call(*args)`, whose backward pass is `pullback(*args, *cotangents)`."""
+    """Record `call(*args)` within `pull_back`, with `pullback(*args, *cotangents)` as its backward pass."""
     results: Sequence[Tensor] = _Call.apply(call, pullback, recorder.anchor, *args)
     return results
 
 
 class _Call(torch.autograd.Function):
-    """Through the `anchor` autograd comes here even if no argument requires a gradient, since a parameter may."""
+    """A call of another function, as autograd sees it.
+
+    Through the `anchor` autograd comes here even if no argument requires a gradient, since a parameter may.
+    """
 
     @staticmethod
     def forward(ctx: Any, call: Any, pullback: Any, anchor: Tensor, *args: Tensor) -> tuple[Tensor, ...]:

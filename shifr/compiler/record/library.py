@@ -101,7 +101,10 @@ def _fixed(tensor: Tensor, writer: Writer) -> Tensor:
 
 
 class _Slot:
-    """For a tensor. It gets its recorded order in memory back, since the form of torch's factors depends on that."""
+    """The place of a tensor among the arguments.
+
+    It gets its recorded order in memory back, since the form of torch's factors depends on that.
+    """
 
     def __init__(self, tensor: Tensor) -> None:
         self._dtype, self._by_columns = tensor.dtype, tensor.ndim > 1 and not tensor.is_contiguous()

@@ -49,7 +49,9 @@ def _kind(tensor: Tensor) -> tuple[object, ...]:
 
 
 class Prologue:
-    """`buffers` are the arrays of the machine code that follow from outside tensors. `run` finds their new contents.
+    """What a recorded function has computed from outside tensors alone.
+
+    `buffers` are the arrays of the machine code that follow from outside tensors. `run` finds their new contents.
 
     If it is `final`, the function is not to be recorded again, so the code must not rely on numbers such as zero.
     """
@@ -112,7 +114,9 @@ class Prologue:
         )
 
     def fix(self, tensor: Tensor) -> None:
-        """Its numbers have become part of the code, or Python has seen them, so they must stay as they are."""
+        """Require that a tensor's numbers stay as they are, since they have become part of the code or Python has seen
+        them.
+        """
         if not self.follows(tensor):
             return
         with internals.without_dispatch(), internals.without_function_modes():

@@ -53,7 +53,7 @@ def _is_composite(operation: Operation) -> bool:
 
 
 def _has_exact_inverse(number: object) -> bool:
-    """As a power of two of moderate size has."""
+    """Whether a number's inverse is exact, as that of a power of two of moderate size is."""
     return isinstance(number, int | float) and 2**-100 < abs(number) < 2**100 and abs(math.frexp(number)[0]) == 0.5
 
 
@@ -62,7 +62,10 @@ def _is_real(value: object) -> bool:
 
 
 class Recorder(Writer, internals.DispatchMode):
-    """`refused` holds the parts that are not to be recorded. Those that are `apart` compile by themselves."""
+    """The mode of torch's dispatcher that records a function.
+
+    `refused` holds the parts that are not to be recorded. Those that are `apart` compile by themselves.
+    """
 
     def __init__(self, watcher: Watcher, refused: Collection[str], apart: Collection[str], particles: int) -> None:
         internals.DispatchMode.__init__(self)
@@ -80,7 +83,10 @@ class Recorder(Writer, internals.DispatchMode):
         self._open: tuple[Operation, ...] = ()  # those that are being taken apart
 
     def freeze(self, *tensors: Tensor) -> None:
-        """In torch they share their memory, and here they do not. So neither may be changed."""
+        """Forbid changes to these tensors, which share their memory in torch but not in machine code.
+
+        So neither may be changed.
+        """
         self._frozen.update(storage_of(internals.unwrapped(tensor)) for tensor in tensors)
 
     def __torch_dispatch__(self, operation: Operation, types: object, args: Any = (), kwargs: Any = None) -> object:
@@ -156,7 +162,7 @@ class Recorder(Writer, internals.DispatchMode):
         return result
 
     def _view(self, operation: Operation, args: Any, kwargs: dict[str, Any]) -> object:
-        """It needs no entry, unless it makes a copy, as a reshape may."""
+        """Take a view of a tensor. It needs no entry, unless it makes a copy, as a reshape may."""
         base, traits = args[0], _traits(operation)
         if traits.name == "lift_fresh":
             self.made_from_data += 1
@@ -221,7 +227,7 @@ class Recorder(Writer, internals.DispatchMode):
         return bool(self._stand_ins)
 
     def is_stand_in(self, tensor: Tensor) -> bool:
-        """Its memory must then not be read."""
+        """Whether a tensor only stands for a large one, so that its memory must not be read."""
         return bool(self._stand_ins) and storage_of(internals.unwrapped(tensor)) in self._stand_ins
 
     def _note_stand_ins(self, results: Sequence[Tensor | None]) -> None:

@@ -22,7 +22,9 @@ _local = threading.local()
 
 
 class Recording(NamedTuple):
-    """`captured` and `callees` are what the tape's numbers refer to. `origins` has each entry's line and part.
+    """What is kept of one recorded call.
+
+    `captured` and `callees` are what the tape's numbers refer to. `origins` has each entry's line and part.
 
     `values` are what the function returned. They are `real` unless some were made up, as `large` ones are. `place` is
     the first line of the user's that ran, if it is `foreign`. While the `guards` hold, recording again would give the
@@ -74,7 +76,9 @@ def record(
     each: bool = False,
     prologue: Prologue | None = None,
 ) -> Recording:
-    """Raises `Refusal`. `roots` are what the function can reach. Without `foreign`, a user's code is refused.
+    """Record one call of a function.
+
+    Raises `Refusal`. `roots` are what the function can reach. Without `foreign`, a user's code is refused.
 
     The parts that are `refused` are called in Python, and those that are `apart` as functions of their own. With
     `each`, the outputs are the results of all operations whose values are real. `sources` has their lines and parts.

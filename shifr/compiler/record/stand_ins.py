@@ -60,7 +60,10 @@ def result_of(operation: Operation, name: str, args: Sequence[Any], kwargs: dict
 
 
 def _from_small(operation: Operation, name: str, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
-    """By trying it with a small size for each large one. Torch's meta device takes a second to load."""
+    """Find the shapes of an operation's results, by trying it with a small size for each large one.
+
+    Torch's meta device takes a second to load.
+    """
     small: dict[int, int] = {}
 
     def shrunk(size: int) -> int:
@@ -96,7 +99,7 @@ def _memory(size: int) -> object:
 
 
 def _is_limited() -> bool:
-    """As by `ulimit -v`."""
+    """Whether the process has a limit on its address space, as by `ulimit -v`."""
     import resource
 
     return resource.getrlimit(resource.RLIMIT_AS)[0] != resource.RLIM_INFINITY

@@ -29,7 +29,7 @@ _DTYPES = {torch.float64, torch.float32, torch.bool, torch.int64, torch.int32, t
 
 
 def _bits(array: np.ndarray) -> np.ndarray:
-    """In which the two zeros differ."""
+    """An array's bits as integers, in which the two zeros differ."""
     return array.view(f"i{array.itemsize}")
 
 
@@ -52,7 +52,9 @@ def _is_diagonal(array: np.ndarray) -> bool:
 
 
 class Writer:
-    """`origins` has each entry's line and `part`. `parameters` are the tensors from outside that require a gradient.
+    """The writer of a tape.
+
+    `origins` has each entry's line and `part`. `parameters` are the tensors from outside that require a gradient.
 
     With a `prologue`, what is captured can be found again after those tensors have changed.
     """
@@ -99,7 +101,7 @@ class Writer:
 
     @contextlib.contextmanager
     def scope(self) -> Iterator[None]:
-        """For the body of a loop. What follows it cannot share the entries that it has written."""
+        """Write the body of a loop. What follows it cannot share the entries that it has written."""
         outer = dict(self._captures), dict(self._numbers), dict(self._first_values)
         yield
         self._captures = {key: capture for key, capture in outer[0].items() if key in self._captures}
@@ -122,7 +124,7 @@ class Writer:
         return outer
 
     def note_seen(self, tensor: Tensor) -> None:
-        """`note_read`, where the numbers leave torch or decide what is recorded."""
+        """Guard a tensor whose numbers leave torch, or decide what is recorded."""
         self.note_read(tensor)
         if self.prologue is not None:
             self.prologue.fix(internals.unwrapped(tensor))
@@ -167,7 +169,7 @@ class Writer:
                 self._owners.setdefault(storage_of(result), result)
 
     def _append(self, entry: Entry, place: str = "") -> int:
-        """Returns the number of its last value."""
+        """Add an entry to the tape, and return the number of its last value."""
         if len(self.entries) >= LONGEST_TAPE:
             raise self.watcher.refuse(f"it takes more than {LONGEST_TAPE:,} operations", SizeRefusal)
         self.entries.append(entry)
@@ -194,7 +196,7 @@ class Writer:
         return Operand(self._number(value, torch.float64), (), (), 0)
 
     def _number(self, number: float, dtype: torch.dtype) -> int:
-        """Its value on the tape. Zeros and ones are part of the code."""
+        """A number's value on the tape. Zeros and ones are part of the code."""
         key = number, math.copysign(1, number), dtype
         if key not in self._numbers:
             literal = Entry("literal", (number,), (), (Layout((), (), dtype),))
@@ -219,7 +221,8 @@ class Writer:
         return Operand(value, window[0], tuple(strides[order.index(axis)] for axis in range(tensor.ndim)), 0)
 
     def _capture(self, tensor: Tensor, order: list[int]) -> Operand:
-        """With its axes in that order: the longest first, since rows of data are taken a few at a time.
+        """Capture a tensor, with its axes in that order: the longest first, since rows of data are taken a few at a
+        time.
 
         A number that is repeated throughout, or everywhere off the diagonal of all pairs, is captured once.
         """

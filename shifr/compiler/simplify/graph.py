@@ -61,7 +61,9 @@ def _function(name: str) -> Callable[["Node"], "Node"]:
 
 
 class Node:
-    """`particles` are the axes that run over the particles. They decide the speed of the code, and not its result.
+    """One array of a graph.
+
+    `particles` are the axes that run over the particles. They decide the speed of the code, and not its result.
 
     In a `flattened` node such an axis is merged with others, as in the concatenated state of a flow.
     """
@@ -160,7 +162,7 @@ class Node:
         return self.slice(axes[0], None, None, -1).flip(*axes[1:]) if axes else self
 
     def reduce(self, kind: str, axes: Sequence[int] | None = None) -> "Node":
-        """Over the `axes`, or over all. They stay, with size 1."""
+        """Reduce the array over the `axes`, or over all. They stay, with size 1."""
         return self.graph.reduce(self, kind, range(self.ndim) if axes is None else axes)
 
     def sum(self, *axes: int) -> "Node":
@@ -176,7 +178,7 @@ Operand = Node | float
 
 
 class Graph:
-    """Of a function of `count` particles. `effects` are its checks and calls, in their order."""
+    """The operations of a function of `count` particles. `effects` are its checks and calls, in their order."""
 
     def __init__(self, count: int) -> None:
         self.count = count
@@ -416,7 +418,7 @@ def source_of(node: Node) -> Node:
 
 
 def is_outer(node: Node) -> bool:
-    """Like a − bᵀ: one operation on smaller arrays."""
+    """Whether a node is one operation on smaller arrays, like a − bᵀ."""
     return node.op == "map" and all(source_of(arg).size < node.size for arg in node.args)
 
 

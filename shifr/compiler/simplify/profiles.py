@@ -18,12 +18,12 @@ _LARGEST = 64  # entries of such an array
 
 
 def _unrolled(kernel: Node) -> Node:
-    """For a node of one entry."""
+    """Write out the small arrays in the formula of a node of one entry."""
     graph = kernel.graph
 
     @functools.cache
     def entry(node: Node, place: int) -> Node:
-        """At that place of the flattened node."""
+        """The entry at that place of the flattened node."""
         index = [int(k) for k in np.unravel_index(place, node.shape)]
         if node.op == "view":
             return entry(node.args[0], _place_in(node.data, index))
@@ -56,7 +56,8 @@ def _place_in(window: Window, index: list[int]) -> int:
 
 
 def pair_sums(distance: Node, kernels: Sequence[Node], arrays: Sequence[Node]) -> Node:
-    """For the kernels (a, b) and the arrays (values, left, right), with c_ij = (left_i · right_j) b_ij.
+    """The sums over pairs for the kernels (a, b) and the arrays (values, left, right), with c_ij = (left_i · right_j)
+    b_ij.
 
     The columns are Σ_j a_ij values_j, and then, if `left` has any columns, Σ_j c_ij x_j and Σ_j c_ij.
     """

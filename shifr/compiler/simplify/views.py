@@ -48,7 +48,7 @@ def simplified(base: Node, window: Window) -> Node | None:
 
 
 def _view_along(base: Node, window: Window) -> Node | None:
-    """Of an operation along one axis, where another has the particles merged into it, as under `vmap`."""
+    """A view of an operation along one axis, where another has the particles merged into it, as under `vmap`."""
     graph = base.graph
     acting = base.data[0] if base.op == "scatter" else base.data
     steps = [step for size, step in zip(window.shape, window.strides, strict=True) if size == graph.count]
@@ -92,7 +92,10 @@ def _transposed(node: Node) -> Node:
 
 
 def _are_opposite(first: Node, second: Node) -> bool:
-    """As a − b and b − a are. Where a and b are equal, neither is the other's negative: both are +0."""
+    """Whether two nodes are each other's opposite, as a − b and b − a are.
+
+    Where a and b are equal, neither is the other's negative: both are +0.
+    """
     return first.op == second.op == "map" and first.data == second.data == "sub" and first.args == second.args[::-1]
 
 

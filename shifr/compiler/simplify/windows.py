@@ -8,7 +8,7 @@ Shape = tuple[int, ...]
 
 
 class Window(NamedTuple):
-    """Its entry at an index is the array's entry number offset + index · strides."""
+    """A strided view of an array. Its entry at an index is the array's entry number offset + index · strides."""
 
     shape: Shape
     strides: Shape
@@ -19,7 +19,7 @@ class Window(NamedTuple):
         return Window(self.shape, strides, self.offset)
 
     def span(self) -> range:
-        """From the lowest to the highest entry that it shows."""
+        """The entries from the lowest to the highest that it shows."""
         reaches = [(size - 1) * step for size, step in zip(self.shape, self.strides, strict=True)]
         lowest = self.offset + sum(reach for reach in reaches if reach < 0)
         return range(lowest, lowest + sum(map(abs, reaches)) + 1)
@@ -48,7 +48,10 @@ def _digits(number: int, shape: Shape) -> Shape:
 
 @functools.lru_cache(maxsize=4096)
 def affine(window: Window, shape: Shape) -> Affine | None:
-    """None if moving along one of the window's axes carries from one of the array's axes into another."""
+    """A window as a map between indices.
+
+    It is None if moving along one of the window's axes carries from one of the array's axes into another.
+    """
     start = _digits(window.offset, shape)
     steps = tuple(_digits(stride, shape) for stride in window.strides)
     for axis, size in enumerate(shape):

@@ -84,7 +84,7 @@ def _unlisted(module: object, name: str) -> str:
 
 
 def against_code(origin: str, module: str, name: str) -> str | None:
-    """For a library's Python function that the user's code calls."""
+    """Why the user's code may not call this Python function of a library's, if it may not."""
     if origin == origins.PYTHON:
         listed = module.partition(".")[0] in _MODULES or module.startswith("namedtuple_")
         return None if listed else _unlisted(module, name)
@@ -99,7 +99,7 @@ def is_seeded_by_its_call(function: object) -> bool:
 
 
 def against_value(value: object) -> str | None:
-    """For what can act without running any Python that the watcher would see."""
+    """Why a value may not be used, if it can act without running any Python that the watcher would see."""
     kind = type(value)
     if is_seeded_by_its_call(value):
         return None
@@ -193,7 +193,7 @@ def is_writer(function: object) -> bool:
 
 
 def against_handing_on(function: object) -> str | None:
-    """For what is safe only where the watcher sees its arguments."""
+    """Why a function may not be handed on, if it is safe only where the watcher sees its arguments."""
     if is_seeded_by_its_call(function):
         return RANDOM
     if is_writer(function) or function is getattr:
@@ -202,5 +202,5 @@ def against_handing_on(function: object) -> str | None:
 
 
 def is_stateless(value: object) -> bool:
-    """For an object that Python cannot look into."""
+    """Whether an object that Python cannot look into is known to have no state."""
     return isinstance(value, (np.ufunc, _NUMPY_FUNCTION, *_DESCRIPTORS)) or type(value).__name__ == "_tuplegetter"

@@ -43,7 +43,10 @@ _HAS_PRECALL = "PRECALL" in dis.opmap  # Python 3.11, which takes the arguments 
 
 @functools.lru_cache(maxsize=1024)
 def acts_of(code: types.CodeType) -> dict[int, Act]:
-    """By the offset of the instruction. Code that only an exception reaches starts with operands of None."""
+    """What each instruction of the code does, by the offset of the instruction.
+
+    Code that only an exception reaches starts with operands of None.
+    """
     acts: dict[int, Act] = {}
     arriving: dict[int, list[Path | None]] = {}
     stack: _Stack | None = _Stack(code, [])
@@ -88,7 +91,7 @@ class _Stack:
         self.paths += [result] * (taken + _effect(step, jump))
 
     def shift(self, step: dis.Instruction, jump: bool = False) -> None:
-        """For a step whose result, if it has one, is not followed."""
+        """Follow the stack over an instruction whose result, if it has one, is not followed."""
         effect, name = _effect(step, jump), step.opname
         gives_none = (name.startswith(_ONLY_POP) and effect <= 0) or name in _ONLY_PUSH
         taken = max(0, -effect) if gives_none else max(not name.startswith("BUILD_"), 1 - effect)

@@ -35,7 +35,7 @@ class Guards:
         return len(self._reads) + len(self._measures)
 
     def same_object(self, read: Callable[[], Any]) -> Any:
-        """Returns what it reads now."""
+        """Guard the identity of what `read` gives, and return that."""
         self._objects.append(read())
         self._reads.append(read)
         return self._objects[-1]
@@ -76,7 +76,7 @@ class Guards:
         return other
 
     def are_unchanged(self) -> bool:
-        """As far as they can see."""
+        """Whether all is as it was, as far as the guards can see."""
         return self._has_same_objects() and all(map(operator.eq, map(operator.call, self._measures), self._values))
 
     def python_is_unchanged(self) -> bool:

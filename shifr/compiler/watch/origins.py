@@ -16,7 +16,7 @@ _IMMUTABLE_TYPE = 1 << 8
 
 
 def _folder(name: str) -> Path:
-    """In a checkout, these subpackages lie beside the package."""
+    """The folder of one of our subpackages, which in a checkout lie beside the package."""
     inside = _PACKAGE / name
     return inside.resolve() if inside.is_dir() else _PACKAGE.parent / name
 
@@ -47,7 +47,10 @@ def _of_file(file: str) -> str:
 
 
 def of_code(code: types.CodeType, namespace: Mapping[str, object]) -> str:
-    """`USER`, `PYTHON`, `SHIFR` or the name of a library. Generated code belongs to the module that it is made for."""
+    """Whose code it is: `USER`, `PYTHON`, `SHIFR` or the name of a library.
+
+    Generated code belongs to the module that it is made for.
+    """
     file: object = code.co_filename
     if code.co_filename.startswith("<"):
         if code.co_filename.startswith("<frozen ") or "_tuple_new" in namespace:  # the latter is a named tuple's
@@ -68,7 +71,7 @@ def of_module(module: object) -> str:
 
 
 def of_name(module: object) -> str:
-    """For the `__module__` of a class or a function."""
+    """Whose code a class or a function is, by its `__module__`."""
     name = module if isinstance(module, str) else ""
     return of_module(sys.modules.get(name) or sys.modules.get(name.partition(".")[0]))
 
@@ -82,7 +85,7 @@ def of_class(kind: type) -> str:
 
 
 def is_users(function: object) -> bool:
-    """For a function, a method or another callable object."""
+    """Whether a function, a method or another callable object is the user's own."""
     function = getattr(function, "__func__", function)
     if isinstance(function, types.FunctionType):
         return of_code(function.__code__, function.__globals__) == USER

@@ -70,19 +70,19 @@ class Reach:
         return isinstance(value, types.ModuleType) or any(value is other for other in self.changeable)
 
     def use(self, value: object) -> None:
-        """Of a value that code has in hand, and may call."""
+        """Take note of a value that code has in hand, and may call."""
         if not _is_a(value, _SKIPPED):
             self._vet(value)
             self._add(value)
 
     def read_key(self, namespace: Mapping[str, object], name: str) -> None:
-        """Of a global, or an attribute of a module."""
+        """Take note that a global, or an attribute of a module, is read."""
         if (id(namespace), name) not in self._bound:
             self._bound.add((id(namespace), name))
             self.use(self.guards.same_object(functools.partial(namespace.get, name, ABSENT)))
 
     def read_names(self, names: Collection[str]) -> None:
-        """Some code may read these attributes, of any object."""
+        """Take note that some code may read these attributes, of any object."""
         self.names.update(names)
         for name in self._unvetted.keys() & names:
             for value in self._unvetted.pop(name, ()):
@@ -92,7 +92,7 @@ class Reach:
                 self.use(self.guards.same_object(read))
 
     def read_any_name(self, of_modules: bool = True) -> None:
-        """As `getattr` may."""
+        """Take note that some code may read any attribute, as `getattr` may."""
         self._in_modules = of_modules
         if not self._any_name:
             self._any_name = True
@@ -233,7 +233,7 @@ class Reach:
         self._waiting.append(kind)
 
     def _add_opaque(self, value: object) -> None:
-        """Its state cannot be compared. What it holds is from outside all the same."""
+        """Add an object whose state cannot be compared. What it holds is from outside all the same."""
         self.guards.exact = False
         self.changeable.append(value)
         if isinstance(value, allowed.CACHE):
@@ -250,7 +250,7 @@ class Reach:
 
 
 def described(value: object) -> str:
-    """For a cause."""
+    """A value in words, for the cause of a refusal."""
     return "a NumPy array" if isinstance(value, np.ndarray) else f"a {type(value).__name__}"
 
 

@@ -41,7 +41,9 @@ _Trace = Callable[..., Any]
 
 
 class Watcher:
-    """`foreign` says whether any of the user's code has run. Without `welcome`, the first of it is refused.
+    """The tracer that follows the user's Python during a recording.
+
+    `foreign` says whether any of the user's code has run. Without `welcome`, the first of it is refused.
 
     `first` is where that began, and `guards` check all that the call has read. `branches` says whether the user's code
     might take another way with other arguments, by an `if` or an `except`.
@@ -70,12 +72,12 @@ class Watcher:
         return self._first
 
     def refuse(self, cause: str, kind: type[Refusal] = Refusal) -> Refusal:
-        """To be raised. It is also kept, in case the recorded code swallows it."""
+        """Make a refusal, for the caller to raise. It is also kept, in case the recorded code swallows it."""
         self.refusal = self.refusal or kind(cause, self.place())
         return self.refusal
 
     def place_of_failure(self) -> str:
-        """Once an exception has ended the call."""
+        """The user's line at which an exception has ended the call."""
         return self._caught.place if self._caught else self.place()
 
     def note_failure(self, error: BaseException) -> None:
@@ -83,7 +85,7 @@ class Watcher:
         self._caught = self._caught or Refusal(f"it catches an exception, {type(error).__name__}", self.place())
 
     def note_branch(self, frame: types.FrameType) -> None:
-        """That frame asks for the truth of a recorded value."""
+        """Take note that this frame asks for the truth of a recorded value."""
         self.branches |= frame in self._frames[-1:]
 
     def adopt(self, value: object) -> None:
@@ -103,7 +105,7 @@ class Watcher:
 
     @contextlib.contextmanager
     def watching(self, *roots: object) -> Iterator[None]:
-        """For a call of code that can reach the `roots`. The outermost call is ours, and may leave them unused."""
+        """Watch a call of code that can reach the `roots`. The outermost call is ours, and may leave them unused."""
         outer = self._reach, self._strict, self._first, self._libraries
         previous, collecting = sys.gettrace(), gc.isenabled()
         self._debugged = self._debugged if self._depth else _is_debugger(previous)
@@ -130,7 +132,7 @@ class Watcher:
 
     @contextlib.contextmanager
     def paused(self) -> Iterator[None]:
-        """For the compiler's own work."""
+        """Pause the tracer for the compiler's own work."""
         tracer = pause()
         try:
             yield
@@ -138,7 +140,10 @@ class Watcher:
             resume(tracer)
 
     def _verify(self) -> None:
-        """After the call. A library may have changed something on the user's behalf, where no instruction shows it."""
+        """Check after the call that nothing it has read has changed.
+
+        A library may have changed something on the user's behalf, where no instruction shows it.
+        """
         self.refusal = self.refusal or self._caught
         if self.refusal is not None:
             raise self.refusal
@@ -148,7 +153,10 @@ class Watcher:
             raise self.refuse("what it reads has changed during its call")
 
     def _check_doubt(self) -> None:
-        """Each is raised once, since the code that cleans up after a refusal must be able to run."""
+        """Refuse the call if it has met something doubtful.
+
+        Each is raised once, since the code that cleans up after a refusal must be able to run.
+        """
         if (doubt := self._reach.doubt) and (self._strict or self._frames or self._first):
             self._reach.doubt = None
             raise self.refuse(doubt)
@@ -203,7 +211,7 @@ class Watcher:
         return frame.f_trace
 
     def _enter_library(self, code: types.CodeType, names: frozenset[str]) -> None:
-        """It is not traced, and may read any attribute that it names."""
+        """Take note of a call of a library's function. It is not traced, and may read any attribute that it names."""
         self._libraries[id(code)] = code
         if self.refusal is None and code.co_name != "__exit__":
             self._reach.read_names(names)
@@ -250,7 +258,7 @@ class Watcher:
         return self._on_aside
 
     def on_event(self, acts: dict[int, Act], frame: types.FrameType, event: str, detail: Any) -> None:
-        """In a frame of the user's."""
+        """Look at one event in a frame of the user's."""
         if event == "opcode":
             self._instructions += 1
             self._drawing = max(0, self._drawing - 1)
@@ -301,7 +309,10 @@ class Watcher:
             raise self.refuse(f"it changes an attribute, with {name}")
 
     def _read_of(self, owner: object, name: str, sure: bool) -> None:
-        """Unless it is `sure`, this object is only one of those that the attribute may be taken of."""
+        """Take note that an attribute is read.
+
+        Unless it is `sure`, this object is only one of those that the attribute may be taken of.
+        """
         reach = self._reach
         if isinstance(owner, types.ModuleType):
             attribute(owner, name)  # which a library may have to import first
@@ -354,7 +365,7 @@ class Watcher:
                 self._check_change(arrays, "may change")
 
     def _read_by_name(self, frame: types.FrameType, owner: Path | None = None, name: Path | None = None) -> None:
-        """As `getattr` does."""
+        """Take note of an attribute that is read by its name, as `getattr` does."""
         names, owners = candidates(name, frame), candidates(owner, frame)
         if names is not None and all(isinstance(each, str) for each in names):
             for each in names:
@@ -378,7 +389,7 @@ class Watcher:
         return drawing and not any(each in self._reach for each in owners)
 
     def _change(self, frame: types.FrameType, act: Act) -> None:
-        """Of an item, or by an operator such as +=."""
+        """Check a change of an item, or one by an operator such as +=."""
         targets = candidates(act.target, frame)
         if targets is None:
             root = act.target
@@ -427,7 +438,10 @@ class _Rearming(functools.partial[None]):
 
 
 def _settle(frame: types.FrameType) -> None:
-    """Before Python 3.13, variables that a tracer has read are written back. Another thread may have set them since."""
+    """Keep the tracer from changing a frame's variables.
+
+    Before Python 3.13, variables that a tracer has read are written back. Another thread may have set them since.
+    """
     if frame.f_code.co_freevars:
         frame.f_locals  # noqa: B018
 

@@ -16,7 +16,7 @@ from shifr.compiler.write.table import COUNT, SCRATCH, Contents, Table
 
 
 class Lanes(enum.Enum):
-    """In an index: the particles of the present block, each in its own lane."""
+    """The index that stands for the particles of the present block, each in its own lane."""
 
     OWN = enum.auto()
 
@@ -34,7 +34,7 @@ class Span(NamedTuple):
 
 
 def convert(value: Value, node: Node) -> Value:
-    """To the type that the node has in a register."""
+    """Convert a value to the type that the node has in a register."""
     if node.dtype == BOOL:
         return value if value.type.scalar == "i1" else value.differs(0.0)
     return as_real(value, Type("float" if node.dtype == SINGLE else "double", value.type.lanes))
@@ -48,7 +48,9 @@ def as_real(value: Value, type: Type) -> Value:
 
 
 class Access:
-    """For a function of (table, block, thread). `offsets` says where in a thread's scratch each local array is.
+    """How a function of (table, block, thread) reaches its arrays.
+
+    `offsets` says where in a thread's scratch each local array is.
 
     Within a `band`, loops cover only its present `rows`.
     """
@@ -91,14 +93,14 @@ class Access:
         self._known = outer
 
     def spans(self, kernel: Node) -> list[Span]:
-        """Of each of its loops."""
+        """The spans of a kernel's loops."""
         rows = self.band.axes.get(kernel)
         return [self.rows if axis == rows else Span(size) for axis, size in enumerate(extent_of(kernel))]
 
     def indices(
         self, shape: Sequence[int | Span], lane: int | None, carried: Sequence[Variable] = ()
     ) -> Iterator[Index]:
-        """For use in a `for`: loops over a shape, with the block's particles along the axis `lane`."""
+        """Write loops over a shape, for use in a `for`, with the block's particles along the axis `lane`."""
         if not shape:
             yield ()
             return
@@ -130,7 +132,7 @@ class Access:
         return formula(node, [self.value(arg, index) for arg in node.args])
 
     def replaced(self, index: Index, axis: int, chosen: Value, size: int) -> Index:
-        """With a computed coordinate, which is kept in range whatever it is."""
+        """The index with a computed coordinate, which is kept in range whatever it is."""
         within = self.code.least(self.code.most(chosen, 0.0), size - 1.0)
         return (*index[:axis], self.code.cast(within, Type("i64", chosen.type.lanes)), *index[axis + 1 :])
 

@@ -18,7 +18,10 @@ def _format(value: Value) -> tuple[int, int]:
 
 
 def _polynomial(x: Value, coefficients: list[float]) -> Value:
-    """By Estrin's scheme, whose chains of operations are short. The constant term comes last, for its rounding."""
+    """Evaluate a polynomial by Estrin's scheme, whose chains of operations are short.
+
+    The constant term comes last, for its rounding.
+    """
     first, *terms = (x.code.cast(coefficient, x.type) for coefficient in coefficients)
     power = x
     while len(terms) > 1:
@@ -29,7 +32,7 @@ def _polynomial(x: Value, coefficients: list[float]) -> Value:
 
 @functools.cache
 def _exp2_coefficients(mantissa: int) -> list[float]:
-    """Of 2^r on |r| ≤ 1/2."""
+    """The coefficients of 2^r on |r| ≤ 1/2."""
     degree = 11 if mantissa == 52 else 6
     series = [math.log(2) ** k / math.factorial(k) for k in range(degree + 6)]
     return [1.0, *_economised(series, degree, 0.5)[1:]]
@@ -53,7 +56,7 @@ def _nearest_power(t: Value) -> tuple[Value, Value]:
 
 
 def exp2(t: Value) -> Value:
-    """For a kernel. It is zero well before underflow, since products of subnormal numbers are slow."""
+    """2^t, for a kernel. It is zero well before underflow, since products of subnormal numbers are slow."""
     mantissa, bias = _format(t)
     t = t.code.least(bias + 1.0, t)
     n, power = _nearest_power(t)
@@ -110,7 +113,7 @@ def log1p_of_fraction(x: Value) -> Value:
 
 @functools.cache
 def _erfcx_coefficients() -> list[float]:
-    """Of (1 + 2x) erfcx(x), which stays between 1 and 1.3, in t = (x − 4)/(x + 4)."""
+    """The coefficients of (1 + 2x) erfcx(x), which stays between 1 and 1.3, in t = (x − 4)/(x + 4)."""
     from scipy.special import erfcx
 
     angles = np.pi * (np.arange(4096) + 0.5) / 4096  # so many that their rounding averages out
@@ -126,7 +129,7 @@ def erfcx_of_positive(x: Value) -> Value:
 
 
 def erf_of_fraction(x: Value) -> Value:
-    """For |x| ≤ 1."""
+    """The error function for |x| ≤ 1."""
     taylor = [0.0 if k % 2 else (-1) ** (k // 2) / (math.factorial(k // 2) * (k + 1)) for k in range(41)]
     even = _economised([2 / math.sqrt(math.pi) * term for term in taylor], 22 if _format(x)[0] == 52 else 12, 1)[::2]
     return x * _polynomial(x * x, even)
@@ -148,7 +151,10 @@ def _sine(x: Value, quarters: int) -> tuple[Value, Value]:
 
 
 def _power(base: Value, exponent: Value) -> tuple[Value, Value]:
-    """Its error grows with the result's logarithm. Whole and half exponents, often exact, are left out."""
+    """A power, and the lanes in which it holds.
+
+    Its error grows with the result's logarithm. Whole and half exponents, often exact, are left out.
+    """
     code, logarithm = base.code, log(base) * exponent
     inexact = code.intrinsic("floor", exponent * 2.0) < exponent * 2.0
     return exp(logarithm), inexact & (code.intrinsic("fabs", logarithm) < math.inf)

@@ -127,7 +127,10 @@ def _reduce(access: Access, node: Node) -> None:
 
 
 def _subtotals(access: Access, node: Node) -> None:
-    """Each block adds to its group's. One task has all the blocks of a group."""
+    """Write the sums over groups of particles.
+
+    Each block adds to its group's. One task has all the blocks of a group.
+    """
     code, (kind, group), source = access.code, node.data, node.args[0]
     identity, blocks = code.cast(_IDENTITIES[kind], access.table.type_of(source)), group // access.table.lanes
     present, number = access.is_particle(access.block), access.block / blocks
@@ -139,7 +142,7 @@ def _subtotals(access: Access, node: Node) -> None:
 
 
 def _reduce_across(access: Access, node: Node) -> None:
-    """Over the particles: each lane has a total of its own, and those are combined last."""
+    """Write a reduction over the particles. Each lane has a total of its own, and those are combined last."""
     code, source, outside = access.code, node.args[0], access.block
     start = code.cast(_IDENTITIES[node.data], access.table.type_of(source))
     for index in access.indices(node.shape, None):
@@ -186,7 +189,7 @@ def _sample(access: Access, node: Node) -> None:
 
 
 def _call(access: Access, node: Node) -> None:
-    """Of the callee's machine code. If it has none, or that gives up, then of Python."""
+    """Write a call of the callee's machine code. If it has none, or that gives up, then of Python."""
     code, table = access.code, access.table
     results = [other for other in node.graph.nodes if other.op == "result" and other.args[0] is node]
     site = Site(node.data, table.add(0), node.args[1:], results)

@@ -52,7 +52,7 @@ class Passes:
         return self._access.parameter(machine.address_of(tiles.Task(self._node, plan, self._lanes).code))
 
     def _run(self, task: Value, pivot: Value) -> tuple[Value, Value]:
-        """Returns the address of the groups' results, and their number."""
+        """Write the run of a pass, and return the address of the groups' results and their number."""
         access, node, count, blocks = self._access, self._node, self._table.count, self._table.blocks
         x, columns = node.args[0].args[0], tiles.columns_of(node)
         groups = min(math.isqrt(count // 8) if work_of_pairs(*x.shape) > _WORTH_THREADS else 1, 16, blocks)
@@ -90,7 +90,9 @@ class Passes:
             code.store(result, total.value, entry)
 
     def _median(self, first: Value, later: Value) -> None:
-        """By counting the pairs below a pivot, which moves by the secant rule on logarithms, or else by bisection."""
+        """Find the median by counting the pairs below a pivot, which moves by the secant rule on logarithms, or else by
+        bisection.
+        """
         access, pairs = self._access, self._table.count * (self._table.count - 1) // 2
         code, real = access.code, self._lanes.item
         rank, odd = code.cast(access.parameter(pairs // 2), DOUBLE), access.parameter(pairs % 2).equals(1)

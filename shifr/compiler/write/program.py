@@ -22,7 +22,7 @@ _SCRATCH_LIMIT, _MEMORY_LIMIT = 2**27, 2**32  # bytes
 
 
 class Program:
-    """`address` is that of the function (table, 0, 0), and `work` about its operations.
+    """The machine code of a graph. `address` is that of the function (table, 0, 0), and `work` about its operations.
 
     `used_results` are those results of its calls that it reads, and `bodies` the programs of its loops. One that
     `repeats` is such a body: it runs for as long as its first result, and at first its first argument, is not zero.
@@ -148,7 +148,7 @@ class Program:
 
 
 def _rows_of(access: Access, band: Band) -> Iterator[Span]:
-    """For use in a `for`: the loop over a band's rows, and then the rows that are left."""
+    """Write the loop over a band's rows, and then the rows that are left, for use in a `for`."""
     full, rest = divmod(band.rows, band.height or 1)
     if full:
         with access.code.loop(0, band.rows - rest, step=band.height) as first:

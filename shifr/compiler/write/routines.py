@@ -167,13 +167,16 @@ def _diagonalise(out: _Matrix) -> None:
 
 
 def _partition(out: _Matrix) -> None:
-    """By quickselect. The entries that equal the pivot are set apart, so that each round leaves fewer."""
+    """Partition an array by quickselect.
+
+    The entries that equal the pivot are set apart, so that each round leaves fewer.
+    """
     code, size, rank = out.code, out.node.shape[-1], out.code.cast(out.given(1, 0, 0), INT)
     with code.loop(0, size) as k:
         out[0, k] = out.given(0, 0, k)
 
     def to_the_front(start: Value, stop: Value, chosen: Callable[[Value], Value]) -> Value:
-        """Returns where the others begin."""
+        """Move the chosen entries to the front, and return where the others begin."""
         end = Variable(start)
         with code.loop(start, stop, [end]) as k:
             value = out[0, k]

@@ -146,7 +146,7 @@ def _sampler(kind: str) -> int:
 
 @functools.cache
 def _functions() -> dict[str, np.ndarray]:
-    """For each kind, NumPy's sampler and our three sources of bits. All are held against NumPy, one after another."""
+    """NumPy's sampler of each kind, with our three sources of bits. All are held against NumPy, one after another."""
     refusal = Refusal("machine code cannot repeat this NumPy's random numbers")
     try:
         library = ctypes.CDLL(np.random._generator.__file__)

@@ -22,7 +22,7 @@ POLL = -1
 
 
 class Buffer(NamedTuple):
-    """So many bytes of a run's own memory."""
+    """A request for so many bytes of a run's own memory."""
 
     size: int
 
@@ -73,7 +73,7 @@ class Table:
         return len(self.slots) - 1
 
     def slot_of(self, node: Node) -> int:
-        """It holds the array's address, or a constant that is one number."""
+        """The slot that holds a node's address, or a constant that is one number."""
         if node not in self.slots_by_node:
             contents: Contents = Buffer(self.bytes(node))
             if node.op == "constant":
@@ -96,7 +96,7 @@ class Table:
         return [(slot, contents.number) for slot, contents in enumerate(self.slots) if isinstance(contents, Captured)]
 
     def type_of(self, node: Node) -> Type:
-        """Of an entry in memory; with a particle axis, of that entry for a block."""
+        """The type of an entry in memory; with a particle axis, of that entry for a block."""
         return Type("float" if node.dtype == SINGLE else "double", self.lanes if node.particles else 0)
 
     def block_bytes(self, node: Node) -> int:

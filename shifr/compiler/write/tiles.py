@@ -18,7 +18,9 @@ from shifr.compiler.write.access import as_real, convert, formula
 
 
 class Arguments(NamedTuple):
-    """`tasks` holds the first and last block of both groups, and their numbers. `partial` holds their sums.
+    """The arguments of a task of a pass.
+
+    `tasks` holds the first and last block of both groups, and their numbers. `partial` holds their sums.
 
     The numbers that all pairs share follow these, as doubles.
     """
@@ -40,7 +42,7 @@ TASK_FIELDS = 6
 
 
 def columns_of(node: Node) -> int:
-    """Of a task's result."""
+    """The number of columns of a task's result."""
     return {"nearest": 1, "median": 3}.get(node.op) or node.shape[1]
 
 
@@ -49,7 +51,7 @@ def numbers_of(node: Node, plan: planes.Plan) -> list[Node]:
 
 
 def _by_pairs(combine: Callable[[Value, Value], Value], values: list[Value]) -> Value:
-    """All of them combined, in a tree. Its chains of operations are short."""
+    """Combine the values in a tree, whose chains of operations are short. Its chains of operations are short."""
     while len(values) > 1:
         values = [*values[2:], combine(values[0], values[1])]
     return values[0]
@@ -115,7 +117,9 @@ class Task:
                 self.code.store(result, self.code.cast(starts[k] if starts else 0.0, self.lanes), k)  # type: ignore[index]
 
     def _products(self, own: Value, others: Value, depth: int, squared: bool) -> Iterator[tuple[Index, Value]]:
-        """For each particle j of `others`: Σ_k own_k others_jk, or Σ_k (own_k − others_jk)², which stays accurate."""
+        """Find, for each particle j of `others`: Σ_k own_k others_jk, or Σ_k (own_k − others_jk)², which stays
+        accurate.
+        """
         code = self.code
         for chunk in code.chunks(self.size, 4):
             first = others + chunk[0] * self.lanes.item_bytes
@@ -162,7 +166,7 @@ class Task:
         return {plane: (tiles | missing)[plane] for plane in plan.uses}
 
     def _transposed(self, tile: Value) -> Value:
-        """In squares of the width of a register."""
+        """Transpose a tile, in squares of the width of a register."""
         code, side, turned = self.code, self.size // 2, self._new_tile()
         half = Type(self.lanes.scalar, side)
         for row, column in itertools.product(range(2), repeat=2):
@@ -203,7 +207,7 @@ class Task:
             code.store(result, _by_pairs(code.least, [code.load(result, self.lanes), *squares]))
 
     def _split(self, tile: Value, i: Value, j: Value, result: Value) -> None:
-        """Each lane counts the particles before its own."""
+        """Count the distances on each side of the pivot. Each lane counts the particles before its own."""
         code, pivot = self.code, self.code.cast(self.code.bits(self.given.pivot, DOUBLE), self.lanes)
         first = code.select(i.equals(j), code.lane_numbers(self.lanes), float(self.size))
         found = count, below, above = [Variable(code.load(result, self.lanes, k)) for k in range(3)]
