@@ -91,7 +91,10 @@ __all__ = sorted([*_HOMES, "solvers", "targets"])
 
 
 def _import(module: str) -> ModuleType:
-    """With the garbage collector paused. It would walk all of torch, which takes as long as the import itself."""
+    """Import a module with the garbage collector paused.
+
+    It would walk all of torch, which takes as long as the import itself.
+    """
     if f"shifr.{module}" in sys.modules or not gc.isenabled():
         return importlib.import_module(f"shifr.{module}")
     gc.disable()

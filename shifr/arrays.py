@@ -71,7 +71,7 @@ def tanh(a: Scalar) -> Scalar:
 
 
 def smaller(a: float, b: float) -> float:
-    """`min`, for numbers that may be recorded."""
+    """The smaller of two numbers, which may be recorded."""
     return compiler.select(b < a, b, a)
 
 

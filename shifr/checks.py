@@ -122,7 +122,7 @@ def call(name: str, function: Callable[..., object], *arguments: object) -> obje
 def result(
     name: str, function: Callable[..., object], *arguments: object, shape: tuple[int, ...] | None = None
 ) -> torch.Tensor:
-    """`call`, for a tensor of that shape."""
+    """Call a user's function, and check that it gives a tensor of that shape."""
     values = tensor(f"The result of {name}", call(name, function, *arguments))
     if shape is not None and values.shape != shape:
         raise ArgumentError(f"{name} returned shape {tuple(values.shape)}, but must return shape {shape}.")
@@ -130,7 +130,7 @@ def result(
 
 
 def finite(name: str, value: object) -> torch.Tensor:
-    """Like `tensor`, and without NaN or infinity."""
+    """The value as a tensor, which must hold no NaN or infinity."""
     result = tensor(name, value)
     surely = not compiler.is_unknown(result) and math.isfinite(result.detach().sum())  # which is quicker
     if not surely and (bad := ~result.isfinite()).any():

@@ -38,7 +38,7 @@ class Setting:
     _last: "Cloud | None" = field(default=None, init=False)
 
     def cloud_for(self, t: float, x: Tensor, w: Tensor, log_prob: Tensor, score: Tensor) -> "Cloud":
-        """For a part that machine code calls in Python. Those of one evaluation share it."""
+        """The cloud for a part that machine code calls in Python. Those of one evaluation share it."""
         evaluate, last = self.density, self._last
         density = Density(log_prob, score, lambda u: evaluate(t, x).hessian_product(u))
         if compiler.is_recording():
@@ -135,7 +135,7 @@ class Cloud(Shared):
         return value_at("bandwidth", h, self.time)
 
     def order(self) -> Tensor | None:
-        """In which this step has dealt the particles into random batches."""
+        """The order in which this step has dealt the particles into random batches."""
         order = self._setting.order() if self._setting.order else None
         return None if order is None else order.to(self.x.device)
 

@@ -15,5 +15,5 @@ def finest_dtype(device: torch.device | None) -> torch.dtype:
 
 
 def widened(values: torch.Tensor) -> torch.Tensor:
-    """In the finest precision of their device."""
+    """The values in the finest precision of their device."""
     return values.to(finest_dtype(values.device))

@@ -44,7 +44,7 @@ class Energy:
 
     @property
     def terms(self) -> list[Energy]:
-        """Those that it is a sum of."""
+        """The energies that it is a sum of."""
         return [self]
 
     def value(self, x: Tensor, w: Tensor, order: Tensor | None = None) -> Tensor:
@@ -233,7 +233,10 @@ class Interaction(Energy):
         return sum(last, first)
 
     def _within_groups(self, x: Tensor, w: Tensor) -> Tensor:
-        """For x (…, n, d). The root has no derivative where two particles coincide, and their force is then zero."""
+        """The energy of each group of particles, for x (…, n, d).
+
+        The root has no derivative where two particles coincide, and their force is then zero.
+        """
         squares, itself = _squared_distances(x, x), torch.eye(w.shape[-1], dtype=torch.bool, device=x.device)
         coincide = squares == 0
         distances = torch.where(coincide, itself.to(x), squares.masked_fill(coincide, 1.0).sqrt())

@@ -112,7 +112,10 @@ class Equations:
 
     @cached_property
     def recordings(self) -> compiler.Recent[Any]:
-        """For the compiler, which may not keep anything of the user's for longer than the flow lives."""
+        """The cache of its recordings.
+
+        The compiler may not keep anything of the user's for longer than the flow lives.
+        """
         return compiler.Recent(16)
 
     def split(self, y: SameArray) -> tuple[SameArray, SameArray, SameArray]:
@@ -146,7 +149,7 @@ class Equations:
         return None
 
     def density(self, t: float, x: Tensor, batch: Target | None = None) -> Density:
-        """That of the target at the time t, or of one of its minibatches. Without a target it is flat."""
+        """The density of the target at the time t, or of one of its minibatches. Without a target it is flat."""
         return Density(x.new_zeros(len(x)), torch.zeros_like(x), torch.zeros_like)
 
     def coefficients(self, t: float) -> tuple[Scalar, Scalar]:

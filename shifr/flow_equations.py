@@ -70,7 +70,7 @@ class FlowEquations(Equations):
 
     @property
     def uses_target(self) -> bool:
-        """Under a `Functional` the target only gives the dimension."""
+        """Whether an evaluation calls the target. Under a `Functional` it only gives the dimension."""
         return self.energy is None and not isinstance(self.smoothing, Functional)
 
     @property

@@ -81,7 +81,7 @@ def captured(function: Callable[[], object]) -> list[torch.Tensor]:
 
 
 def first_order_only(gradient: torch.Tensor, inputs: list[torch.Tensor], solver: str) -> torch.Tensor:
-    """For a backward pass that keeps no graph: the gradient, with any derivative of it by `inputs` refused.
+    """The gradient of a backward pass that keeps no graph, with any derivative of it by `inputs` refused.
 
     torch's `once_differentiable` is not enough. Its error is not linked to the inputs, so `autograd.grad` skips it.
     """

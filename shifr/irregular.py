@@ -36,7 +36,10 @@ class _Cache(caching.NullCache):
 
 
 def jit(function: Callable[..., Any]) -> Any:
-    """It runs without Python's lock, divides by zero as NumPy does, and may reorder its sums."""
+    """Compile a function with numba.
+
+    It runs without Python's lock, divides by zero as NumPy does, and may reorder its sums.
+    """
     compiled = numba.njit(nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})(function)
     if ENABLED:
         compiled._cache = _Cache(function)

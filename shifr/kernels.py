@@ -130,7 +130,9 @@ def _limit_at_zero(kernel: Kernel, order: int, like: Tensor) -> Tensor:
 
 
 def _by_autograd(kernel: Kernel, q: Tensor, order: int) -> Tensor:
-    """In double precision, where the device has it, and with a graph only if someone can use it."""
+    """A kernel's derivative by autograd, in double precision, where the device has it, and with a graph only if someone
+    can use it.
+    """
     recording = torch.is_grad_enabled()
     with torch.inference_mode(False), torch.enable_grad():
         tracked = recording and q.requires_grad

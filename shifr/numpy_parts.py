@@ -57,7 +57,7 @@ def _call(function: Callable[..., Any], before: Any, after: Any, /, *args: objec
 
 
 def plain_torch(method: Callable[_Parameters, _Result]) -> Callable[_Parameters, _Result]:
-    """For a method in torch of a class that sets `takes_numpy`: a part that has NumPy arrays may call it too."""
+    """Let a part that has NumPy arrays call a method that is written in torch, of a class that sets `takes_numpy`."""
 
     @functools.wraps(method)
     def either(*args: Any, **keywords: Any) -> Any:
@@ -74,5 +74,5 @@ def wants_numpy(part: object, method: Callable[..., object]) -> bool:
 
 
 def call_in_numpy(method: Callable[..., _Result], *args: object) -> _Result:
-    """With tensors for its results."""
+    """Call a method with NumPy arrays for its arguments, and give tensors for its results."""
     return cast(_Result, _call(method, _to_numpy, _to_torch, *args))

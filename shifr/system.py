@@ -112,7 +112,7 @@ class System:
 
     @cached_property
     def _packed(self) -> dict[int, dict[int, System]]:
-        """For each length of y that `pack` has made, the system in each dimension that gave it."""
+        """The systems that `pack` has bound, by the length of y and the dimension."""
         return {}
 
     @property

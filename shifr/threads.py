@@ -26,7 +26,10 @@ def one_thread() -> Iterator[None]:
 
 
 def fork_safe() -> contextlib.AbstractContextManager[None]:
-    """In a fork, torch would wait for its parent's threads, which the fork does not have."""
+    """A context in which torch has one thread if the process is a fork.
+
+    In a fork, torch would wait for its parent's threads, which the fork does not have.
+    """
     return one_thread() if is_fork() else _AS_THEY_ARE
 
 

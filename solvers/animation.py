@@ -38,7 +38,7 @@ class Animation:
             file.write(self._gif())
 
     def _gif(self) -> bytes:
-        """All frames share one palette, so that the file holds only what moves."""
+        """The frames as a GIF. All frames share one palette, so that the file holds only what moves."""
         from PIL import Image
 
         sample = Image.fromarray(np.vstack([np.asarray(frame) for frame in self.frames[:: -(-len(self.frames) // 16)]]))

@@ -12,7 +12,9 @@ from shifr.solvers.storage import archive
 
 
 class Ending(NamedTuple):
-    """`rest` is the solver's own form of the weights, and `path` holds the seed and the grid.
+    """What a solution keeps of its run's last carry.
+
+    `rest` is the solver's own form of the weights, and `path` holds the seed and the grid.
 
     `saved` says that the last time was also one of `save_at`. The `solver` is not written to a file, and nor is
     `tracked`, which is the memory with its graph.

@@ -26,7 +26,7 @@ class Piece(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Interpolant:
-    """At a jump or an event, it gives the state after it."""
+    """The state of a run at any time. At a jump or an event, it gives the state after it."""
 
     pieces: list[Piece]
     log_weights: bool

@@ -8,7 +8,10 @@ from shifr.smoothings import GFSD, KSDD, Blob, Langevin
 
 
 class Method(NamedTuple):
-    """`acceleration` is a constant "damping", Nesterov's damping "3/t", or one of the steppers "WNES" and "WAG"."""
+    """One of the named methods.
+
+    `acceleration` is a constant "damping", Nesterov's damping "3/t", or one of the steppers "WNES" and "WAG".
+    """
 
     metric: type[Metric]
     smoothing: type[Blob | GFSD | KSDD | Langevin] | None
@@ -20,7 +23,7 @@ class Method(NamedTuple):
         return self.acceleration in ("damping", "3/t")
 
     def uses(self) -> dict[str, bool]:
-        """For each argument of `gad_pvi` that only some methods use, whether this one does."""
+        """Whether this method uses each of the arguments of `gad_pvi` that only some methods use."""
         return {
             "eta_vel": self.damped,
             "gamma": self.acceleration in ("damping", "WNES"),

@@ -70,7 +70,7 @@ def marker_spacing(particles: Particles) -> int:
 
 
 def marker_areas(particles: Particles, every: int = 1) -> np.ndarray:
-    """In proportion to the weights."""
+    """The areas of the markers, in proportion to the weights."""
     return to_numpy(particles.w[::every]) * len(particles) * min(30.0, 2500 * every / len(particles))
 
 
@@ -153,7 +153,10 @@ def draw_over(
     colour: str,
     coordinates: tuple[int, ...] = (0, 1),
 ) -> None:
-    """Two coordinates, by weight, over the contours of the density. One dimension has a histogram and the graph."""
+    """Draw two coordinates, by weight, over the contours of the density.
+
+    One dimension has a histogram and the graph.
+    """
     every = marker_spacing(particles)
     x, areas = to_numpy(particles.x), marker_areas(particles, every)
     if x.shape[1] == 1:
@@ -189,7 +192,7 @@ def draw_state(ax: "Axes", history: History, target: Target | None, coordinates:
 
 
 def _draw_paths(ax: "Axes", history: History) -> None:
-    """Of one dimension, against time."""
+    """Draw the paths of one dimension, against time."""
     paths = history.paths((0,), history.line_spacing)
     timed = np.dstack([np.broadcast_to(np.array(history.times)[:, None, None], paths.shape), paths])
     ax.plot(*lines(timed, history.victims()[:, :: history.line_spacing]).T, color=style.BLUE, lw=0.5, alpha=0.6)
@@ -212,7 +215,7 @@ def _draw_marginals(ax: "Axes", particles: Particles, target: Target | None) -> 
 
 
 def _draw_energy(ax: "Axes", history: History, energy: Energy) -> None:
-    """Of the particles that are drawn, since an interaction costs the square of their number."""
+    """Draw the energy of the particles that are drawn, since an interaction costs the square of their number."""
     every = marker_spacing(history.states[-1])
     with torch.no_grad():
         values = [float(energy(Particles(state.x[::every], w=state.w[::every]))) for state in history.states]

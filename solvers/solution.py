@@ -37,7 +37,7 @@ _PATH_POINTS, _FRAMES = 200, 60
 
 
 class Jump(NamedTuple):
-    """At `time`, particle `victim` became a copy of particle `source`."""
+    """A jump of duplicate/kill: at `time`, particle `victim` became a copy of particle `source`."""
 
     time: float
     source: int
@@ -45,7 +45,7 @@ class Jump(NamedTuple):
 
 
 class Firing(NamedTuple):
-    """At `time`, the event at this place in `events` fired."""
+    """A firing of an event: at `time`, the event at this place in `events` fired."""
 
     time: float
     event: int
@@ -183,7 +183,7 @@ class Solution:
         return self._interpolant(t, self.final)
 
     def _history(self, points: int) -> plotting.History:
-        """At so many even times if there is dense output, and otherwise at the saved times."""
+        """The states at so many even times if there is dense output, and otherwise at the saved times."""
         if self._interpolant is None or not self._interpolant.pieces:
             return plotting.History(self.times, self.states, list(self.jumps))
         count = max(10, min(points, 10**7 // self.final.x.numel()))

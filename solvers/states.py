@@ -41,7 +41,7 @@ class States(NamedTuple):
         return torch.cat([*(getattr(block, name) for block in self.before), getattr(self.final, name)[None]])
 
     def one_by_one(self) -> list[Particles]:
-        """Each state has memory of its own, so that keeping one does not keep the others."""
+        """The states as a list. Each state has memory of its own, so that keeping one does not keep the others."""
         rows = (row for block in self.before for row in zip(*(part.unbind() for part in block), strict=True))
         return [*(Particles.unchecked(*map(Tensor.clone, row)) for row in rows), self.final]
 

@@ -12,7 +12,7 @@ __all__ = ["CompiledPairs", "Gram", "Pairs", "TorchPairs", "Workspace", "pairs_o
 
 
 def pairs_of(x: Tensor, workspace: Workspace | None = None) -> Pairs:
-    """Without a workspace, the torch back end."""
+    """The sums over the pairs of x. Without a workspace they are torch's."""
     if compiler.is_recording():
         return DifferentiablePairs(x) if compiler.is_differentiating() else RecordedPairs(x)
     if workspace is None:

@@ -139,7 +139,7 @@ class Neighbours:
         return math.log(count / TOLERANCE) + 1
 
     def sums(self, sources: np.ndarray, checked: Iterable[int], rows: np.ndarray) -> np.ndarray:
-        """For these particles. The `checked` columns, which are not negative, decide the radius."""
+        """The sums for these particles. The `checked` columns, which are not negative, decide the radius."""
         lattice, checked = self.lattice, list(checked)
         ordered, totals = sources[lattice.order], sources[:, checked].sum(0)
         places = lattice.unsorted(np.arange(len(sources)))[rows]

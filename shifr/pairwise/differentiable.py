@@ -19,7 +19,7 @@ class DifferentiablePairs(TorchPairs):
         return distances
 
     def median(self) -> Tensor:
-        """Its gradient is that of the one or two distances next to it."""
+        """The median squared distance. Its gradient is that of the one or two distances next to it."""
         distances, middle = self._table, compiler.Distances(self.centred.detach()).median()
         rounding = middle * (64 * torch.finfo(middle.dtype).eps)
         below = distances.masked_fill(distances > middle + rounding, 0.0).amax()
@@ -28,7 +28,7 @@ class DifferentiablePairs(TorchPairs):
 
 
 class _SquaredDistances(torch.autograd.Function):
-    """Its backward pass is one product, where that of the formula has two."""
+    """The squared distances of all pairs. Its backward pass is one product, where that of the formula has two."""
 
     @staticmethod
     def forward(ctx: Any, x: Tensor) -> Tensor:

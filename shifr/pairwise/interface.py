@@ -59,7 +59,7 @@ class Gram(Shared):
     def sums(
         self, values: Tensor | None, right: Tensor | None, left: Tensor | None = None, order: int = 0
     ) -> tuple[Tensor, Tensor]:
-        """`sum` and `gradient` in one pass.
+        """Find `sum` and `gradient` in one pass.
 
         With `order` n, the n-th derivative of K by the squared distance takes the place of K.
         """
@@ -71,7 +71,7 @@ class Gram(Shared):
         return total[:, 0] if values is not None and values.ndim == 1 else total, gradient
 
     def derivative(self, distances: Tensor, order: int, at_zero: bool = True) -> Tensor:
-        """Of K by the squared distance, short of the factor h^−order."""
+        """The derivative of K by the squared distance, short of the factor h^−order."""
         return derivative(self.kernel, distances / self.h, order, at_zero)
 
     def scaled(self, order: int, total: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:

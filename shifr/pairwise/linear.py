@@ -89,7 +89,7 @@ class LinearPairs(Shared):
         return like(total, self.centred), like(gradient, self.centred)
 
     def _linear(self, h: float, sources: np.ndarray) -> np.ndarray | None:
-        """None where direct sums are cheaper."""
+        """The sums in linear time, or None where direct sums are cheaper."""
         sources, checked = _with_magnitudes(sources)
         if h not in self._grids:
             self._grids[h] = Grid(self._x, h)

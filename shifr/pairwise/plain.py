@@ -79,7 +79,10 @@ class TorchPairs(Shared):
         return (with_graph(low) + with_graph(high)) / 2
 
     def _derivative(self, gram: Gram, distances: Tensor, order: int, at_zero: bool) -> tuple[Tensor, float]:
-        """In a tile, and a factor that it lacks. One table serves all the derivatives of a `PowerKernel`."""
+        """A kernel's derivative in a tile, and a factor that it lacks.
+
+        One table serves all the derivatives of a `PowerKernel`.
+        """
         kernel, key = gram.kernel, (type(gram.kernel), id(gram.h))
         if not (isinstance(kernel, PowerKernel) and has_closed_form(kernel)):
             return gram.derivative(distances, order, at_zero), 1.0

@@ -116,7 +116,7 @@ class Target:
         return self
 
     def order(self) -> Tensor | None:
-        """None. The order in which a step deals its particles into random batches is `Cloud.order`."""
+        """None for every target. The order in which a step deals its particles into random batches is `Cloud.order`."""
         return None
 
     def at(self, t: float) -> Target:
@@ -252,7 +252,7 @@ def _call(name: str, function: Callable[[Tensor], ArrayLike], x: Tensor, shape: 
 
 
 def _check_score(log_prob: Callable[[Tensor], ArrayLike], x: Tensor, score: Tensor) -> None:
-    """Against differences along one direction. A kink may spoil a few rows, but not most."""
+    """Check the score against differences along one direction. A kink may spoil a few rows, but not most."""
     direction = arrays.like(np.random.default_rng(0).standard_normal(x.shape), x) * (1 + x.abs())
     size = torch.finfo(x.dtype).eps ** (1 / 3)
     above, below = (_call("log_prob", log_prob, x + side * direction, (len(x),)).detach() for side in (size, -size))

@@ -22,7 +22,9 @@ class _Evaluation(NamedTuple):
 
 
 class CompiledTarget(Target):
-    """`density` maps (t, x) to log π and the score, and `product` maps (t, x, u) to ∇²log π u.
+    """A target whose density is machine code where it can be.
+
+    `density` maps (t, x) to log π and the score, and `product` maps (t, x, u) to ∇²log π u.
 
     A density may count its calls or draw numbers, so Python calls it once for each evaluation. Where machine code and
     Python each make the same evaluation, the second sets `repeats`, and is given the result of the first.
@@ -56,11 +58,13 @@ class CompiledTarget(Target):
 
     @property
     def functions(self) -> list[compiler.Function]:
-        """Those that could be machine code."""
+        """Its functions that could be machine code."""
         return [self.density, self.product] if self._by_rows or not self.stochastic else []
 
     def admit(self, long_run: bool, undisturbed: bool, one_off: bool) -> None:
-        """`undisturbed` says that what the user's code reads seldom changes.
+        """Choose whether the target is to be compiled.
+
+        `undisturbed` says that what the user's code reads seldom changes.
 
         A `one_off` run has many particles and hardly a step, so recording would cost more than all its evaluations.
         """
@@ -116,7 +120,7 @@ class CompiledTarget(Target):
         return density
 
     def remember(self, t: float, x: Tensor, density: Density) -> None:
-        """Of an evaluation of the target that was made before the run."""
+        """Keep an evaluation of the target that was made before the run."""
         self._recent.append(_Evaluation(t, x, Density(density.log_prob.detach(), density.score.detach(), density[2])))
 
     def _density(self, t: float, x: Tensor) -> Sequence[Tensor]:

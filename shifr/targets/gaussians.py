@@ -28,7 +28,7 @@ class _Formula(Target):
         super().__init__(log_prob, dim, compile=True)
 
     def _density(self, x: Tensor) -> Density:
-        """With the score in closed form, which takes torch a third of the time that autograd does."""
+        """The density, with the score in closed form, which takes torch a third of the time that autograd does."""
         raise NotImplementedError
 
     def _shortcut(self, x: Tensor, curvature: bool) -> Density | None:

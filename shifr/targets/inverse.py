@@ -97,7 +97,10 @@ class InverseProblem(Target):
         return values.reshape(len(x), -1)
 
     def _call(self, x: Tensor) -> ArrayLike:
-        """On a copy, in the kind of array that it seems to want. If it refuses that, it gets the other from then on."""
+        """Call the forward model on a copy, in the kind of array that it seems to want.
+
+        If it refuses that, it gets the other from then on.
+        """
 
         def given(numpy: bool) -> ArrayLike:
             return self.forward(arrays.to_numpy(x).copy() if numpy else x.detach().clone())

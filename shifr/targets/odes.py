@@ -38,7 +38,7 @@ def impatience() -> Iterator[None]:
 
 
 def _share(flags: Tensor) -> float:
-    """Of the points of the batch."""
+    """The share of the batch's points that are flagged."""
     return internals.unwrapped(flags).cpu().double().mean().item()
 
 

@@ -70,7 +70,7 @@ class Program:
         return {name: biject_to(self.params[name].support)(piece) for name, piece in pieces.items()}
 
     def log_density(self, pieces: Values, dtype: torch.dtype, guard: Guard) -> Tensor:
-        """With the Jacobians, and short of `guard.total`."""
+        """The log density, with the Jacobians, and short of `guard.total`."""
         values = self.values(pieces, dtype)
         jacobian = sum(
             biject_to(self.params[name].support).log_abs_det_jacobian(piece, values[name]).sum()

@@ -21,7 +21,7 @@ _ONE_AT_A_TIME = threading.RLock()
 
 
 class _Latents(pyro.poutine.messenger.Messenger):  # type: ignore[name-defined]
-    """Gives each latent site the `value` that a subclass finds for it."""
+    """A handler that gives each latent site the `value` that a subclass finds for it."""
 
     def _pyro_sample(self, site: Site) -> None:
         prior = site["fn"]
@@ -35,7 +35,11 @@ class _Latents(pyro.poutine.messenger.Messenger):  # type: ignore[name-defined]
 
 
 class _Supply(_Latents):
-    """From unconstrained `pieces`, mapped onto a support that may depend on earlier sites. With None, from zeros."""
+    """A handler that takes the values from unconstrained `pieces`, mapped onto a support that may depend on earlier
+    sites.
+
+    With None, from zeros.
+    """
 
     def __init__(self, pieces: Values | None, dtype: torch.dtype, device: torch.device | None = None) -> None:
         super().__init__()
@@ -94,7 +98,10 @@ class _Prior(_Supply):
 
 
 class _Replay(_Latents):
-    """From the values of one draw. A site that is new, or is missing data at `other_inputs`, is drawn afresh."""
+    """A handler that takes the latent sites from the values of one draw.
+
+    A site that is new, or is missing data at `other_inputs`, is drawn afresh.
+    """
 
     def __init__(self, values: Values, other_inputs: bool) -> None:
         super().__init__()
@@ -177,14 +184,14 @@ class PyroProgram(Program):
         return draws
 
     def predict(self, values: Values, args: tuple[object, ...], kwargs: Mapping[str, object]) -> Values:
-        """All sites at other inputs, for one draw of the parameters. Observations are drawn anew."""
+        """Draw all sites at other inputs, for one draw of the parameters. Observations are drawn anew."""
         sites = self._run(_Replay(values, True), (args, kwargs)).items()
         found = {name: _replicate(site) for name, site in sites if is_data(site)}
         latent = {name for name, site in sites if site["type"] == "sample" and not site["is_observed"]}
         return {name: site["value"] for name, site in sites if name in latent or is_derived(site)} | found
 
     def observations(self, values: Values, what: str) -> Values:
-        """Their "data", "log likelihood" or "replicates", for one draw. What is masked is left out."""
+        """The observed sites' "data", "log likelihood" or "replicates", for one draw. What is masked is left out."""
         found = {}
         for name, site in self._run(_Replay(values, False)).items():
             if is_data(site):

@@ -17,7 +17,7 @@ _CIRCULAR = (VonMises, pyro.distributions.SineBivariateVonMises, pyro.distributi
 
 
 def _core(distribution: Distribution) -> Distribution:
-    """Without what only masks or reshapes it."""
+    """The distribution without what only masks or reshapes it."""
     wrappers = (torch.distributions.Independent, pyro.distributions.MaskedDistribution)
     while isinstance(distribution, (*wrappers, pyro.distributions.torch_distribution.ExpandedDistribution)):
         distribution = distribution.base_dist
@@ -51,7 +51,7 @@ def is_data(site: Site) -> bool:
 
 
 def missing_entries(site: Site) -> Tensor | None:
-    """For the latent site that `obs_mask` makes, the members of its batch that stand for missing data."""
+    """The members of a batch that stand for missing data, in the latent site that `obs_mask` makes."""
     if not (site["name"].endswith("_unobserved") and torch.is_tensor(site["mask"])):
         return None
     if site["fn"].support.is_discrete:

@@ -106,12 +106,15 @@ def _in_float64(part: Any) -> Any:
 
 
 def _needs_no_check(support: constraints.Constraint, value: object) -> bool:
-    """On the real line only NaN is outside. Data may be masked for that, but a parameter's NaN should spread."""
+    """Whether a value can be left unchecked against its support.
+
+    On the real line only NaN is outside. Data may be masked for that, but a parameter's NaN should spread.
+    """
     return support is constraints.real and torch.is_tensor(value) and internals.is_batched(value)
 
 
 def _unless_all(valid: Tensor) -> Tensor | None:
-    """None where it is cheap to see that all is well, at all points of a `vmap` too."""
+    """The mask, or None where it is cheap to see that all is well, at all points of a `vmap` too."""
     cheap = valid.device.type == "cpu" and not compiler.is_unknown(valid)
     return None if cheap and internals.is_all_true(valid) else valid
 

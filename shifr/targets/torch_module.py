@@ -101,7 +101,7 @@ class TorchModule(Minibatched):
         return _like(inputs, like), _like(outputs, like)
 
     def _forward(self, theta: Tensor, inputs: Tensor) -> Any:
-        """For one particle."""
+        """The module's output for one particle."""
         pieces = theta.split([shape.numel() for shape in self._shapes.values()])
         with _calling:
             held = (*self._module.named_parameters(), *self._module.named_buffers())

@@ -92,7 +92,7 @@ def _tempered(log_pi: LogDensity, base: Mode, beta: float) -> Density:
 
 
 def _root(base: Mode, within: Mode, beta: float) -> np.ndarray:
-    """Of the covariance of one tempered mode."""
+    """A root of the covariance of one tempered mode."""
     relative = np.linalg.solve(base.root, within.root)
     precision = beta * np.eye(len(relative)) + (1 - beta) * relative.T @ relative
     return np.asarray(within.root @ square_root(np.linalg.inv(precision)))

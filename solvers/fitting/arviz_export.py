@@ -15,7 +15,7 @@ _NOTE = "Resampled draws, not a Markov chain: R-hat and ESS mean nothing. See ef
 
 
 def to_arviz(draws: Values, sampled: Values, model: Model | None, diagnostics: Findings, seed: int) -> Any:
-    """`sampled` is the part of the `draws` that the model can be replayed from."""
+    """A posterior's draws in ArviZ's form. `sampled` is the part of the `draws` that the model can be replayed from."""
     arviz = import_extra("arviz", "bayes")
     draws, groups = dict(draws), {}
     if "log_likelihood" in draws.keys() - sampled.keys():

@@ -38,7 +38,7 @@ def of_draws(
 
 
 def of_population(log_pi: LogDensity, population: Population, base: Mode) -> list[str]:
-    """For a population that is itself the result."""
+    """The warnings for a population that is itself the result."""
     halves = [half.reshape(-1, log_pi.dim) for half in np.split(population.path, 2, 1)]
     (means, deviations), x = (np.array([part(half, 0) for half in halves]) for part in (np.mean, np.std)), population.x
     spread, doubts = x.std(0), []

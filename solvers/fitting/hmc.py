@@ -40,7 +40,7 @@ def advance(
     rng: np.random.Generator,
     most_leaps: int = 24,
 ) -> Run:
-    """`root` is a root of the target's covariance, roughly.
+    """Move the chains on by so many moves. `root` is a root of the target's covariance, roughly.
 
     The step follows the acceptance rate over all chains, which no single chain can sway.
     """

@@ -54,7 +54,10 @@ class Mixture(NamedTuple):
 
 
 def _log_sum(terms: np.ndarray) -> np.ndarray:
-    """Over the first axis, of finite terms. SciPy's takes several times as long."""
+    """The logarithm of a sum of exponentials, over the first axis, of finite terms.
+
+    SciPy's takes several times as long.
+    """
     top = terms.max(0)
     return np.asarray(top if len(terms) == 1 else top + np.log(np.exp(np.maximum(terms - top, -700)).sum(0)))
 
@@ -125,7 +128,10 @@ class Sample:
 
     @property
     def is_sound(self) -> bool:
-        """Where no weight is ten times the mean, there is no tail for Pareto's k to tell of."""
+        """Whether the weights can be trusted.
+
+        Where no weight is ten times the mean, there is no tail for Pareto's k to tell of.
+        """
         effective, even = 1 / np.square(self.weights).sum(), self.weights.max() * len(self.x) < 10
         return bool((even or self.pareto_k < 0.7) and effective > min(_ENOUGH, len(self.x) / 10))
 

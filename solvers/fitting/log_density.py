@@ -32,7 +32,7 @@ class Points(NamedTuple):
     score: np.ndarray
 
     def where(self, chosen: np.ndarray, other: "Points") -> "Points":
-        """These in the chosen rows, and the other's in the rest."""
+        """These points in the chosen rows, and the other's in the rest."""
         return Points(*(np.where(chosen, new.T, old.T).T for new, old in zip(self, other, strict=True)))
 
     def rows(self, index: np.ndarray) -> "Points":
@@ -45,7 +45,10 @@ def _evaluate(target: Target, scored: bool, x: Tensor) -> Sequence[Tensor]:
 
 
 class LogDensity:
-    """`names` has the parameter of each coordinate, `free` marks the unconstrained, and `evaluations` counts points."""
+    """A target as a fit sees it.
+
+    `names` has the parameter of each coordinate, `free` marks the unconstrained, and `evaluations` counts points.
+    """
 
     def __init__(self, target: Target) -> None:
         self.target, self.dim, self.evaluations = target, target.dim, 0

@@ -16,7 +16,10 @@ _MOST_ENTRIES = 2e7  # of the inverse Hessians of one batch of climbs
 
 
 class Search:
-    """It starts with a first look, which is all that one mode needs. `survey` goes on from there."""
+    """The search for a density's modes.
+
+    It starts with a first look, which is all that one mode needs. `survey` goes on from there.
+    """
 
     def __init__(self, log_pi: LogDensity, rng: np.random.Generator) -> None:
         self._log_pi, self._rng, dim = log_pi, rng, log_pi.dim
@@ -35,13 +38,16 @@ class Search:
 
     @property
     def modes(self) -> list[Mode]:
-        """Those that hold mass, the heaviest first. A light fit that did not converge is as a rule a funnel's neck."""
+        """The modes that hold mass, the heaviest first.
+
+        A light fit that did not converge is as a rule a funnel's neck.
+        """
         best, *others = self._distinct
         return [best, *(fit for fit in others if best.bound - fit.bound < _NEGLIGIBLE / (1 if fit.converged else 2))]
 
     @property
     def is_multimodal(self) -> bool:
-        """Two modes hold mass, or there are enough lesser ones to suspect a higher one."""
+        """Whether two modes hold mass, or there are enough lesser ones to suspect a higher one."""
         return len(self.modes) > 1 or sum(fit.converged for fit in self._distinct) > 3
 
     @property
@@ -50,7 +56,7 @@ class Search:
         return self._spent and len(self._distinct) > self._limit / 2
 
     def _add(self, fit: Mode) -> None:
-        """Of fits that are alike, the best stays."""
+        """Add a fit. Of fits that are alike, the best stays."""
         self._fits.append(fit)
         rivals = [other for other in self._distinct if _are_alike(fit, other)]
         if all(fit.bound > other.bound for other in rivals):
@@ -72,7 +78,7 @@ class Search:
         return added
 
     def climb_from(self, x: np.ndarray) -> float:
-        """Returns the share of the mass that is in the modes found."""
+        """Climb from these points, and return the share of the mass that is in the modes found."""
         before = self.modes
         if not self._spent:
             self._climb(x, pooled(before).cov, 60 + 3 * self._log_pi.dim)
@@ -102,7 +108,7 @@ class Search:
         return [Mode(kinds[k % 3].mean, scale * kinds[k % 3].root) for k, scale in scales]
 
     def _outliers(self, frames: list[Mode], modes: list[Mode], probes: int) -> np.ndarray:
-        """Of so many draws from each frame, the one whose density the modes explain worst."""
+        """Find, of so many draws from each frame, the one whose density the modes explain worst."""
         dim, found = self._log_pi.dim, []
         for part in np.array_split(np.arange(len(frames)), -(-len(frames) * probes // 8192)):
             x = np.array([frames[k].mean + self._rng.standard_normal((probes, dim)) @ frames[k].root.T for k in part])

@@ -25,7 +25,10 @@ def leap(density: Density, here: Points, whole: bool, rng: np.random.Generator, 
 
 
 def exchange(log_pi: LogDensity, here: Points, modes: list[Mode], rng: np.random.Generator) -> Points:
-    """To the same place in another mode. That works in any dimension, and refills a narrow mode that cooling lost."""
+    """Propose a move to the same place in another mode.
+
+    That works in any dimension, and refills a narrow mode that cooling lost.
+    """
     shares, frames = masses(modes), [mode.triangular for mode in modes]
     homes, goals = nearest_mode(modes, here.x), rng.choice(len(modes), len(here.x), p=shares)
     x = np.empty_like(here.x)

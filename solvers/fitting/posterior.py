@@ -27,7 +27,7 @@ _PAIR_LIMIT, _PREDICTED = 12, 2000
 
 
 def columns(draws: dict[str, Tensor]) -> dict[str, np.ndarray]:
-    """Each entry under a name such as beta[0]."""
+    """The draws as columns, each entry under a name such as beta[0]."""
     return {
         f"{name}[{', '.join(map(str, index))}]" if index else name: values.double().numpy()[:, *index]
         for name, values in draws.items()
@@ -69,7 +69,7 @@ class Posterior:
     _model: Model | None = None
 
     def __getstate__(self) -> dict[str, object]:
-        """As in a saved file, the model is left out. It may well be a lambda."""
+        """Leave the model out, as a saved file does. It may well be a lambda."""
         return vars(self) | {"_model": None}
 
     @property

@@ -19,7 +19,10 @@ _UNSEEN = 0.02  # of the mass, past which the mixture is not used
 
 
 class Sizes(NamedTuple):
-    """`population` is for annealing whose draws are the result. One that only checks and searches has a quarter."""
+    """The numbers of points that the stages use.
+
+    `population` is for annealing whose draws are the result. One that only checks and searches has a quarter.
+    """
 
     particles: int
     draws: int
@@ -28,7 +31,7 @@ class Sizes(NamedTuple):
 
 
 class Result(NamedTuple):
-    """`independent` is the number of the draws' separate histories."""
+    """What the stages of a fit have found. `independent` is the number of the draws' separate histories."""
 
     particles: Particles
     settled: bool
@@ -46,7 +49,10 @@ def run(
     rng: np.random.Generator,
     begin: Callable[[str], None],
 ) -> Result:
-    """`flow` gives the particles for the modes, and whether they settled. `begin` is told of each stage."""
+    """Run the stages of a fit in their order.
+
+    `flow` gives the particles for the modes, and whether they settled. `begin` is told of each stage.
+    """
     begin("finding modes")
     search, population, found = Search(log_pi, rng), None, []
 

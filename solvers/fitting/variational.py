@@ -39,12 +39,12 @@ class Mode:
         return np.asarray((x - self.mean) @ self._inverse.T)
 
     def squares(self, x: np.ndarray) -> np.ndarray:
-        """Of the whitened distances from the mean."""
+        """The squares of the whitened distances from the mean."""
         u = self.whiten(x)
         return np.asarray(np.einsum("...k,...k", u, u))
 
     def overlaps(self, other: "Mode") -> bool:
-        """Each has the other's mean within three deviations."""
+        """Whether each mode has the other's mean within three deviations."""
         return bool(self.squares(other.mean) < 9 and other.squares(self.mean) < 9)
 
     def log_prob(self, x: np.ndarray) -> np.ndarray:
@@ -112,7 +112,10 @@ def fit(log_pi: LogDensity, peak: Mode, noise: np.ndarray, rng: np.random.Genera
 
 
 def _by_chains(log_pi: LogDensity, mode: Mode, noise: np.ndarray, rng: np.random.Generator) -> Mode:
-    """Beside a wall, past which there is no density, every Gaussian has the bound −inf. So chains give the moments."""
+    """Fit a mode by Markov chains.
+
+    Beside a wall, past which there is no density, every Gaussian has the bound −inf. So chains give the moments.
+    """
     chains = hmc.Chains(log_pi(np.tile(mode.mean, (len(noise), 1))))
     for _ in range(12):
         chains, path = hmc.advance(log_pi, chains, mode.root, 4, rng, 6)[:2]

@@ -132,7 +132,9 @@ class Attempt:
         return [float(not wanted or self.holds())]
 
     def round(self, *args: Tensor) -> list[Tensor]:
-        """Takes a state, `Limits`, a `Leg`, the seed, a mark of the size of `Does`, and the next two times to save at.
+        """Make one round.
+
+        It takes a state, `Limits`, a `Leg`, the seed, a mark of `Does`, and the next two times to save at.
 
         It gives whether to go on, the next state, and for each table of `Rows` that it fills a flag and a row.
         """

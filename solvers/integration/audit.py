@@ -54,7 +54,7 @@ class _Plan(NamedTuple):
 
 
 class Audit:
-    """For one run. `field` is the one with which Python takes its steps.
+    """The audits of one run. `field` is the one with which Python takes its steps.
 
     Steps are counted over the life of the machine code, which has taken `earlier_steps` before this run.
     """
@@ -67,11 +67,11 @@ class Audit:
         self._step_cost, self._first, self.earlier_steps = 0.0, math.inf, 0
 
     def switch_off(self) -> None:
-        """For machine code that is no longer meant to agree with the user's Python."""
+        """Make no more audits, since the machine code is no longer meant to agree with the user's Python."""
         self._mode = "0"
 
     def plan(self, looped: bool) -> None:
-        """After machine code has been made. `looped` says whether the loop takes the steps."""
+        """Plan the audits, after machine code has been made. `looped` says whether the loop takes the steps."""
         loop, rates, in_python = self._loop.function, self._loop.field.function, self._compilation.foreign_in_python()
         looped = looped and bool(loop.costs.machine)
         self._step_cost = loop.costs.machine if looped else rates.costs.machine + _A_STEP_IN_PYTHON
@@ -101,7 +101,7 @@ class Audit:
         return max(self._first, 1 << (self.earlier_steps + steps).bit_length()) - self.earlier_steps
 
     def _affordable(self, steps: int, last: bool) -> _Plan | None:
-        """For the step of that number."""
+        """The most thorough audit that the step of that number can afford."""
         if self._mode == "0" or not self._plans or not (last or steps == self.next_place(steps - 1)):
             return None
         allowed = math.inf if self._mode == "all" else 2 * (self.earlier_steps + steps) * self._step_cost / _PATIENCE
@@ -112,7 +112,10 @@ class Audit:
         return self._affordable(steps, last and not self.earlier_steps) is not None
 
     def find(self, now: Carry, accepted: AcceptedStep | None) -> Mismatch | None:
-        """In the step that the loop has taken from `now`. Without one, in what the machine code gives at `now`."""
+        """Look for a mismatch in the step that the loop has taken from `now`.
+
+        Without one, in what the machine code gives at `now`.
+        """
         plan, watches = self._affordable(now.steps + 1, True), self._loop.watches
         y = now.y.detach()
         with torch.no_grad():
@@ -223,6 +226,6 @@ def _culprits(
 def _difference(
     function: compiler.Function, plain: Callable[..., Sequence[Scalar]], args: Sequence[Scalar]
 ) -> str | None:
-    """Between its machine code, if it has any for these arguments, and `plain`."""
+    """How a function's machine code, if it has any for these arguments, differs from `plain`."""
     found = function.run_compiled(*args)
     return None if found is None else compiler.difference(found, plain, args, function.costs.single)

@@ -16,7 +16,9 @@ UserCallback = Callable[[float, Particles], object]
 
 
 class Callback:
-    """For the loop, `function` maps (whether to call, steps, t, x, v, the solver's w or log w) to whether to go on.
+    """A run's callback.
+
+    For the loop, `function` maps (whether to call, steps, t, x, v, the solver's w or log w) to whether to go on.
 
     The loop ends with a step at which the callback stops the run, raises, or may have changed what is compiled.
     """
@@ -32,7 +34,10 @@ class Callback:
         return self._given is not None
 
     def use(self, given: UserCallback, holds: Callable[[], bool], edits: Edits) -> None:
-        """`holds` says whether the machine code is still right. The callback gets the caller's present modes."""
+        """Use the user's callback from now on.
+
+        `holds` says whether the machine code is still right. The callback gets the caller's present modes.
+        """
         self._given, self._holds, self._edits = given, holds, edits
         self._modes = torch.is_inference_mode_enabled(), torch.is_grad_enabled(), np.geterr()
 
@@ -61,7 +66,10 @@ class Callback:
             self._stops, self._error = True, error
 
     def stops_after(self, steps: int, t: float, particles: Callable[[], Particles]) -> bool:
-        """Once the step of that number is committed. Raises what the callback has raised."""
+        """Whether the callback stops the run, once the step of that number is committed.
+
+        Raises what the callback has raised.
+        """
         if steps != self._seen:
             self._ask(steps, t, particles())
         if self._error is not None:
@@ -70,7 +78,10 @@ class Callback:
 
 
 def _is_true(answer: object) -> bool:
-    """Only a truth value counts: a callback may well end in an expression with some other value."""
+    """Whether a callback has asked to stop.
+
+    Only a truth value counts: a callback may well end in an expression with some other value.
+    """
     return (
         answer.item() if isinstance(answer, np.generic | np.ndarray | torch.Tensor) and not answer.shape else answer
     ) is True

@@ -60,7 +60,10 @@ class Clock:
         return Jumped(accepted.step.y, [])
 
     def fire_in_loop(self, now: Carry, accepted: AcceptedStep, wanted: bool) -> Sequence[Tensor]:
-        """`fire`, for recording: the state after the jumps, whether there were any, and the log for `jumps_in`."""
+        """Record the jumps of a step.
+
+        It returns the state after them, whether there were any, and the log for `jumps_in`.
+        """
         raise NotImplementedError
 
     def _jitter(self, t: float, y: Tensor) -> float:
@@ -92,7 +95,10 @@ def _copy(x: Tensor, v: Tensor, fired: Any, grows: bool | Tensor, jitter: float,
 
 
 class StepClock(Clock):
-    """After a step, particle i fires with probability 1 − exp(−λ dt |U_i − Ū|), for U at the step's start."""
+    """The paper's clock, which fires at the ends of steps.
+
+    After a step, particle i fires with probability 1 − exp(−λ dt |U_i − Ū|), for U at the step's start.
+    """
 
     def longest_step(self, t: float, y: Tensor) -> float:
         if self._stepper.dt is not None:

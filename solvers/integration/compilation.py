@@ -72,7 +72,7 @@ class Compilation:
         return self.plans_long_run
 
     def forecast_from_start(self, field: Field, now: Carry) -> None:
-        """Before an adaptive run's first step, from how fast its state changes there."""
+        """Judge whether an adaptive run will be long, from how fast its state changes at the start."""
         if self._forecasts and not (self.plans_long_run or self._admitted):
             (order, rtol), length = self._accuracy, abs(field.span.t1 - now.t)
             steps = (
@@ -82,13 +82,16 @@ class Compilation:
                 self.assume_long_run()
 
     def forecast(self, steps: int, t: float, control_state: tuple[float, ...]) -> None:
-        """Before a step. It looks just once, so that it does not matter where the bursts end."""
+        """Judge whether an adaptive run will be long, from its step size.
+
+        It looks just once, so that it does not matter where the bursts end.
+        """
         looks = self._forecasts and steps == _STEPS_TO_FORECAST and bool(control_state)
         if looks and self._length(steps, t, control_state) >= _MARGIN * LONG_RUN:
             self.assume_long_run()
 
     def _length(self, steps: int, t: float, control_state: tuple[float, ...]) -> float:
-        """Of the run, if the step size stays as it is."""
+        """The number of steps of the run, if the step size stays as it is."""
         return steps + abs(self._field.span.t1 - t) / control_state[0]
 
     @property
@@ -127,7 +130,7 @@ class Compilation:
         return min(later, default=math.inf)
 
     def admit(self, steps: int, t: float, y: Tensor) -> bool:
-        """Before a step. Returns whether there may be code to make."""
+        """Choose before a step which of the user's code is compiled. Returns whether there may be code to make."""
         field, length = self._field, max(steps, self._planned)
         admitted = (length >= LONG_RUN, length >= self._enough_for_parts)
         if admitted == self._admitted or field.workspace is None:
@@ -166,7 +169,10 @@ class Compilation:
 
     @property
     def parts_have_python(self) -> bool:
-        """Such a part may count its calls, and only Python's loop makes each call just once."""
+        """Whether a part of the flow runs in Python.
+
+        Such a part may count its calls, and only Python's loop makes each call just once.
+        """
         refused = self._field.function.refused | self._loop.function.refused
         return not refused.keys().isdisjoint(
             ("metric", "smoothing", "reaction", "bandwidth", "energy", "drift", "noise")
@@ -200,7 +206,7 @@ class Compilation:
         return sum(compiler.Survey(owner).has_foreign_code for owner in parts) > 1
 
     def guards_against_python(self, steps: int) -> bool:
-        """After compiling: protect the machine code from the user's code that stays Python, which may change anything.
+        """Protect new machine code from the user's code that stays Python, which may change anything.
 
         Returns whether there is code to be made again.
         """

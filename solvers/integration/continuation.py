@@ -43,7 +43,9 @@ def check_direction(earlier: Solution | None, span: Span) -> None:
 
 
 def carried_over(now: Carry, earlier: Solution, settings: Findings) -> Carry:
-    """With what the earlier run had learnt of its events and its steps, where this one has the same `settings`."""
+    """The carry, with what the earlier run had learnt of its events and its steps, where this one has the same
+    `settings`.
+    """
     stats = earlier.stats
     now, ending = (
         now._replace(steps=stats.steps, rejected=stats.rejected, evaluations=stats.evaluations),
@@ -69,7 +71,7 @@ def restore_weights(field: Field, y: Tensor, earlier: Solution) -> None:
 def path_of(
     flow: System, stepper: Stepper, span: tuple[float, float], seed: int, step: float | None, earlier: Solution | None
 ) -> BrownianMotion:
-    """With the grid and the seed of all the run's random numbers. `step` is `brownian_step`."""
+    """The Brownian path, with the grid and the seed of all the run's random numbers. `step` is `brownian_step`."""
     (t0, t1), ending = span, earlier._ending if earlier else None
     if step is None and earlier is not None:
         step = earlier.settings.get("brownian_step")
@@ -106,7 +108,7 @@ def note_end(flow: System, x: Tensor, path: BrownianMotion, t: float) -> None:
 
 
 def warn_of_replay(flow: System, x: Tensor, path: BrownianMotion, t1: float) -> None:
-    """If the run starts where another ended, and would draw that run's random numbers again."""
+    """Warn if the run starts where another ended, and would draw that run's random numbers again."""
     seed, start, end = (flow.equations.random and _ends.get(_digest(x))) or (None, 0, 0)
     if seed == path.seed and path.origin / path.dt < end - 0.5 and t1 / path.dt > start:
         warnings.warn(

@@ -46,7 +46,10 @@ class AcceptedStep(NamedTuple):
 
 
 class Attempt(NamedTuple):
-    """`growth` bounds the next step over this one. `failure` is why a step that was not `accepted` has no result."""
+    """One try at a step.
+
+    `growth` bounds the next step over this one. `failure` is why a step that was not `accepted` has no result.
+    """
 
     step: AcceptedStep
     accepted: bool = True
@@ -106,7 +109,10 @@ class Grid:
     def attempt(
         self, field: Field, t: float, y: Tensor, state: tuple[float, ...], longest: float, growth: float
     ) -> Attempt:
-        """Unless it is `of_any_size`, machine code takes only whole steps, and its stepper has a float for dt."""
+        """Take the grid's next step.
+
+        Unless it is `of_any_size`, machine code takes only whole steps, and its stepper has a float for dt.
+        """
         end = self._end(t, field.leg)
         is_whole = abs(end - t - self.dt) <= self.slack
         dt = select(is_whole if self._any_size else compiler.require(is_whole), self.dt, end - t)

@@ -38,7 +38,7 @@ class Crossing(NamedTuple):
     moment: float
 
     def slope_after(self, field: Field, t: float, y: Tensor) -> Tensor:
-        """With which the flow leaves the state y, which may lie on the root itself."""
+        """The slope with which the flow leaves the state y, which may lie on the root itself."""
         with torch.no_grad():
             slope = field(t, y)
             moving = slope != 0  # after a very short step, the moment alone would be lost to rounding
@@ -50,7 +50,9 @@ class Crossing(NamedTuple):
 def crossing(
     events: EventLocator, field: Field, entry: int, start: tuple[float, Tensor], t: float, y: Tensor
 ) -> Crossing:
-    """Of the step from `start`, which has ended at t and y, just past a root of that entry of the conditions."""
+    """The crossing of the step from `start`, which has ended at t and y, just past a root of that entry of the
+    conditions.
+    """
     (earlier, before), share = start, max(1e-10, torch.finfo(y.dtype).eps)
     with torch.no_grad():
         past = events.values(t, y)[entry]

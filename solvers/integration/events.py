@@ -137,7 +137,7 @@ class EventLocator:
         return accepted, sides
 
     def firing(self, t: float, y: Tensor, sides: Sides) -> tuple[np.ndarray, Sides]:
-        """After a step and its jumps: which entries fire, and the new sides."""
+        """Which entries fire after a step and its jumps, and the new sides."""
         if not self.events:
             return sides.sign != 0, sides
         values = self.values(t, y)
@@ -177,7 +177,7 @@ class EventLocator:
 
 
 class _Search:
-    """For one step. Places within it are given as shares of it."""
+    """The search for a root within one step. Places within it are given as shares of it."""
 
     def __init__(self, locator: EventLocator, t: float, y: Tensor, accepted: AcceptedStep) -> None:
         self._locator, self._t, self._y, self._accepted = locator, t, y, accepted
@@ -211,7 +211,7 @@ class _Search:
         return self._rough[share]
 
     def first_root(self, sides: Sides, tolerance: float) -> tuple[float, Sides]:
-        """Its share, or 1."""
+        """The share of the step at which the first root lies, or 1, and the sides before it."""
         locator, (sign, band, start) = self._locator, sides
         end, looks = self.true(1.0), locator.looks
         if (sign * end > 0).all() and all(roots.is_calm(start, end, self.rough(share), share).all() for share in looks):

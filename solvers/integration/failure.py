@@ -62,7 +62,7 @@ def check_state(field: Field, y: Tensor, bound: float) -> None:
 
 
 def check_meeting(field: Field, before: Tensor, after: Tensor) -> None:
-    """Under a singular attraction, a step must not carry two particles through each other."""
+    """Raise if a step carries two particles through each other under a singular attraction."""
     if field.collapses:
         ends = [field.split(y)[0].detach() for y in (before, after)]
         (least,) = compiler.without_pair_arrays(lambda *ends: [_alignments(*ends).amin(1)], ends, None)
@@ -71,7 +71,7 @@ def check_meeting(field: Field, before: Tensor, after: Tensor) -> None:
 
 
 def _alignments(before: Tensor, after: Tensor) -> Tensor:
-    """For each pair, the product of its differences at the two ends."""
+    """The product of each pair's differences at the two ends of a step."""
     products = ((before[:, None] - before) * (after[:, None] - after)).sum(2)
     return products.masked_fill(torch.eye(len(before), dtype=torch.bool, device=before.device), math.inf)
 

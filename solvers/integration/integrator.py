@@ -32,7 +32,7 @@ _PATIENCE = 1000  # attempts in a row with a step too short ever to reach the en
 
 
 class Integrator:
-    """`solve`, for stepping by hand: call `step()` until `done`, and read `t`, `particles` or `solution`.
+    """A run that you step by hand: call `step()` until `done`, and read `t`, `particles` or `solution`.
 
     The arguments are those of `solve`.
 

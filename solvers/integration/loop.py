@@ -143,7 +143,7 @@ class Loop:
         return executable
 
     def _streams(self, does: Does, now: Carry, saved: int) -> dict[str, compiler.Stream]:
-        """For each table of `Rows` that the rounds fill."""
+        """A stream for each table of `Rows` that the rounds fill."""
         attempt, streams = self.attempt, {}
         if does & (_WITH_RECORDS | Does.STARTS):
             streams["records"] = compiler.Stream(1 + len(self.watches.rows.like) * (does & _WITH_RECORDS > 0))

@@ -21,7 +21,7 @@ def _number(t: float, control: Control) -> int:
 
 
 class Minibatches:
-    """Gives a field its minibatches. If `t` is given, the field has the one for that time already."""
+    """The source of a field's minibatches. If `t` is given, the field has the one for that time already."""
 
     def __init__(self, field: Field, control: Control, t: float | None = None) -> None:
         self._field, self._control = field, control
@@ -33,7 +33,7 @@ class Minibatches:
         self._number = None
 
     def draw(self, t: float) -> None:
-        """For the step from t. Recorded code calls Python for it."""
+        """Give the field its minibatch for the step from t. Recorded code calls Python for it."""
         if self._field.equations.stochastic:
             self.function(t)
 

@@ -95,7 +95,7 @@ class Prepared:
                 self._is_running = False
 
     def _kind_of(self, start: Particles) -> tuple[object, ...]:
-        """Equal for calls that can share their machine code."""
+        """A key that is equal for calls that can share their machine code."""
         wanted = torch.is_grad_enabled() and self._options.get("gradients") is not False
         tracked = wanted and any(part.requires_grad for part in (start.x, start.v, start.w))
         return start.x.shape, start.x.dtype, start.x.device, wanted + tracked

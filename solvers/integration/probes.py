@@ -83,7 +83,7 @@ class Probe:
         return [value for t in self._times(16) for value in self.equations.scalars(t)]
 
     def _rates(self, t: float, density: Density, exact: bool = False) -> list[Tensor]:
-        """Of a flow with a part of the user's own. A failure is left for the run to meet and explain."""
+        """The rates of a flow with a part of the user's own. A failure is left for the run to meet and explain."""
         with contextlib.suppress(ShifrError):
             if self.equations.may_hold_tensors() and not self.equations.costly:
                 x, v, w = self.equations.split(self.start)
@@ -151,7 +151,7 @@ class Probe:
         return self._leaves + captured(self._outputs) if self._leaves else []
 
     def warn_of_dropped_gradient(self) -> None:
-        """After a run without a graph, in which a schedule may have come to require a gradient on the way."""
+        """Warn if a schedule has come to require a gradient during a run without a graph."""
         schedules = [self.equations.parts.get(name) for name in ("damping", "rate", "beta")]
         if not any(map(callable, schedules)) or not compiler.Survey(*filter(callable, schedules)).may_need_gradient:
             return

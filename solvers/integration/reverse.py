@@ -311,7 +311,10 @@ class Reverse:
     def _by_machine_code(
         self, stretch: _Stretch, start: Sequence[Tensor], before: Sequence[Tensor], given: Sequence[Tensor | None]
     ) -> list[Tensor | None]:
-        """`before` is the last state but one. An unused record counts for nothing, even if its derivative is NaN."""
+        """The gradients by a burst's inputs, from its compiled sweep.
+
+        `before` is the last state but one. An unused record counts for nothing, even if its derivative is NaN.
+        """
         size, count = len(start), len(stretch.times)
         rows, some_are_unused = self._gradients_of_rows(stretch, iter(given[2 * size :]))
         stretch = stretch._replace(places=dict.fromkeys(rows, np.zeros(0, int)) | stretch.places)
@@ -370,7 +373,10 @@ def _or_zeros(gradients: Sequence[Tensor | None], likes: Sequence[Tensor]) -> li
 
 
 class _Burst(torch.autograd.Function):
-    """From the first state and the parameters, to the last state but one, the last state and the rows."""
+    """A burst as one operation of autograd's.
+
+    It maps the first state and the parameters to the last state but one, the last state and the rows.
+    """
 
     @staticmethod
     def forward(

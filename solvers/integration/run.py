@@ -179,7 +179,7 @@ class Run:
         return y
 
     def set_bound(self, x: Tensor) -> None:
-        """For a run that starts at these positions."""
+        """Set the `extent` and the `bound` for a run that starts at these positions."""
         self.extent = max(1.0, x.detach().abs().max().item())
         self.bound = failure.bound_on_positions(self.options.max_position, self.extent, self.flow, self.stepper, x)
 

@@ -93,7 +93,7 @@ class Saves:
         return Block(parts[0], parts[1], weights_of(parts[2], self._log_weights))
 
     def _places_on_curves(self, spans: np.ndarray, saved: int) -> tuple[np.ndarray, np.ndarray]:
-        """For each time that is due, which of these steps holds it, and the weights of that step's six arrays."""
+        """Find which of these steps holds each time that is due, and the weights of that step's six arrays."""
         times = self._padded[saved : self.reached(spans[-1, END])]
         steps = np.searchsorted(self._sign * spans[:, END] + self._slack, self._sign * times).clip(max=len(spans) - 1)
         start, end = spans[steps, START], spans[steps, END]

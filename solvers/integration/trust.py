@@ -16,7 +16,7 @@ _REMEDY = 'Please report this. Until it is mended, pass backend="torch".'
 
 
 class AuditFailed(Exception):
-    """Its message is the finding. The integrator catches it."""
+    """An audit has found a mismatch, which is its message. The integrator catches it."""
 
     def report(self, partial: Solution | None, t: float) -> None:
         """Warn that the run goes on from t. If it cannot, raise with the `partial` solution up to there."""
@@ -28,7 +28,10 @@ class AuditFailed(Exception):
 
 
 class Trust:
-    """`carry` is the one after the last step that has passed an audit, or else the run's first."""
+    """How far a run has been audited.
+
+    `carry` is the one after the last step that has passed an audit, or else the run's first.
+    """
 
     def __init__(self, bursts: Bursts, carry: Carry) -> None:
         self._bursts = bursts
@@ -38,7 +41,10 @@ class Trust:
         self.carry, self._changes = carry, self._bursts.compilation.changes
 
     def audit(self, now: Carry, accepted: AcceptedStep | None, last: bool) -> bool:
-        """Of the step from `now`, if it is due. Returns whether there was one, and raises `AuditFailed`."""
+        """Make the audit of the step from `now`, if it is due.
+
+        Returns whether there was one, and raises `AuditFailed`.
+        """
         audit = self._bursts.audit
         if not self._bursts.has_machine_code or not audit.is_due(now.steps + 1, last):
             return False
@@ -47,7 +53,7 @@ class Trust:
         return True
 
     def audit_end(self, now: Carry) -> None:
-        """For a run that has ended or failed, where its last step could not be known as such."""
+        """Audit a run that has ended or failed, where its last step could not be known as such."""
         if now.steps > self.carry.steps:
             with torch.inference_mode(False), fork_safe(), np.errstate(all="ignore"):
                 self.audit(now, None, last=True)

@@ -25,7 +25,10 @@ class _Coefficient:
 
 
 class Twin:
-    """Its `field` is like the `plain` one, but it is machine code and keeps no graph."""
+    """A second field for a run that is differentiated.
+
+    Its `field` is like the `plain` one, but it is machine code and keeps no graph.
+    """
 
     def __init__(self, plain: Field) -> None:
         self._coefficients: dict[str, compiler.Function] = {}

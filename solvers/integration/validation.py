@@ -108,7 +108,7 @@ def check_backwards(flow: System, stepper: Stepper) -> None:
 
 
 def warn_if_slow(shape: torch.Size, steps: float, compiled: bool) -> None:
-    """For direct sums, from the rate of two ordinary cores."""
+    """Warn if direct sums will take hours, at the rate of two ordinary cores."""
     count, dim = shape
     hours = compiler.work_of_pairs(count, dim) * (1e-10 if compiled else 1e-9) * steps / 3600
     if hours > 1 and count > 4096:
@@ -129,7 +129,7 @@ def check_gradients(flow: System, recording: bool) -> None:
 
 
 def warn_of_networks(parameters: list[torch.Tensor]) -> None:
-    """For a run without a graph, on which these parameters of torch's modules have a bearing."""
+    """Warn that these parameters of torch's modules will get no gradient from a run without a graph."""
     if parameters:
         warnings.warn(
             "The run uses a torch module whose parameters require a gradient, but no graph was kept, so they will get "
@@ -140,7 +140,7 @@ def warn_of_networks(parameters: list[torch.Tensor]) -> None:
 
 
 def end_time(t1: float, t0: float) -> float:
-    """It may be infinite, and a time in single precision may lie before t0 by its rounding."""
+    """The checked t1. It may be infinite, and a time in single precision may lie before t0 by its rounding."""
     if isinstance(t1, float | torch.Tensor | np.floating) and count_of(t1) == 1 and abs(t1) == math.inf:
         return float(t1)
     value = checks.number("t1", t1)

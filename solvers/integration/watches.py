@@ -13,7 +13,9 @@ from shifr.solvers.steppers.field import weights_of
 
 
 class RecordWatch:
-    """`function` maps (t, x, v, w) to a row that is `like` the first. `owners` has the records by name.
+    """A run's records, as a function for the compiled loop.
+
+    `function` maps (t, x, v, w) to a row that is `like` the first. `owners` has the records by name.
 
     `in_python` takes (whether the row is wanted, t, x, v, the solver's w or log w). `error` is what it last raised.
     """
@@ -48,7 +50,10 @@ class RecordWatch:
 
 
 class Watches:
-    """`conditions` and `records` each map (t, x, v, w) to a tensor for each of theirs. `owners` has those by name."""
+    """A run's records and conditions, as functions for the compiled loop.
+
+    `conditions` and `records` each map (t, x, v, w) to a tensor for each of theirs. `owners` has those by name.
+    """
 
     def __init__(self, events: EventLocator, records: RecordWatch) -> None:
         self.events, self.rows = events, records
@@ -71,7 +76,10 @@ class Watches:
 
     @property
     def suit_the_loop(self) -> bool:
-        """Otherwise Python must see every step, so that each condition is called as often as it always is."""
+        """Whether the loop can evaluate all the conditions.
+
+        Otherwise Python must see every step, so that each condition is called as often as it always is.
+        """
         return bool(self.owners) and self.refusals.keys().isdisjoint(self._conditions)
 
     @property

@@ -16,7 +16,7 @@ from shifr.solvers.steppers.field import Field
 
 
 def with_adjoint(field: Field, t: float, y: Tensor, dt: float, end: Tensor, method: str, options: Options) -> Tensor:
-    """`end`, the state a step after y, with a gradient by y and the flow's parameters.
+    """The state `end`, a step after y, with a gradient by y and the flow's parameters.
 
     The adjoint starts again from the stored state at every step. Over a whole run it would be useless: a
     damped flow is unstable backwards in time.

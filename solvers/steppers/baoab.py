@@ -20,7 +20,8 @@ from shifr.system import System
 
 
 class BAOAB(FixedStepper):
-    """Half a kick, half a drift, the exact Ornstein-Uhlenbeck step, half a drift and half a kick.
+    """The splitting of a damped flow into half a kick, half a drift, the exact Ornstein-Uhlenbeck step, and the two
+    halves again.
 
     Order 2, fixed `dt`. On a Gaussian, its stationary positions are exact at any stable step. The force at the end of
     one step serves the next, so a step takes one evaluation, or two with a reaction.

@@ -112,7 +112,7 @@ class Stepper(Part):
         """Raise to refuse a flow."""
 
     def after_jump(self, field: Field, memory: Sequence[Tensor], source: int, victim: int) -> tuple[Tensor, ...]:
-        """With `keeps_memory`: the memory once the victim has become a copy of the source."""
+        """The memory once the victim has become a copy of the source, for a stepper that `keeps_memory`."""
         return tuple(memory)
 
     def step(self, field: Field, t: float, y: Tensor, dt: float) -> Tensor | Step:

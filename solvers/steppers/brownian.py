@@ -48,7 +48,7 @@ class BrownianMotion(Shared):
 
     @property
     def key(self) -> Hashable:
-        """Equal for paths that can share machine code."""
+        """A key that is equal for paths that can share machine code."""
         return self.dt, self.parts, self.origin, self.seed >= 2**64
 
     def normal(self, t: float, span: float, model: Tensor, half: int | None = None) -> Tensor:
@@ -92,7 +92,7 @@ class BrownianMotion(Shared):
         return first_draws("standard_normal", self.seed, Stream.NOISE, self._index(start, part), shape)
 
     def _within(self, start: float, part: int, share: float, shape: Sequence[int]) -> Tensor | float:
-        """At that share of a part whose length is taken as 1."""
+        """The path at that share of a part whose length is taken as 1."""
         if not share:
             return 0.0
         low, high, node, width = 0.0, self._node(start, part, 0, shape), 1, 1.0

@@ -86,7 +86,9 @@ def _remembered_radius(field: Field, t: float, y: Tensor, slope: Tensor) -> tupl
 def spectral_radius(
     field: Field, t: float, y: Tensor, slope: Tensor, direction: np.ndarray | None = None, radius: float = 0.0
 ) -> tuple[float, np.ndarray]:
-    """Of the flow's Jacobian, with its eigenvector, from an earlier estimate of both if there is one."""
+    """The spectral radius of the flow's Jacobian, with its eigenvector, from an earlier estimate of both if there is
+    one.
+    """
     point, rates = arrays.to_numpy(y), arrays.to_numpy(slope)
     if direction is None or not direction.any():
         direction = np.random.default_rng(0).standard_normal(len(point))

@@ -54,7 +54,7 @@ class Rates(NamedTuple):
 
 @dataclasses.dataclass
 class _Evaluation:
-    """At one state and time. It is `started` once the target has been asked."""
+    """An evaluation of the flow at one state and time. It is `started` once the target has been asked."""
 
     y: Tensor  # holding it keeps its key from being used again
     version: int
@@ -147,7 +147,7 @@ class Field(Shared):
         self._known = {(self._key_of(known.y), t): known for (_, t), known in self._known.items()}
 
     def leave_machine_code(self) -> None:
-        """From now on, torch does all the work."""
+        """Let torch do all the work from now on."""
         self.workspace, self.targets, self.function.record = None, [], False
         self.use(self.batch)
 
@@ -181,12 +181,12 @@ class Field(Shared):
 
     @property
     def parts_of_flow(self) -> list[object]:
-        """All but the targets, which are functions of their own."""
+        """All the flow's parts but the targets, which are functions of their own."""
         return list(self.equations.key)
 
     @property
     def key(self) -> Hashable:
-        """Equal for fields that differ only in their targets."""
+        """A key that is equal for fields that differ only in their targets."""
         return (*self.parts_of_flow, self.log_weights, self.equations.stochastic, self.collapses)
 
     def __call__(self, t: float, y: Tensor) -> Tensor:
@@ -215,7 +215,7 @@ class Field(Shared):
         return x, v, cast(SameArray, y[2 * x.shape[0] * x.shape[1] :]) if self.clocked else w
 
     def pieces(self, state: Sequence[Tensor]) -> list[Tensor]:
-        """Of y and the stepper's memory, for the compiler. An array like y gives a row for each particle."""
+        """The pieces of y and the stepper's memory, for the compiler. An array like y gives a row for each particle."""
         found = []
         for array in state:
             if array.shape == state[0].shape:
@@ -286,7 +286,7 @@ class Field(Shared):
         return cast(FlowTerms, self.terms(y, t)).fitness(self.clamp(t))
 
     def bandwidth(self, y: Tensor, t: float) -> float:
-        """For the default jitter."""
+        """The bandwidth at that state, for the default jitter."""
         found = (
             self.rates(y, t).bandwidth if self._has_rates(y, t) else cast(FlowTerms, self.terms(y, t)).cloud.bandwidth()
         )
@@ -354,7 +354,7 @@ class Field(Shared):
         return id(y) if self.workspace is None or compiler.is_recording() else y.data_ptr()
 
     def _evaluation(self, y: Tensor, t: float) -> _Evaluation:
-        """Counted, if it is a new one."""
+        """The evaluation at that state and time. A new one is counted."""
         recording, known = torch.is_grad_enabled(), self._known.get((self._key_of(y), compiler.identity(t)))
         if (
             known is not None
@@ -414,7 +414,7 @@ class Field(Shared):
             target.repeats = repeats
 
     def learn(self, y: Tensor, t: float, rates: Rates | None = None) -> None:
-        """Of an evaluation that was made and counted elsewhere."""
+        """Take note of an evaluation that was made and counted elsewhere."""
         self._add(y, self.clamp(t), started=True).rates = rates
 
     def restart(self, brownian: BrownianMotion) -> None:
@@ -463,7 +463,7 @@ def _order_by(function: compiler.Function) -> Tensor:
 
 
 def weights_of(held: Tensor, log_weights: bool) -> Tensor:
-    """From what a solver's state holds: the weights themselves, or their logarithms."""
+    """The weights, from what a solver's state holds: the weights themselves, or their logarithms."""
     if not log_weights:
         return held
     w = (held - held.amax(-1, keepdim=True)).clamp(min=_least_log_weight(held)).exp()

@@ -68,7 +68,10 @@ class ImplicitEuler(FixedStepper):
         return _ImplicitFunction.apply(y + change, root.detach(), (root, change))
 
     def _continue(self, field: Field, t: float, y: Tensor, dt: float, depth: int) -> Tensor:
-        """If Newton's method fails from y, start it where two steps of half the size end."""
+        """Solve for the end of a step.
+
+        If Newton's method fails from y, start it where two steps of half the size end.
+        """
         try:
             return self._newton(field, t + dt, y, dt, y)
         except EvaluationError:

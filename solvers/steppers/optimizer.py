@@ -80,7 +80,10 @@ class Optimizer(Stepper):
             raise ArgumentError("An Optimizer rescales the drift and not the noise, which changes the law. Use Euler.")
 
     def step(self, field: Field, t: float, y: Tensor, dt: float) -> Step:
-        """Its memory is the whole step's change of y, the share of it that is left, and the optimiser's state."""
+        """Take one step of the optimiser.
+
+        Its memory is the whole step's change of y, the share of it that is left, and the optimiser's state.
+        """
         change, left, *state = field.memory or (y, y.new_zeros(()))
         if compiler.require(left == 0):
             motion, acceleration, rest = field.split(field(t, y))
@@ -99,7 +102,10 @@ class Optimizer(Stepper):
 
     @property
     def _formula(self) -> Callable[[Tensor, Tensor, Sequence[Tensor]], _Update] | None:
-        """In plain torch, where that covers the options. Torch's own takes its count of steps out as a number."""
+        """The update in plain torch, where that covers the options.
+
+        Torch's own takes its count of steps out as a number.
+        """
         options: Options = dict(self.options)
         formula = _adam if self.kind is torch.optim.Adam else _adagrad if self.kind is torch.optim.Adagrad else None
         if formula is None or options.keys() - inspect.signature(formula).parameters.keys():
@@ -173,5 +179,5 @@ def _adagrad(
 
 
 def _root(square: Tensor) -> Tensor:
-    """With a finite derivative at zero."""
+    """The square root, with a finite derivative at zero."""
     return square.clamp(min=torch.finfo(square.dtype).tiny).sqrt()

@@ -44,7 +44,7 @@ def generator(seed: int, stream: Stream, index: int = 0) -> np.random.Generator:
 
 
 def any_generator(seed: Seed, stream: Stream, index: int) -> np.random.Generator | compiler.Generator:
-    """That `generator`, or while the loop is being recorded one that draws the same."""
+    """The same `generator`, or while the loop is being recorded one that draws what it would."""
     if isinstance(seed, tuple):
         return compiler.Generator.seeded([*_words(stream, index), *seed])
     return generator(seed, stream, index)

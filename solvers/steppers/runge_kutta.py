@@ -25,7 +25,9 @@ Row = tuple[float, ...]
 
 
 class Tableau(NamedTuple):
-    """`a` and `c` have a row for each stage after the first. `b` gives the step, and `error`, if any, its error.
+    """The coefficients of an explicit Runge-Kutta method.
+
+    `a` and `c` have a row for each stage after the first. `b` gives the step, and `error`, if any, its error.
 
     `middle` gives the state halfway through the step, if the stages suffice for that.
     """
@@ -42,7 +44,9 @@ class Tableau(NamedTuple):
         return bool(self.a) and self.b == [*self.a[-1], 0]
 
     def with_middle(self, order: int) -> Tableau:
-        """With weights for half a step that meet the conditions up to `order`, and the next ones as best they can."""
+        """The tableau with weights for half a step that meet the conditions up to `order`, and the next ones as best
+        they can.
+        """
         if not (self.error and self.same_as_last and order <= _HIGHEST_INTERPOLATED):
             return self
         a, rows = _square(self.a, len(self.b)), {}
@@ -58,7 +62,7 @@ class Tableau(NamedTuple):
 
 
 def runge_kutta_step(tableau: Tableau, field: Field, t: float, y: Tensor, slope: Tensor, dt: float) -> Step:
-    """From the `slope` at the start."""
+    """Take one step of the method, from the `slope` at the start."""
     slopes, stage = [slope], y
 
     def change(weights: Sequence[float]) -> Tensor:
@@ -174,7 +178,7 @@ def _square(a: ArrayLike, size: int) -> np.ndarray:
 
 
 def _rooted_trees(a: np.ndarray) -> Iterator[list[tuple[np.ndarray, int]]]:
-    """For each size in turn, the weights Φ and the density γ of each of Butcher's rooted trees."""
+    """Give the weights Φ and the density γ of each of Butcher's rooted trees, for each size in turn."""
     trees: list[tuple[int, np.ndarray, int]] = []
 
     def forests(size: int, first: int) -> Iterator[tuple[np.ndarray, int]]:

@@ -16,7 +16,10 @@ class Leg(NamedTuple):
 
 
 class Span(NamedTuple):
-    """From t0 to t1, forwards or backwards. The `stops` are in the order in which the run meets them."""
+    """The time of a run, from t0 to t1, forwards or backwards.
+
+    The `stops` are in the order in which the run meets them.
+    """
 
     t0: float
     t1: float

@@ -15,7 +15,8 @@ from shifr.system import System
 
 
 class Strang(FixedStepper):
-    """Half a step of damping, a kick-drift-kick step of the undamped flow, and the other half of the damping.
+    """The splitting of a damped flow into half a step of damping, a kick-drift-kick step, and the other half of the
+    damping.
 
     Order 2, two evaluations a step, fixed `dt`. Velocities are multiplied by exp(−γ dt/2) and weights by
     exp(−λ (U − Ū) dt), so no damping is too strong for a step, and no weight turns negative. A Langevin
