@@ -12,7 +12,10 @@ FILE_LIMIT = 200_000_000  # bytes
 
 @dataclass(frozen=True)
 class Snapshot:
-    """`name` is the file as the user gave it, `folder` where it lay, and `digest` the SHA-256 of its `contents`."""
+    """A copy of a user's file.
+
+    `name` is the file as the user gave it, `folder` where it lay, and `digest` the SHA-256 of its `contents`.
+    """
 
     name: str
     folder: str

@@ -50,7 +50,10 @@ def blackjax_smc(problem: Known, seed: int) -> Runner:
 
 
 def _tempered(jax: ModuleType, blackjax: ModuleType, problem: Known, key: np.ndarray) -> np.ndarray:
-    """Each stage takes its mass matrix from the particles, and its step from the last acceptance rate."""
+    """Run BlackJAX's tempered SMC.
+
+    Each stage takes its mass matrix from the particles, and its step from the last acceptance rate.
+    """
     jnp, resample = jax.numpy, blackjax.smc.resampling.systematic
 
     def base(x: np.ndarray) -> np.ndarray:

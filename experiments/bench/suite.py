@@ -200,7 +200,10 @@ def _workload(
 
 
 def _race(name: str, build: Callable[[], short_runs.Race], rounds: int) -> Findings:
-    """Each round takes the best of three calls. The spread is that of the rounds' ratios."""
+    """Time one of the short runs against its peer.
+
+    Each round takes the best of three calls. The spread is that of the rounds' ratios.
+    """
     ours, rival, peer, tolerance = build()
     theirs = _peer(rival)
     row = {"run": name, "peer": peer, "difference": _difference(ours, theirs, tolerance)}
@@ -294,7 +297,7 @@ def _python(*arguments: str, **environment: str) -> str:
 
 
 def _step(count: int, dim: int, backend: str, rule: str) -> tuple[float, float, str]:
-    """In a process of its own: the seconds, the peak memory in MB, and the sums."""
+    """Take one step in a process of its own, and return the seconds, the peak memory in MB, and the sums."""
     seconds, sums, peak = _python("-c", _LARGE_RUN + _PEAK, str(count), str(dim), backend, rule).split()
     return float(seconds), float(peak), sums
 

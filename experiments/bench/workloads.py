@@ -190,7 +190,7 @@ def flock(count: int, steps: int) -> Workload:
 
 
 def gradient(count: int, steps: int, dim: int = 10, dt: float = 0.01) -> Workload:
-    """Of the particles' last second moment, by the damping."""
+    """The gradient of the particles' last second moment, by the damping."""
     mixture, x0 = GaussianMixture(dim), np.random.default_rng(0).standard_normal((count, dim))
     target = own_parts.own_target(mixture)
 

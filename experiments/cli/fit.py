@@ -63,7 +63,7 @@ def fit(
 
 
 def _explanation(arguments: "Options") -> str:
-    """Of the density, which is where a fit spends its time."""
+    """What `explain` says of the density, which is where a fit spends its time."""
     import numpy as np
 
     from shifr.flow import Flow

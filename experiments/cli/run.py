@@ -100,7 +100,7 @@ def run(
 
 
 def _execute(planned: "Run", folder: Path, resume: bool, every: float) -> "Outcome":
-    """Only a run that was interrupted leaves its checkpoint behind."""
+    """Make the planned run. Only a run that was interrupted leaves its checkpoint behind."""
     checkpoint = folder / "checkpoint.npz"
     if checkpoint.exists() and not resume:
         raise ArgumentError(f"{checkpoint} holds an unfinished run. Add --resume to go on with it, or delete it.")

@@ -68,7 +68,7 @@ def _same(new: Path, old: Path) -> bool:
 
 
 def _contents(path: Path) -> object:
-    """All but the seconds that the work took."""
+    """The contents of a result's file, without the seconds that the work took."""
     if path.suffix == ".npz":
         header, arrays = archive.read(path)
         return _untimed(header), {name: (array.shape, array.tobytes()) for name, array in arrays.items()}

@@ -52,7 +52,7 @@ def format_cell(value: object) -> str:
 
 
 def print_table(table: "pandas.DataFrame") -> None:
-    """To standard output, with no number cut short."""
+    """Print a table to standard output, with no number cut short."""
     from rich import box
     from rich.console import Console
     from rich.table import Table

@@ -32,7 +32,8 @@ def _pairs(methods: list[str]) -> Iterator[tuple[str, str, str]]:
 
 
 def ordering(cells: "pandas.DataFrame", table: "pandas.DataFrame", score: str) -> "pandas.DataFrame":
-    """For each contrast, how many of the paper's comparisons come out the same, reversed or undecided in our runs.
+    """Count, for each contrast, how many of the paper's comparisons come out the same, reversed or undecided in our
+    runs.
 
     Two methods share their seeds, so they are compared by the mean of their differences. That is undecided within two
     standard errors of zero. Comparisons in which the paper has a tie or a misprint are left out.

@@ -10,7 +10,7 @@ Job = Callable[[], Result]
 
 
 class Death(NamedTuple):
-    """In place of the result of a job whose worker died."""
+    """What stands in place of the result of a job whose worker died."""
 
     how: str
 

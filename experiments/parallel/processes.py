@@ -101,7 +101,7 @@ class _Worker:
         return process
 
     def stop(self) -> None:
-        """From another thread."""
+        """Stop the processes. Another thread may call this."""
         with self._lock:
             self._stopped = True
             if self._process is not None:

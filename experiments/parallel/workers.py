@@ -77,7 +77,7 @@ def _pickled(function: Callable[..., object]) -> bytes:
 
 @functools.lru_cache(maxsize=1)
 def _unpickled(function: bytes) -> Callable[..., object]:
-    """Once for all of a worker's jobs, which then share what has been compiled."""
+    """Unpickle a job's function once for all of a worker's jobs, which then share what has been compiled."""
     found: Callable[..., object] = pickle.loads(function)
     return found
 

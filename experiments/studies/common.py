@@ -239,7 +239,7 @@ def exact_solution(flow: System, start: Particles, t0: float, t1: float, rtol: f
 
 
 def slope(x: ArrayLike, y: ArrayLike) -> float:
-    """Of log y against log x, by least squares over the positive y. NaN with fewer than two."""
+    """The slope of log y against log x, by least squares over the positive y. NaN with fewer than two."""
     x, y = np.asarray(x, float), np.asarray(y, float)
     return float(np.polyfit(np.log(x[y > 0]), np.log(y[y > 0]), 1)[0]) if (y > 0).sum() > 1 else math.nan
 

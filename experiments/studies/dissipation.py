@@ -124,7 +124,7 @@ def _energies(flow: Flow, t: float, y: torch.Tensor) -> torch.Tensor:
 
 
 def _frozen(flow: Flow, now: FlowTerms) -> Flow:
-    """With each bandwidth at its present value."""
+    """The flow with each bandwidth at its present value."""
     metric, smoothing = flow.metric, flow.smoothing
     if isinstance(metric, Stein):
         metric = dataclasses.replace(metric, bandwidth=float(now.cloud.bandwidth(metric.bandwidth)))

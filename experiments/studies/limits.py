@@ -156,7 +156,8 @@ def continuous(flow: System) -> System:
 
 
 def quadrature_limit(flow: System, start: Starts, t1: float, t0: float = 0.0) -> tuple[Moments, float] | None:
-    """In one dimension: weighted particles on an even grid, doubled until the moments stop changing.
+    """Find the mean-field limit in one dimension: weighted particles on an even grid, doubled until the moments stop
+    changing.
 
     Returns the moments and their last change, or None if two grids cannot be solved within the budget.
     """
@@ -176,7 +177,7 @@ def quadrature_limit(flow: System, start: Starts, t1: float, t0: float = 0.0) ->
 
 
 def weak_error(runs: list[Moments | None], reference: list[Moments | None]) -> Findings:
-    """Between the expected means and deviations of two sets of random runs, with its standard error."""
+    """The difference between the expected means and deviations of two sets of random runs, with its standard error."""
     samples = [np.array([np.append(m.mean, m.cov.diagonal() ** 0.5) for m in side if m]) for side in (runs, reference)]
     if len(samples[0]) < len(runs) or len(samples[1]) < len(reference):
         status = "diverged" if len(samples[0]) < len(runs) else "no reference"

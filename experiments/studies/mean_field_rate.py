@@ -157,7 +157,7 @@ class _Case(NamedTuple):
 
 
 class _End(NamedTuple):
-    """All None if the run failed. Only the last run of a batch keeps its particles."""
+    """The end of one run, with every field None if the run failed. Only the last run of a batch keeps its particles."""
 
     moments: Moments | None = None
     w2: float | None = None
@@ -209,7 +209,10 @@ def _larger_run(runs: _Runs, count: int, repeat: int, stepper: Stepper) -> tuple
 
 
 def _step_rows(runs: _Runs, case: _Case, known: Moments | None) -> list[Findings]:
-    """`known` is the end of the case itself. A very large system gets a single comparison."""
+    """The table's rows on the error that the step size causes.
+
+    `known` is the end of the case itself. A very large system gets a single comparison.
+    """
     dt = case.stepper.dt or 0
     if case.size > _FEW:
         return [_row("time step", dt, [known], *runs.moments([case.scaled(1 / 2)]))]
@@ -219,7 +222,7 @@ def _step_rows(runs: _Runs, case: _Case, known: Moments | None) -> list[Findings
 
 
 def _weak_step_rows(runs: _Runs, case: _Case, limit: Moments | None) -> list[Findings]:
-    """Of the random process itself, with standard errors."""
+    """The table's rows on the step's error in the statistics of the random process itself, with standard errors."""
     dt, case = case.stepper.dt or 0, case._replace(size=min(case.size, 512), sampling=runs.most_even)
     repeats = min(4 if common.allowance() else 32, _FEW // case.size)
     ends = runs.moments([case.scaled(factor)._replace(repeat=k) for factor in (2, 1, 1 / 4) for k in range(repeats)])

@@ -60,7 +60,7 @@ def modified(flow: System, solver: Stepper) -> System:
 
 
 class Modified(System):
-    """Of the `flow` under the `solver`."""
+    """The modified flow that a solver of order 1 follows."""
 
     def __init__(self, flow: System, solver: Stepper) -> None:
         self.flow, self.solver, self.target = flow, solver, flow.target
@@ -86,7 +86,7 @@ class Modified(System):
 
 @dataclass(frozen=True, eq=False)
 class _ModifiedEquations(DriftEquations):
-    """In place of a drift it has the flow and the solver."""
+    """The equations of a modified flow. In place of a drift it has the flow and the solver."""
 
     drift: tuple[System, Stepper]  # type: ignore[assignment]
 

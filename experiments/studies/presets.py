@@ -154,7 +154,7 @@ def _mean_field(
     seeds: int | None = None,
     workers: int | str = 1,
 ) -> list[Study]:
-    """By default the target is N(1, 1.5) and the start N(−1, 0.5), in each coordinate."""
+    """Run the mean-field studies. By default the target is N(1, 1.5) and the start N(−1, 0.5), in each coordinate."""
     if request.task is None:
         eye = _identity(checks.integer("dim", 1 if request.dim is None else request.dim))
         task = Task(Gaussian(eye.sum(0), 1.5 * eye), centre=-1.0, variance=0.5)
@@ -229,7 +229,7 @@ STUDIES: dict[str, Callable[..., list[Study]]] = {
 
 
 def run(name: str, request: Request, settings: Options) -> list[Study]:
-    """`settings` are named as the flags are, and None where not given."""
+    """Run the study of that name. `settings` are named as the flags are, and None where not given."""
     given = {flag: value for flag, value in settings.items() if value is not None}
     for flag in given.keys() - inspect.signature(STUDIES[name]).parameters.keys():
         raise ArgumentError(f"The {name} study does not use --{flag}. Leave it out.")

@@ -20,7 +20,7 @@ _DRAWS = 10**6
 
 
 def given(reference: Given, t1: float, dim: int) -> tuple[Moments, Limit | None, Findings]:
-    """As `known`, for the user's reference."""
+    """The limit that the user has given as a reference, in the form in which `known` gives ours."""
     found = reference(t1) if callable(reference) else reference
     density, findings = None, {"reference": "your reference"}
     if isinstance(found, tuple) and len(found) == 2:

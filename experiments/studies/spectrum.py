@@ -26,7 +26,9 @@ _SMALL = 1024  # the most entries of x and v for which a System's whole spectrum
 
 
 class Spectrum(NamedTuple):
-    """`stiffness` is κ in x″ = −γ x′ − κ x, or in x′ = −κ x. `reaction` is the weights' fastest rate of decay.
+    """The fastest modes of a flow near a state.
+
+    `stiffness` is κ in x″ = −γ x′ − κ x, or in x′ = −κ x. `reaction` is the weights' fastest rate of decay.
 
     A `System` has no such form. κ is the size of its largest eigenvalue, and its `modes` are that one and those that
     decay, since a slower mode with little damping may be the first that a solver amplifies.
@@ -38,14 +40,15 @@ class Spectrum(NamedTuple):
 
 
 def with_damping(flow: System, damping: float | None, state: Particles) -> System:
-    """If it has one to change."""
+    """The flow with another damping, if it has one to change."""
     if not isinstance(flow, Flow) or flow.damping is None:
         return flow
     return dataclasses.replace(flow, damping=damping).for_start(state)
 
 
 def spectrum(flow: System, state: Particles, t: float) -> Spectrum:
-    """By Arnoldi's method on differences of the flow, for the block of x and v and for that of w.
+    """Find the fastest modes by Arnoldi's method on differences of the flow, for the block of x and v and for that of
+    w.
 
     Without damping the first block has the eigenvalues ±i√κ, so κ is found once for every damping.
     """
@@ -91,7 +94,8 @@ class _Uncoupled(Smoothing):
 
 
 def predicted_step(solver: Solver, found: Spectrum, damping: float | None, longest: float) -> float:
-    """Where the solver first amplifies the stiffest mode, the softest one or the weights; inf past `longest`.
+    """The step size where the solver first amplifies the stiffest mode, the softest one or the weights; inf past
+    `longest`.
 
     One step on a linear model of those modes gives the amplification, so any one-step solver will do.
     """

@@ -113,7 +113,7 @@ def _normal_scores(count: int, dim: int, sampling: str, rng: np.random.Generator
 
 
 def quantiles_of(start: Starts) -> Quantiles:
-    """From normal scores to positions."""
+    """The start's quantile function, from normal scores to positions."""
     if not has_quantiles(start):
         raise ArgumentError(
             f"start must be a distribution in one dimension, such as a shifr.Target or scipy.stats.norm(): {start!r}."

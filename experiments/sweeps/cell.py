@@ -6,7 +6,7 @@ from shifr.threads import one_blas_thread, one_thread
 
 
 def compute(run: Run) -> Cell:
-    """On one thread. An error fails the cell, and not the sweep."""
+    """Run one cell of a sweep, on one thread. An error fails the cell, and not the sweep."""
     try:
         with one_thread(), one_blas_thread:
             return {"settings": run.settings(), "status": "ok", "results": run.execute(progress=False).results}

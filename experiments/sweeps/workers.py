@@ -41,7 +41,7 @@ def sweep(
 
 
 def complete(runs: list[Run], out: PathLike, workers: int | None, scheduler: str | None, retry: bool) -> Sweep:
-    """`sweep`, short of its tables."""
+    """Run the cells of a sweep that are missing, without writing its tables."""
     pool = Workers(workers, scheduler)
     wanted = dict(store.locate(run, out) for run in runs)
     saved = {path: store.read_cell(path) for path in wanted if path.exists()}

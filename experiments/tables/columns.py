@@ -17,7 +17,7 @@ _FEW_LEVELS = 30
 
 
 class Column(NamedTuple):
-    """`place` counts from 0 in the file, and `number` from 1 among the columns of data."""
+    """One column of a table. `place` counts from 0 in the file, and `number` from 1 among the columns of data."""
 
     name: str
     place: int
@@ -36,7 +36,7 @@ def plain(name: str) -> str:
 
 
 def find(wanted: str, columns: list[Column]) -> Column:
-    """By its name in any letter case, or else by its number."""
+    """Find a column by its name in any letter case, or else by its number."""
     matches = [column for column in columns if column.name == wanted]
     matches = matches or [column for column in columns if plain(column.name) == plain(wanted)]
     if len(matches) > 1:

@@ -26,7 +26,7 @@ _ATTRIBUTE = re.compile(r"""@attribute\s+(?:'([^']*)'|"([^"]*)"|(\S+))""", re.IG
 
 
 def to_sheet(raw: bytes, sheet: str | None, wanted: str | None) -> Sheet:
-    """`wanted` is the name of a column, which helps to tell code pages apart."""
+    """Read a file's bytes as rows of cells. `wanted` is the name of a column, which helps to tell code pages apart."""
     if raw.startswith((b"\xd0\xcf\x11\xe0", b"PK\x03\x04")):
         return read_workbook(raw, sheet)
     if sheet is not None:

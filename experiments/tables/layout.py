@@ -12,7 +12,7 @@ _SAMPLE = 500  # rows
 
 
 class Layout(NamedTuple):
-    """`headers` are the rows that could name the columns, the likeliest first.
+    """Where a sheet's header and data are. `headers` are the rows that could name the columns, the likeliest first.
 
     `columns` count from 0, and leave out empty ones and those of row `labels`.
     """
@@ -81,7 +81,7 @@ def _is_rule(row: Row) -> bool:
 
 
 def _is_text(row: Row) -> bool:
-    """Without numbers, and not a row of missing values either."""
+    """Whether a row has no numbers, and is not a row of missing values either."""
     ruled = _is_rule(row) and any(len(str(cell)) > 2 for cell in row.cells)
     return ruled or not (_numbers(row) or all(map(is_missing, row.cells)))
 
@@ -137,7 +137,10 @@ def _numbers_columns(row: Row) -> bool:
 
 
 def _aligned(headers: list[Row], data: list[Row], sheet: Sheet, header: bool | None) -> list[Row]:
-    """For a header that is one name short: R's, which gives its row labels none, or else a title."""
+    """Align a header that is one name short with the data.
+
+    Such a header is R's, which gives its row labels none, or else a title.
+    """
     cells = column(data, 0)
     labelled = len(set(cells)) == len(cells) and (sheet.quoted or are_labels(cells))
     if labelled and (header or sheet.quoted or counts_rows(cells) or not all(map(is_number, cells))):

@@ -14,7 +14,9 @@ _UCI = "https://archive.ics.uci.edu/ml/machine-learning-databases"
 
 @dataclass(frozen=True)
 class Dataset:
-    """`statistics` are the target's mean and deviation, and the mean logarithm of the inputs' deviations.
+    """A public data set.
+
+    `statistics` are the target's mean and deviation, and the mean logarithm of the inputs' deviations.
 
     `sha256` is given only where the published file is known to stay the same, byte for byte.
     """

@@ -123,7 +123,7 @@ class Problem:
         return name, Snapshot.of(self.data if name is None else datasets.locate(name))
 
     def settings(self) -> Findings:
-        """Those that were given, as JSON holds them."""
+        """The task's settings that were given, as JSON holds them."""
         given = {name: getattr(self, name) for name in SETTINGS if getattr(self, name) is not None}
         return {name: list(value) if isinstance(value, tuple) else value for name, value in given.items()}
 
