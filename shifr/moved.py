@@ -90,6 +90,7 @@ _MOVED = {
     "solvers.implicit": "solvers.steppers.implicit",
     "solvers.integration.field": "solvers.steppers.field",
     "solvers.integration.randomness": "solvers.steppers.randomness",
+    "solvers.integration.state": "solvers.carry",
     "solvers.integrator": "solvers.integration.integrator",
     "solvers.momentum": "solvers.steppers.momentum",
     "solvers.names": "solvers.steppers.names",
@@ -101,6 +102,7 @@ _MOVED = {
     "solvers.storage.loading": "solvers.loading",
     "solvers.strang": "solvers.steppers.strang",
     "solvers.torchdiffeq": "solvers.steppers.torchdiffeq",
+    "targets.space": "equations",
 }
 
 

@@ -34,7 +34,7 @@ def test_an_example_draws_a_picture_and_passes_its_check(script, monkeypatch):
 
 def test_every_example_has_a_check_and_uses_public_names_alone():
     public = {*interface(), *MODULES}
-    assert len(SCRIPTS) == 16
+    assert len(SCRIPTS) == 17
     for script in SCRIPTS:
         nodes = list(ast.walk(ast.parse(script.read_text("utf-8"))))
         used = [ast.unparse(node) for node in nodes if isinstance(node, ast.Attribute)]

@@ -55,7 +55,7 @@ def advance(run: Run, burst: Burst) -> Carry:
         sides = Sides.of(run.events.values(accepted.t, y), sides.band)
         run.bursts.refresh(now.steps)
 
-    memory = accepted.step.memory if y is accepted.step.y and accepted.t not in run.span.stops else ()
+    memory = accepted.step.memory if y is accepted.step.y and not run.span.is_stop(accepted.t) else ()
     if run.stepper.keeps_memory:
         memory = (whole.step if accepted is whole else take_step(run.stepper, field, now.t, now.y, accepted.dt)).memory
         for jump in jumps:

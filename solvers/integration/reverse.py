@@ -206,7 +206,7 @@ class Reverse:
         constants: list[Scalar] = [*leg, *seed_words(stretch.path.seed % 2**64), mark]
         if (executable := self._executables.get((function, len(mark)))) is None:
             fed = [
-                torch.from_numpy(feed[0].copy())
+                torch.from_numpy(np.array(feed[0]))
                 for stream in streams
                 for feed in stream.feeds
                 if feed.dtype != np.uint8

@@ -29,6 +29,10 @@ class Span(NamedTuple):
     def direction(self) -> float:
         return -1.0 if self.t1 < self.t0 else 1.0
 
+    def is_stop(self, t: float) -> bool:
+        place = bisect.bisect_left(self.stops, self.direction * t, key=self.direction.__mul__)
+        return self.stops[place : place + 1] == (t,)
+
     def leg_from(self, t: float) -> Leg:
         """The leg that a step from t lies in."""
         sign = self.direction

@@ -5,6 +5,9 @@ import pytest
 import torch
 
 from shifr import compiler
+from shifr.compiler.lower.lowering import lower
+from shifr.compiler.record.recording import record
+from shifr.compiler.simplify.interpreter import interpret
 from tests.support import normal
 
 
@@ -77,3 +80,15 @@ def test_a_recorded_generator_draws_what_numpy_does(high):
     for seed in (0, 3, 2**32 - 1):
         for found, expected in zip(compiled(float(seed)), draws(np.random.default_rng([2, 5, seed])), strict=True):
             assert np.array_equal(found, expected)
+
+
+def test_the_interpreter_agrees_on_loops_and_draws():
+    def function(n, x):
+        rng = compiler.Generator.seeded([1.0, 2.0, n, 0.0])
+        return [*collatz_and_roots(n, x), rng.integers(0, 9), rng.standard_normal(4), rng.integers(0, 9), rng.state + 0]
+
+    n, x = torch.tensor(7.0, dtype=torch.float64), normal(5, 2)
+    recording = record(function, [n, x], 5)
+    meant = interpret(lower(recording.tape, recording.origins), [n.numpy(), x.numpy()], recording.captured)
+    for found, expected in zip(machine_code(function, 7.0, x)(7.0, x), meant, strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-12)

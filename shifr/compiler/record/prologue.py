@@ -44,6 +44,10 @@ def _whole(tensor: Tensor) -> Tensor:
     return tensor.detach().as_strided((tensor.untyped_storage().nbytes() // tensor.element_size(),), (1,), 0)
 
 
+def _is_dense(value: object) -> bool:
+    return isinstance(value, Tensor) and value.layout is torch.strided
+
+
 def _kind(tensor: Tensor) -> tuple[object, ...]:
     return tensor.shape, tensor.dtype, tensor.device, tensor.requires_grad, bool(internals.hooks_of(tensor))
 
@@ -62,7 +66,7 @@ class Prologue:
         self.contents: list[np.ndarray] = []  # a copy of what the buffers hold
         self._outside: dict[int, Tensor] = {}  # the whole storage of each tensor that was read
         self._read: list[tuple[Tensor, _Window, tuple[object, ...]]] = []
-        self._derived: set[int] = set()
+        self._derived: dict[int, Tensor] = {}  # kept while recording, so that no other storage gets their numbers
         self._steps: list[Callable[[dict[int, Tensor], list[np.ndarray]], None]] = []
 
     def follows(self, tensor: Tensor) -> bool:
@@ -76,6 +80,20 @@ class Prologue:
             self._outside.setdefault(storage_of(tensor), _whole(tensor))
             self._read.append((tensor, _window(tensor), _kind(tensor)))
 
+    def note_sparse(self, tensor: Tensor) -> None:
+        """The code holds a dense copy of it, which cannot follow a change."""
+        version = internals.version_of(tensor)
+
+        def check(*_: object) -> None:
+            if internals.version_of(tensor) != version:
+                raise ChangedError("a sparse tensor has changed")
+
+        self._steps.append(check)
+
+    def finish(self) -> None:
+        """The recording has ended."""
+        self._derived = {}
+
     def compute(
         self, operation: internals.Operation, args: Any, kwargs: dict[str, Any], tensors: Sequence[Tensor]
     ) -> Any:
@@ -88,8 +106,8 @@ class Prologue:
             lambda each: _Held(_window(each)) if each.layout is torch.strided else each, (args, kwargs)
         )
         result = operation(*args, **kwargs)
-        expected = [_Held(_window(leaf)) if torch.is_tensor(leaf) else leaf for leaf in internals.tree_leaves(result)]
-        self._derived.update(leaf.window.storage for leaf in expected if isinstance(leaf, _Held))
+        expected = [_Held(_window(leaf)) if _is_dense(leaf) else leaf for leaf in internals.tree_leaves(result)]
+        self._derived |= {storage_of(leaf): leaf for leaf in internals.tree_leaves(result) if _is_dense(leaf)}
 
         def again(storages: dict[int, Tensor], _: object) -> None:
             storages |= {key: constant.clone() if writes else constant for key, constant in constants.items()}
@@ -97,7 +115,7 @@ class Prologue:
             for leaf, old in zip(internals.tree_leaves(operation(*new_args, **new_kwargs)), expected, strict=True):
                 if isinstance(old, _Held) and _window(leaf)[1:] == old.window[1:]:
                     storages[old.window.storage] = leaf
-                elif isinstance(old, _Held) or leaf != old:
+                elif isinstance(old, _Held | Tensor) or leaf != old:
                     raise ChangedError("a size or a Python number follows from a tensor")
 
         self._steps.append(again)

@@ -102,6 +102,8 @@ def record(
             refusal = Refusal(cause, watcher.place_of_failure())
         refusal.part = recorder.part
         raise refusal from error.__cause__ if refusal is error else error
+    if prologue is not None:
+        prologue.finish()
     if recorder.kept is not None:
         outputs, values = tuple(kept[0] for kept in recorder.kept), [kept[1] for kept in recorder.kept]
     tape = Tape(particles, tuple(recorder.entries), outputs)

@@ -121,6 +121,8 @@ class Writer:
                 self.watcher.guards.same_layout(tensor)
             if self.prologue is not None:
                 self.prologue.note_outside(tensor)
+        elif self.prologue is not None and tensor.layout != torch.strided:
+            self.prologue.note_sparse(tensor)
         return outer
 
     def note_seen(self, tensor: Tensor) -> None:

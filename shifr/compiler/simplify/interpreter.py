@@ -9,6 +9,7 @@ from shifr.compiler.errors import CheckFailed
 from shifr.compiler.simplify.graph import Graph, Node, needed
 from shifr.compiler.simplify.windows import Window
 
+_STATE = 10  # words of a generator
 _FUNCTIONS: dict[str, Callable[..., np.ndarray]] = {
     **{"sub": np.subtract, "mul": np.multiply, "div": np.divide, "neg": np.negative, "pow": np.power},
     **{"min": np.minimum, "max": np.maximum, "lt": np.less, "le": np.less_equal, "eq": np.equal},
@@ -53,6 +54,20 @@ def _repeat(
     return state
 
 
+def _sample(kind: str, given: list[int], size: int) -> np.ndarray:
+    """A generator's next state, as words of 32 bits, and then its draws."""
+    rng = np.random.Generator(bits := np.random.PCG64(given[:4]))
+    draws = np.empty(0)
+    if kind != "seed":
+        state, increment = (sum(word << 32 * k for k, word in enumerate(given[at : at + 4])) for at in (0, 4))
+        spare = {"uinteger": given[8], "has_uint32": given[9]}
+        bits.state = {"bit_generator": "PCG64", "state": {"state": state, "inc": increment}, **spare}  # type: ignore[typeddict-item]
+        draws = getattr(rng, kind)(*given[_STATE:], size=size)
+    after = bits.state
+    words = [number >> 32 * k & 2**32 - 1 for number in after["state"].values() for k in range(4)]  # type: ignore[operator]
+    return np.array([*words, after["uinteger"] * after["has_uint32"], after["has_uint32"], *draws], float)
+
+
 def _function(name: str) -> Callable[..., np.ndarray]:
     return _FUNCTIONS.get(name) or getattr(np if hasattr(np, name) and name != "i0" else special, name)
 
@@ -94,6 +109,8 @@ def _evaluate(node: Node, *args: np.ndarray) -> np.ndarray | float:
             return np.asarray(np.vectorize(_ROUTINES[node.data], signature=signature)(*args))
         case "draws":
             return np.asarray(getattr(np.random.default_rng(args[0].astype(int).tolist()), node.data)(node.shape))
+        case "sample":
+            return _sample(node.data, args[0].astype(np.int64).tolist(), node.size - _STATE)
         case "check":
             if not args[0]:
                 raise CheckFailed

@@ -21,7 +21,7 @@ from shifr.compiler.watch import allowed, origins
 from shifr.compiler.watch.guards import ABSENT, Guards
 from shifr.compiler.weak import Method
 
-_SKIPPED = (*allowed.UNCHANGING, Recent, Method)
+_SKIPPED = (*allowed.UNCHANGING, Recent, Method, Guards)
 _SEQUENCES = (*allowed.CONTAINERS, tuple, frozenset)
 #: An object of these classes, and of classes that Python code derives from them, has no state that Python cannot show.
 _PLAIN = (object, *_SEQUENCES, collections.OrderedDict, collections.defaultdict, types.SimpleNamespace, torch.nn.Module)

@@ -21,6 +21,7 @@ import torch
 from scipy import stats
 
 import shifr
+import shifr.compiler
 from shifr.compiler import function
 from shifr.solvers import Euler, Step, Torchdiffeq
 from tests.support import Matern, by_hand, flow_of, gap, normal, quartic
@@ -424,8 +425,8 @@ def test_error_control_compiles_early_if_the_run_will_be_long_and_a_resumed_run_
 @pytest.mark.parametrize("solver", [Euler(0.02), Torchdiffeq("bosh3", rtol=1e-6, first_step=1.0)])
 @pytest.mark.parametrize("reaction", [shifr.Reweight(0.5), shifr.DuplicateKill(0.5)])
 def test_the_loop_calls_a_record_in_python_and_the_callback_once_for_each_step(monkeypatch, solver, reaction):
-    seen, bursts, repeat = [], [], function.Function.repeat
-    monkeypatch.setattr(function.Function, "repeat", lambda *args: bursts.append(1) or repeat(*args))
+    seen, bursts, repeat = [], [], shifr.compiler.run_repeatedly
+    monkeypatch.setattr(shifr.compiler, "run_repeatedly", lambda *args: bursts.append(1) or repeat(*args))
 
     def noted(t, particles):
         seen.append(t)
