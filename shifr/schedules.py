@@ -54,6 +54,9 @@ def _checked_value(name: str, schedule: Schedule, t: float, positive: bool) -> S
         ) from error
     if type(value) is float and 0 <= value < math.inf:
         return value
+    if isinstance(value, torch.Tensor) and value.numel() == 1 and compiler.is_unknown(t):
+        # The machine code then reads the tensor and checks it, so that another value needs no new recording.
+        value = value if compiler.is_unknown(value) else value.reshape(()).double() + 0.0 * t
     if isinstance(value, torch.Tensor) and compiler.is_unknown(value):
         compiler.require((value > 0 if positive else value >= 0) & (value < math.inf))
         return value.reshape(()).double()

@@ -138,7 +138,6 @@ class Bursts:
         """Be ready for another run from the start, with the field's present seed. The last one took so many steps."""
         loop, reverse = self.loop, self._reverse
         loop.field.restart(self._field.brownian)
-        loop.attempt.minibatches.forget()
         loop.callback.forget()
         self.audit.earlier_steps += steps
         for function in reverse.functions if reverse else ():

@@ -25,12 +25,8 @@ class Minibatches:
 
     def __init__(self, field: Field, control: Control, t: float | None = None) -> None:
         self._field, self._control = field, control
-        self._number = None if t is None else _number(t, control)
+        self._drawn = None if t is None else (_number(t, control), field.brownian.seed)
         self.function = compiler.Function(compiler.Method(self, "_draw"), _nothing, record=False)
-
-    def forget(self) -> None:
-        """Draw anew for the next step, as another seed needs."""
-        self._number = None
 
     def draw(self, t: float) -> None:
         """Give the field its minibatch for the step from t. Recorded code calls Python for it."""
@@ -38,10 +34,10 @@ class Minibatches:
             self.function(t)
 
     def _draw(self, t: float) -> tuple[()]:
-        field, number = self._field, _number(t, self._control)
-        if number != self._number:
+        field, drawn = self._field, (_number(t, self._control), self._field.brownian.seed)
+        if drawn != self._drawn:
             field.use(batch_at(t, field.equations, self._control, field.brownian.seed))
-            self._number = number
+            self._drawn = drawn
         return ()
 
 

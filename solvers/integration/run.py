@@ -225,7 +225,6 @@ class Run:
         validation.warn_of_twins(self.flow, packed)
         self.set_bound(particles.x)
         field.restart(field.brownian if seed == field.brownian.seed else dataclasses.replace(field.brownian, seed=seed))
-        self.minibatches.forget()
         self.events.forget_firings()
         self.bursts.restart(steps)
         y = field.encode(packed if self.recording else packed.detach(), self.clock.initial_reading(0))

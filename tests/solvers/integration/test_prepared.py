@@ -153,6 +153,29 @@ def test_each_backward_pass_has_the_data_and_the_noise_of_its_own_call():
     torch.testing.assert_close(slopes("auto"), slopes("torch"))
 
 
+def test_each_backward_pass_has_the_minibatches_of_its_own_seed():
+    def slopes(backend):
+        data, scale = normal(50), tensor(1.0)
+        target = shifr.targets.Minibatched(lambda x, rows: -scale * (x - data[rows]).square().mean(1), 1, 50, 5)
+        run = shifr.prepare(shifr.Flow(target, backend=backend), normal(6, 1), 1.0, Euler(0.02))
+        return [torch.autograd.grad(loss, scale) for loss in [run(seed=seed).x.square().sum() for seed in (1, 2)]]
+
+    torch.testing.assert_close(slopes("auto"), slopes("torch"))
+
+
+def test_learning_the_numbers_of_a_flow_records_nothing(recorded):
+    numbers = damping, inertia, rate, bandwidth = [tensor(1.0) for _ in range(4)]
+    flow = flow_of(damping=damping, inertia=inertia, reaction=shifr.Reweight(rate), smoothing=shifr.Blob(bandwidth))
+    run, count = shifr.prepare(flow, X0, 1.0, Euler(0.1)), len(recorded)
+    for number in numbers:
+        number.data += 0.3
+        solutions = run(), shifr.solve(dataclasses.replace(flow, backend="torch"), X0, 1.0, Euler(0.1))
+        torch.testing.assert_close(
+            *(torch.autograd.grad(each.final.w @ each.final.x[:, 0], numbers) for each in solutions)
+        )
+    assert len(recorded) == count and solutions[0].settings["loop"] == "compiled"
+
+
 def test_a_start_that_requires_a_gradient_gets_one():
     run, start = shifr.prepare(shifr.System(lambda t, p: -p.x), [1.0], 1.0, Euler(0.1)), tensor([2.0])
     assert not run().final.x.requires_grad
