@@ -69,6 +69,8 @@ class Function:
     key, calls : optional
         Another function of the same key will use this one's recording, with its own `calls` for these, for as long as
         the Python values that it has read stay the same.
+    inlines : optional
+        Functions of the user's that it may run. They count towards the key only in a recording that is the user's.
     recordings : Recent, optional
         Where to keep it for that, if it holds anything of the user's, which must not outlive its owner.
     record : bool
@@ -97,6 +99,7 @@ class Function:
         *,
         roots: Sequence[object] = (),
         key: Hashable = None,
+        inlines: Hashable = None,
         calls: Sequence["Function"] = (),
         recordings: Recent[_Compiled] | None = None,
         record: bool = True,
@@ -104,6 +107,7 @@ class Function:
     ) -> None:
         self.in_python, self._results, self.record = function, results, record
         self._roots, self._key, self._calls, self._recordings = roots, key, calls, recordings
+        self._inlines = inlines
         self.refusal: Refusal | None = None
         self.refused: dict[str, Refusal] = {}
         self.wary, self.compares, self.builds = False, True, 0
@@ -295,7 +299,8 @@ class Function:
 
     def _build(self, args: Sequence[Argument], signature: Signature) -> tuple[Executable, Recording]:
         key = None if self._key is None or self.refused or self._apart else (self._key, signature)
-        known = _recordings.get(key) or (self._recordings.get(key) if self._recordings else None)
+        own_key = key and (key, self._inlines)
+        known = _recordings.get(key) or (self._recordings.get(own_key) if self._recordings else None)
         if known is not None and (recording := self._reused(known)) is not None:
             callees = list(map(self._callee_at, known.callees))
             return Executable(known.program, recording.captured, callees, recording.differentiated), recording
@@ -307,7 +312,10 @@ class Function:
         callees, recording = recording.callees, recording._replace(values=[], callees=[], origins=[])
         store = self._recordings if recording.holds_data or recording.foreign else _recordings
         if key is not None and store is not None and self._can_share(recording) and not self.refused:
-            store.put(key, _Compiled(program, recording, list(map(self._place_of, callees))))
+            store.put(
+                key if store is _recordings else own_key,
+                _Compiled(program, recording, list(map(self._place_of, callees))),
+            )
         return executable, recording
 
     def _can_share(self, recording: Recording) -> bool:

@@ -69,11 +69,9 @@ class Loop:
         in_python = [watches.rows.in_python, attempt.callback.function, attempt.check, attempt.minibatches.function]
         self.function = compiler.Function(
             compiler.Method(attempt, "round"),
-            roots=[own, *field.parts_of_flow],
-            key=(field.key, own, rounding, *grid, *outputs),
             calls=[field.function, *watches.functions, *in_python, *field.callees],
-            recordings=field.equations.recordings,
             record=field.function.record and field.split(y)[0].numel() <= _LARGEST,
+            **field.sharing(own, rounding, *grid, *outputs),
         )
 
     @property

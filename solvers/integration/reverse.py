@@ -80,14 +80,12 @@ class Reverse:
         self._like_rows: _Tables = {}
         self._executables: dict[tuple[compiler.Function, int], compiler.Executable] = {}
         own, path = original(attempt.stepper), field.brownian.key if field.equations.random else None
-        key = field.key, own, self._records.shapes, attempt.saves.way, attempt.control.slack, field.span.direction, path
+        key = self._records.shapes, attempt.saves.way, attempt.control.slack, field.span.direction, path
         self._replay, self._sweep = (
             compiler.Function(
                 compiler.Method(self, name),
-                roots=[own, *field.parts_of_flow],
-                key=(name, *key),
                 calls=[field.function, self._records.function, attempt.minibatches.function, *field.callees],
-                recordings=field.equations.recordings,
+                **field.sharing(own, name, *key),
             )
             for name in ("_forwards", "_backwards")
         )

@@ -185,9 +185,19 @@ class Field(Shared):
         return list(self.equations.key)
 
     @property
-    def key(self) -> Hashable:
+    def key(self) -> tuple[Hashable, ...]:
         """A key that is equal for fields that differ only in their targets."""
         return (*self.parts_of_flow, self.log_weights, self.equations.stochastic, self.collapses)
+
+    def sharing(self, stepper: object, *more: Hashable) -> dict[str, Any]:
+        """The arguments with which a `Function` of the stepper's steps shares its recordings.
+
+        A step that only calls the rates does not depend on a drift of the user's, so all systems can share its code.
+        """
+        users = tuple(filter(compiler.is_users, filter(callable, self.equations.functions.values())))
+        parts = [None if any(part is each for each in users) else part for part in self.parts_of_flow]
+        key = (*parts, *self.key[len(parts) :], stepper, *more)
+        return {"roots": [stepper, *parts], "key": key, "inlines": users, "recordings": self.equations.recordings}
 
     def __call__(self, t: float, y: Tensor) -> Tensor:
         rates = self.rates(y, t)

@@ -264,3 +264,15 @@ def test_a_later_solve_records_nothing_unless_it_must_and_sees_every_change(chan
     change(held)
     changed = shifr.solve(system, [1.0], 1.0, Euler(0.02))
     assert changed.final.x.item() == pytest.approx(0.96**50) and changed.settings["loop"] == "compiled"
+
+
+@pytest.mark.parametrize("solver", [Euler(0.02), SemiImplicitEuler(0.02)], ids=str)
+def test_systems_share_the_code_of_their_loop_only_where_it_does_not_hold_their_drift(solver, recorded):
+    for power in (1, 2, 3):
+        recorded.clear()
+        system = shifr.System(lambda t, p, power=power: (p.v, -(p.x**power)))
+        ours = shifr.solve(system, [0.5], 1.0, solver)
+        assert (
+            gap(ours.final, shifr.solve(shifr.System(system.drift, backend="torch"), [0.5], 1.0, solver).final) < 1e-12
+        )
+    assert len(recorded) == (1 if isinstance(solver, Euler) else 2)
